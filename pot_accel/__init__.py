@@ -1,0 +1,3 @@
+"""Fast, verified entropic optimal transport for POT. Importing it registers the methods."""
+
+from .api import solve

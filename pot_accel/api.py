@@ -1,0 +1,102 @@
+"""The function that every entry point comes down to."""
+
+from collections.abc import Callable
+from typing import Any
+
+from . import autodiff
+from .result import Result
+from .settings import Progress, configure
+from .task import Task
+
+
+def solve(
+    cost: Any,
+    a: Any = None,
+    b: Any = None,
+    reg: Any = None,
+    method: str = "auto",
+    *,
+    tol: float = 1e-9,
+    max_iter: int | None = None,
+    init: Any = None,
+    callback: Callable[[Progress], Any] | None = None,
+    progress: bool = False,
+    **options: Any,
+) -> Result:
+    r"""Solve balanced optimal transport, with entropic regularisation or without.
+
+    .. math::
+        \min_{P \ge 0} \; \langle P, M \rangle + \text{reg} \cdot \mathrm{KL}(P \,|\, a \otimes b)
+        \quad \text{subject to} \quad P \mathbf{1} = a, \; P^\top \mathbf{1} = b
+
+    Parameters
+    ----------
+    cost : array of shape (n, m), SciPy sparse matrix, dask.array, PointCloud or Grid
+        The costs :math:`M`. ``inf``, or a missing sparse entry, forbids a pair.
+    a, b : array, shapes (n,) and (m,), optional
+        Non-negative weights of equal mass. Uniform by default.
+    reg : float or scalar array, optional
+        The regularisation. With 0 or None the result is a feasible plan for unregularised
+        transport, whose cost is within ``rtol`` of ``result.lower_bound``.
+    method : str, default "auto"
+        One of :func:`methods`.
+    tol : float, default 1e-9
+        The bound on the l2 error of both marginals, relative to the mass. It is raised to what the
+        dtype can hold.
+    max_iter : int, optional
+        The most iterations, over all stages. By default the method has a generous budget. A
+        method that stalls stops sooner.
+    init : Result or pair of arrays, optional
+        Potentials to start from. They are a hint: a poor one is dropped.
+    callback : callable, optional
+        Called with a :class:`Progress` after each iteration. If it returns true, the solve stops
+        with its best iterate.
+    progress : bool, default False
+        Show a progress bar.
+    **options
+        The options below, those of :class:`Method`, and the method's own.
+
+    Returns
+    -------
+    Result
+        With gradients attached, if torch or JAX is tracking an argument.
+
+    Other Parameters
+    ----------------
+    rtol : float, default 1e-6
+        For ``reg=0``, the bound on the gap between the cost and its lower bound, relative to both.
+    rounding : bool, default False
+        Make the marginals exact with :func:`round_plan`. ``converged``, ``value`` and the
+        potentials still describe the plan before rounding.
+    n_threads : int, optional
+        By default, the cores that the process may use, and at most ``OMP_NUM_THREADS``.
+    compiled : bool, default True
+        False sends a NumPy or torch matrix down the path that device arrays take.
+    max_memory, client : optional
+        As in :class:`PointCloud`, whose own they replace. ``client`` also serves a ``dask.array``.
+    verbose : bool, default False
+        Print the error as it falls.
+    warn : bool, default True
+        Warn if the solve does not converge.
+
+    Raises
+    ------
+    ValueError
+        If an argument is invalid, or a row or a column shows the problem to be infeasible.
+    TypeError
+        If an option is unknown.
+    MemoryError
+        If a dense plan would not fit in memory.
+
+    Examples
+    --------
+    >>> result = pot_accel.solve([[0.0, 1.0], [1.0, 0.0]], reg=1.0, method="newton")
+    >>> result.plan.round(4)
+    array([[0.3655, 0.1345],
+           [0.1345, 0.3655]])
+    >>> result.converged
+    True
+    """
+    options.update(tol=tol, max_iter=max_iter, init=init, callback=callback, progress=progress)
+    task = Task(cost, a, b, 0.0 if reg is None else reg, method, *configure(method, options))
+    return Result(*autodiff.solve(task), task.home)

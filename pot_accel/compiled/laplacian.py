@@ -1,0 +1,187 @@
+"""Approximate Cholesky factors of a graph Laplacian plus a diagonal.
+
+The method is that of Gao, Kyng and Spielman, "Robust and Practical Solution of Laplacian Equations
+by Approximate Elimination": eliminating a node joins its neighbours by a random tree, whose
+expectation is the clique that exact elimination would leave.
+"""
+
+import numpy as np
+
+from .jit import jit
+
+_GOLDEN = 0.6180339887498949  # Its multiples stand in for random numbers, so results repeat.
+
+
+@jit
+def add_squares(
+    indptr: np.ndarray, indices: np.ndarray, values: np.ndarray, w: np.ndarray, out: np.ndarray
+) -> None:
+    """``out += (K**2).T @ w`` for compressed rows."""
+    for i in range(len(w)):
+        for k in range(indptr[i], indptr[i + 1]):
+            out[indices[k]] += w[i] * values[k] * values[k]
+
+
+@jit
+def strong_edges(
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    values: np.ndarray,
+    u: np.ndarray,
+    v: np.ndarray,
+    share: float,
+    column_cut: np.ndarray,
+    first_node: int,
+    ends: np.ndarray,
+    weights: np.ndarray,
+    size: int,
+    dropped: np.ndarray,
+) -> int:
+    """Append the strong entries of the plan ``u * K * v`` to a list of edges, and return its size.
+
+    Columns are the nodes from 0 and these rows the nodes from ``first_node``. An entry is strong
+    if it reaches its ``column_cut``, or ``share`` of what its row holds beside its largest entry.
+    The others are added to ``dropped`` at their column. Edges that do not fit are only counted.
+    """
+    for i in range(len(u)):
+        columns, row = indices[indptr[i] : indptr[i + 1]], values[indptr[i] : indptr[i + 1]]
+        total = largest = 0.0
+        for k in range(len(row)):
+            entry = u[i] * row[k] * v[columns[k]]
+            total += entry
+            largest = max(largest, entry)
+        row_cut = share * max(total - largest, 1e-12 * total)
+        for k in range(len(row)):
+            j = columns[k]
+            entry = u[i] * row[k] * v[j]
+            if entry < min(row_cut, column_cut[j]):
+                dropped[j] += entry
+                continue
+            if size < len(weights):
+                ends[2 * size], ends[2 * size + 1], weights[size] = j, first_node + i, entry
+            size += 1
+    return size
+
+
+@jit
+def _sort_by_weight(edges: np.ndarray, weights: np.ndarray, count: int) -> None:
+    gap = count // 3 + 1  # Shell's sort: the lists are short.
+    while True:
+        for k in range(gap, count):
+            edge, weight, slot = edges[k], weights[k], k
+            while slot >= gap and weights[slot - gap] > weight:
+                edges[slot], weights[slot] = edges[slot - gap], weights[slot - gap]
+                slot -= gap
+            edges[slot], weights[slot] = edge, weight
+        if gap == 1:
+            return
+        gap = gap // 3 + 1
+
+
+@jit
+def factorise(
+    ends: np.ndarray,
+    weights: np.ndarray,
+    ground: np.ndarray,
+    order: np.ndarray,
+    pivots: np.ndarray,
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    values: np.ndarray,
+) -> bool:
+    """Factorise ``Laplacian + diag(ground)``, or return False if ``values`` is too short.
+
+    Edge ``e`` joins ``ends[2e]`` and ``ends[2e + 1]``; half-edge ``h`` leads to ``ends[h]`` and
+    lies in the list of ``ends[h ^ 1]``. The first three arrays are used up. Step ``k`` eliminates
+    ``order[k]`` with ``pivots[k]``, and its multipliers form row ``k`` of the last three.
+    """
+    n = len(ground)
+    head, degree = np.full(n, -1, np.int32), np.zeros(n, np.int32)
+    following = np.empty(len(ends), np.int32)
+    for h in range(len(ends)):
+        node = ends[h ^ 1]
+        following[h], head[node] = head[node], h
+        degree[node] += 1
+    slot = np.full(n, -1, np.int32)
+    star, star_weights, cumulative = np.empty(n, np.int32), np.empty(n), np.empty(n)
+    for node in range(n):
+        order[node] = node
+    done, size, chance = 0, 0, 0.0
+    while done < n:
+        # A round takes the nodes of low degree: leaves and chains go first, and exactly.
+        least, total = n + len(ends), 0
+        for k in range(done, n):
+            least, total = min(least, degree[order[k]]), total + degree[order[k]]
+        limit = (least + total // (n - done) + 1) // 2
+        for position in range(done, n):
+            node = order[position]
+            if degree[node] > limit:
+                continue
+            order[position], order[done] = order[done], node
+            count, h = 0, head[node]
+            while h >= 0:
+                other, weight = ends[h], weights[h >> 1]
+                if weight > 0 and slot[other] < 0:
+                    slot[other], star[count], star_weights[count] = count, h, weight
+                    count += 1
+                elif weight > 0:
+                    star_weights[slot[other]] += weight
+                    degree[other] -= 1
+                weights[h >> 1], h = 0.0, following[h]
+            if size + count > len(values):
+                return False
+            _sort_by_weight(star, star_weights, count)
+            heavier = 0.0
+            for k in range(count - 1, -1, -1):
+                cumulative[k] = heavier
+                heavier += star_weights[k]
+            pivot = heavier + ground[node]
+            for k in range(count):
+                h, multiplier = star[k], star_weights[k] / pivot
+                other = ends[h]
+                slot[other], indices[size + k], values[size + k] = -1, other, multiplier
+                ground[other] += multiplier * ground[node]
+                if k == count - 1:
+                    degree[other] -= 1
+                    break
+                # The edge to this node is bent to a heavier neighbour, drawn by its weight.
+                chance += _GOLDEN
+                chance -= int(chance)
+                low, high = k + 1, count - 1
+                while low < high:
+                    middle = (low + high) >> 1
+                    if cumulative[middle] <= chance * cumulative[k]:
+                        high = middle
+                    else:
+                        low = middle + 1
+                partner = ends[star[low]]
+                ends[h ^ 1], weights[h >> 1] = partner, multiplier * cumulative[k]
+                following[h], head[partner] = head[partner], h
+                degree[partner] += 1
+            size += count
+            pivots[done], indptr[done + 1] = pivot, size
+            done += 1
+    return True
+
+
+@jit
+def solve(
+    order: np.ndarray,
+    pivots: np.ndarray,
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    values: np.ndarray,
+    x: np.ndarray,
+) -> None:
+    """Overwrite the right-hand side ``x`` with the solution that the factors give."""
+    for step in range(len(order)):
+        nodes, row = indices[indptr[step] : indptr[step + 1]], values[indptr[step] : indptr[step + 1]]
+        source = x[order[step]]
+        for k in range(len(row)):
+            x[nodes[k]] += row[k] * source
+    for step in range(len(order) - 1, -1, -1):
+        nodes, row = indices[indptr[step] : indptr[step + 1]], values[indptr[step] : indptr[step + 1]]
+        total = x[order[step]] / pivots[step]
+        for k in range(len(row)):
+            total += row[k] * x[nodes[k]]
+        x[order[step]] = total

@@ -1,0 +1,166 @@
+"""The one loop: budget, stopping, best iterate, and the check against the full cost."""
+
+import math
+from collections import Counter
+from enum import Enum
+from typing import NamedTuple
+
+from .backend import Array
+from .kernels.interface import Cost, Measurement, Potentials
+from .kernels.kernel import Kernel, Point
+from .monitor import Monitor
+from .problem import Problem
+from .settings import Progress, Settings
+from .solvers.base import Context, Method
+
+_AIM = 0.7  # of the tolerance: the rest is for what the storage drops or rounds
+_FLOOR = 16  # roundings of a marginal: below this, arithmetic cannot tell better from worse
+_PROGRESS = 0.9  # of the error at the last advance: anything more counts as standing still
+_NEAR_FLOOR = 30  # times the floor, within which standing still is put down to rounding
+_PATIENCE_AT_FLOOR = 50  # iterations
+_CHECKS = 4  # against the full cost, each failed one followed by a more faithful storage
+_REFINEMENT = 1e-2  # the factor in accuracy between those storages
+_TRIAL_SWEEPS = 3  # that a warm start gets to mend what is merely local
+_TRIAL_ERROR = 0.25  # in l1: a warm start still worse than this is slower than annealing
+
+
+class Stop(Enum):
+    """Why the iterations ended."""
+
+    CONVERGED = "converged"
+    BUDGET = "the iteration limit was reached"
+    STALLED = "the error stopped falling"
+    DIVERGED = "the iterates diverged"
+    CALLBACK = "the callback stopped it"
+
+
+class Outcome(NamedTuple):
+    """A plan of mass one, and the l2 distance of its marginals from the weights."""
+
+    reg: float
+    potentials: Potentials
+    measurement: Measurement
+    error: float
+
+
+class Run:
+    """One method on one problem, through however many stages."""
+
+    def __init__(self, problem: Problem, method: Method, settings: Settings, monitor: Monitor) -> None:
+        self.problem, self.method, self.xp = problem, method, problem.cost.xp
+        self.context = Context()
+        self.tally: Counter[str] = Counter()
+        self.errors: list[float] = []
+        self.sweeps: list[int] = []
+        self.regs: list[float] = []
+        self.stop = Stop.CONVERGED
+        self._monitor = monitor
+        self._budget = method.budget if settings.max_iter is None else settings.max_iter
+        self._norm = math.sqrt((problem.a.unit**2).sum() + (problem.b.unit**2).sum())
+        self.floor = self._norm * max(_FLOOR * self.xp.eps, problem.eps)
+
+    @property
+    def interrupted(self) -> bool:
+        """Whether no more iterations may be made."""
+        return self.stop in (Stop.BUDGET, Stop.CALLBACK)
+
+    def approach(self, cost: Cost, a: Array, b: Array, reg: float, g: Array, l1: float) -> Potentials:
+        """An early stage: from ``g`` to an l1 error, unchecked."""
+        l1 = max(l1, _NEAR_FLOOR * _FLOOR * self.xp.eps)
+        kernel = Kernel(cost, a, b, reg, g, l1, self.tally)
+        self.regs.append(reg)
+        point = self._converge(kernel, kernel.start, l1, order=1)
+        # Balancing the columns is free, and removes noise that extrapolation would magnify.
+        return kernel.potentials(point._replace(g=kernel.sinkhorn(point)))
+
+    def finish(self, reg: float, g: Array, tol: float, on_trial: bool = False) -> Outcome | None:
+        """The last stage: from ``g`` until the plan, measured against the full cost, meets ``tol``.
+
+        A ``g`` that is on trial is given up, for None, if it proves to be a poor start.
+        """
+        problem, accuracy = self.problem, tol / self._norm
+        self.regs.append(reg)
+        for check in range(1, _CHECKS + 1):
+            kernel = Kernel(problem.cost, problem.a.working, problem.b.working, reg, g, accuracy, self.tally)
+            point = kernel.start
+            if check == 1 and self._errors(kernel, point)[2] <= tol:
+                self.stop = self.stop if self.interrupted else Stop.CONVERGED
+            elif on_trial and check == 1 and not (point := self._try(kernel)):
+                return None
+            else:
+                point = self._converge(kernel, point, _AIM * tol, order=2)
+            potentials = kernel.potentials(point)
+            del kernel  # Its memory is about to hold the plan.
+            outcome = self.measure(reg, potentials)
+            # A fresh storage can mend what was dropped or rounded, and nothing else.
+            mendable = self.stop is Stop.CONVERGED or outcome.error < _NEAR_FLOOR * self.floor
+            if outcome.error <= tol or self.interrupted or not mendable or check == _CHECKS:
+                break
+            del outcome
+            g, accuracy = potentials.whole_g, accuracy * _REFINEMENT
+        return outcome
+
+    def measure(self, reg: float, potentials: Potentials) -> Outcome:
+        """The plan of these potentials, for the true weights and the full cost."""
+        xp, a, b = self.xp, self.problem.a, self.problem.b
+        if a.lift is not None:
+            potentials = potentials._replace(df=potentials.df + xp.asarray(a.lift))
+        if b.lift is not None:
+            potentials = potentials._replace(dg=potentials.dg + xp.asarray(b.lift))
+        measurement = self.problem.cost.measure(1 / reg, potentials)
+        return Outcome(reg, potentials, measurement, self.problem.error(measurement))
+
+    def _try(self, kernel: Kernel) -> Point | None:
+        point = kernel.start
+        for _ in range(_TRIAL_SWEEPS):
+            if self._errors(kernel, point)[1] <= _TRIAL_ERROR:
+                return point
+            point = kernel.sweep(kernel.sinkhorn(point))
+        return None
+
+    def _converge(self, kernel: Kernel, point: Point, target: float, order: int) -> Point:
+        """Iterate until the error in the given norm meets the target. Returns the best point."""
+        if self.interrupted:
+            return point
+        error = least = marked = self._errors(kernel, point)[order]
+        best, first, advanced = point, len(self.errors), 0
+        points = self.method.iterate(kernel, point, self.context)
+        self.stop = Stop.CONVERGED
+        while not error <= target:
+            self.context.reduction = target / error
+            age = len(self.errors) - first
+            at_floor = least < _NEAR_FLOOR * self.floor
+            patience = _PATIENCE_AT_FLOOR if at_floor else max(self.method.patience, advanced)
+            if len(self.errors) >= self._budget:
+                self.stop = Stop.BUDGET
+            elif not error < math.inf:
+                self.stop = Stop.DIVERGED
+            elif age - advanced > patience or not (point := next(points, None)):
+                self.stop = Stop.STALLED
+            else:
+                errors = self._errors(kernel, point)
+                error = errors[order]
+                if error < least:
+                    best, least = point, error
+                if error < _PROGRESS * marked:
+                    marked, advanced = error, age
+                self._record(errors[2], error, target)
+            if self.stop is not Stop.CONVERGED:
+                break
+        return best
+
+    def _errors(self, kernel: Kernel, point: Point) -> dict[int, float]:
+        """The l1 and l2 errors of both marginals."""
+        xp, excess = self.xp, point.columns - kernel.b
+        if point.rows is not kernel.a:
+            excess = xp.concatenate([point.rows - kernel.a, excess])
+        l1, square = xp.floats(abs(excess).sum(), xp.dot(excess, excess))
+        return {1: l1, 2: math.sqrt(square)}
+
+    def _record(self, l2: float, error: float, target: float) -> None:
+        self.errors.append(l2)
+        self.sweeps.append(self.tally["n_sweeps"])
+        if self._monitor.active:
+            progress = Progress(len(self.errors), self.sweeps[-1], self.regs[-1], error, target)
+            if self._monitor.report(progress, len(self.regs)):
+                self.stop = Stop.CALLBACK

@@ -1,0 +1,56 @@
+"""Which storage is fastest for a tiled cost, judged from a few of its rows."""
+
+import math
+
+import numpy as np
+
+from ..compiled import scans
+from .dense import DenseStorage
+from .interface import ALL, Anchor, Storage, spread_out
+from .streamed import StreamedStorage
+from .tiles import TiledCost, read_only
+from .truncated import ENTRY_BYTES, truncate
+
+_SMALL = 40_000  # entries: a float64 matrix this small stays in cache, and choosing costs more
+_PROBED_ROWS = 16  # enough to tell the density within a factor of about 1.3
+_SPARSE_BELOW = 0.2  # the density at which indexed and dense products take equal time
+_MOST_ENTRIES = 0.6  # of the matrix: more would take more memory than the plan
+_FLOAT32_NOISE = 2.5e-7  # of one entry, with a margin: three times the measured 8e-8
+_FLOAT32_SPAN = 30.0  # nats from the heaviest row to the lightest column that float32 can spare
+
+
+def choose(cost: TiledCost, anchor: Anchor, max_memory: float = math.inf) -> Storage:
+    """Build the fastest storage that is accurate enough and takes at most ``max_memory`` bytes."""
+    n, m = cost.shape
+    if n * m <= min(_SMALL, max_memory / 8):
+        return DenseStorage(cost, anchor, np.float64)
+    density, concentration = _probe(cost, anchor)
+    # Rounding errors are independent, so they average out over the entries of a row.
+    single = (
+        _FLOAT32_NOISE * math.sqrt(concentration) <= anchor.accuracy
+        and anchor.log_a.max() - anchor.log_b.min() <= _FLOAT32_SPAN
+    )
+    dtype = np.float32 if single else np.float64
+    dense_fits = n * m * np.dtype(dtype).itemsize <= max_memory
+    if density < _SPARSE_BELOW or not dense_fits:
+        most = min(max_memory / ENTRY_BYTES, _MOST_ENTRIES * n * m if dense_fits else math.inf)
+        if storage := truncate(cost, anchor, density * n * m, most):
+            return storage
+    return (DenseStorage if dense_fits else StreamedStorage)(cost, anchor, dtype)
+
+
+def _probe(cost: TiledCost, anchor: Anchor) -> tuple[float, float]:
+    """The share of entries that matter, and the mean of ``sum(p**2)`` over normalised rows ``p``."""
+    n, m = cost.shape
+    rows = spread_out(n, _PROBED_ROWS)
+    log_a = anchor.log_a[rows].copy()
+    k = len(log_a)
+    counts, values = np.empty(k, np.int64), np.empty(k * m)
+    _, size = scans.select(
+        read_only(cost.block(rows, ALL)), 0, anchor.gamma, anchor.g, anchor.depth, log_a,
+        anchor.log_b, np.empty(k), counts, np.empty(k * m, np.uint32), values,
+    )  # fmt: skip
+    values, starts = values[:size], counts.cumsum() - counts
+    shares = np.add.reduceat(values * values, starts) / np.add.reduceat(values, starts) ** 2
+    weights = np.exp(2 * (log_a - log_a.max()))
+    return size / (k * m), float(shares.dot(weights) / weights.sum())

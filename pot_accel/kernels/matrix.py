@@ -1,0 +1,34 @@
+"""A cost matrix in host memory."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .choice import choose
+from .interface import ALL, Anchor, Index, Measurement, Potentials, Storage
+from .tiles import Tile, TiledCost, read_only
+
+
+class MatrixCost(TiledCost):
+    """A float32 or float64 matrix, whose plan is returned as a matrix of ``plan_dtype``."""
+
+    def __init__(self, matrix: np.ndarray, plan_dtype: str = "float64") -> None:
+        self._matrix, self._plan_dtype = read_only(matrix), plan_dtype
+        self.shape = matrix.shape
+
+    def block(self, rows: Index, columns: Index) -> np.ndarray:
+        if isinstance(rows, slice) or isinstance(columns, slice):
+            return self._matrix[rows, columns]
+        return self._matrix[np.ix_(rows, columns)]
+
+    def restrict(self, rows: Index, columns: Index) -> "MatrixCost":
+        return MatrixCost(self.block(rows, columns), self._plan_dtype)
+
+    def tiles(self, rows: slice, anchor: Anchor | None = None) -> Iterator[Tile]:
+        yield Tile(rows, ALL, self._matrix[rows])
+
+    def build(self, anchor: Anchor) -> Storage:
+        return choose(self, anchor)
+
+    def measure(self, gamma: float, potentials: Potentials) -> Measurement:
+        return self.measure_into(np.empty(self.shape, self._plan_dtype), gamma, potentials)

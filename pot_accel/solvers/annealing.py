@@ -1,0 +1,90 @@
+"""Annealing, which is mirror descent (Kemertas et al., section 3.1): its stages and its guesses."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..backend import Array
+from ..kernels.interface import Cost
+from .base import Method
+
+_FIRST_SHARPNESS = 64.0  # spread / reg at which a cold start still takes only a few sweeps
+_EARLY_ERROR = 0.02  # in l1: a closer solution is lost in the error of the next guess
+_SPREAD_PER_MEAN = 3.0  # the range of typical reduced costs over their mean, which outliers spare
+
+
+def spread(cost: Cost) -> float:
+    """The scale of the costs, without the row and column offsets that leave the plan unchanged."""
+    sample = np.array(cost.sample(), dtype=np.float64)
+    for axis in (1, 0):
+        sample -= sample.min(axis, keepdims=True)
+        sample[np.isnan(sample)] = np.inf
+    finite = sample[sample < np.inf]
+    return _SPREAD_PER_MEAN * float(finite.mean()) if len(finite) else 0.0
+
+
+def first_reg(method: Method, scale: float) -> float:
+    """The ``reg`` at which to start from cold."""
+    return method.first_reg or scale / _FIRST_SHARPNESS
+
+
+def early_regs(method: Method, first: float, last: float) -> list[float]:
+    """The ``reg`` of each stage before the one at ``last``."""
+    if method.schedule is not None:
+        return [float(reg) for reg in method.schedule if reg > last]
+    if first <= last:
+        return []
+    steps = (math.log(first) - math.log(last)) / math.log(method.ratio)
+    if method.first_reg:
+        return [first / method.ratio**k for k in range(math.ceil(steps - 1e-9))]
+    return [last * method.ratio**k for k in range(round(steps), 0, -1)]
+
+
+def endless_regs(method: Method, first: float) -> Iterator[float]:
+    """The ``reg`` of each stage on the way to zero."""
+    *earlier, reg = [first] if method.schedule is None else list(method.schedule) or [first]
+    yield from earlier
+    while True:
+        yield reg
+        reg /= method.ratio
+
+
+def early_error(method: Method, reg: float, scale: float, entropy: float) -> float:
+    """The l1 error at which an early stage ends. ``entropy`` is that of the sharper marginal."""
+    if method.tau is None or not scale * entropy > 0:
+        return _EARLY_ERROR
+    return method.tau * entropy * reg / scale
+
+
+class Path:
+    """The column potentials met so far, as a function of ``gamma = 1 / reg``.
+
+    It begins at ``gamma = 0``, where the plan is the product of the weights.
+    """
+
+    def __init__(self, log_b: Array, extrapolation: str) -> None:
+        self._points: list[tuple[float, Array]] = [(0.0, log_b)]
+        self._extrapolation = extrapolation
+
+    def add(self, reg: float, g: Array) -> None:
+        self._points = [*(point for point in self._points[-2:] if point[0] < 1 / reg), (1 / reg, g)]
+
+    def guess(self, reg: float) -> Array:
+        """The potential to start from at ``reg``."""
+        gamma, g = self._points[-1]
+        if not gamma:
+            return g
+        if self._extrapolation == "scaling":
+            return g / (gamma * reg)
+        return g + (1 / reg - gamma) * self.slope()
+
+    def slope(self) -> Array:
+        """The derivative at the latest point. It tends to the potential of exact transport."""
+        (gamma1, g1), (gamma, g) = self._points[-2:]
+        slope = (g - g1) / (gamma - gamma1)  # eq. 13
+        if self._extrapolation == "quadratic" and len(self._points) == 3:
+            gamma2, g2 = self._points[0]
+            earlier = (g1 - g2) / (gamma1 - gamma2)
+            slope = slope + (slope - earlier) * ((gamma - gamma1) / (gamma - gamma2))  # eq. 15
+        return slope

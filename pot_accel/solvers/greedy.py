@@ -1,0 +1,143 @@
+"""Abid and Gower, "Greedy stochastic algorithms for entropy-regularized optimal transport problems"."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .. import checks
+from ..backend import Array, Ops
+from ..compiled import greedy as loops
+from ..kernels.entries import lines
+from ..kernels.kernel import Kernel, Plan, Point
+from .base import Context, Method
+
+_RULES = {"uniform": loops.UNIFORM, "power": loops.POWER, "softmax": loops.SOFTMAX, "greedy": loops.GREEDY}
+
+_BLOCKS = 8  # to an iteration, by default: choosing a block then costs less than updating it
+_BLOCKS_BY_PRODUCTS = 4  # the same where each block costs whole products with the kernel
+_LONGEST_CALL = 2**27  # entries touched in one compiled call, so that Ctrl-C is heard
+
+
+@dataclass(frozen=True, kw_only=True)
+class GreedyStochastic(Method):
+    """Single rows and columns are balanced, drawn by how far they are off.
+
+    One iteration is ``n + m`` updates.
+
+    Parameters
+    ----------
+    sampling : {"power", "softmax", "uniform", "greedy"} or callable, default "power"
+        The odds of a line with violation ``h``: ``h**alpha``, ``exp(h / temperature)``, or equal.
+        ``"greedy"`` takes the largest, as Greenkhorn does. A callable is an increasing function
+        from a NumPy vector of violations to non-negative odds.
+    alpha : float, default 1
+        The exponent of ``"power"``.
+    temperature : float, default 1e-6
+        That of ``"softmax"``, for weights of mass one.
+    block_size : int, optional
+        The number of lines drawn, without replacement, from one set of violations. By default an
+        eighth of ``n + m``.
+    random_state : int, numpy.random.Generator or numpy.random.RandomState, default 0
+        The source of the draws. None takes fresh entropy.
+    """
+
+    sampling: str | Callable[[np.ndarray], np.ndarray] = "power"
+    alpha: float = 1.0
+    temperature: float = 1e-6
+    block_size: int | None = None
+    random_state: Any = 0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not callable(self.sampling):
+            checks.choice("sampling", self.sampling, _RULES)
+        checks.number("alpha", self.alpha)
+        checks.number("temperature", self.temperature)
+        if self.block_size is not None:
+            checks.count("block_size", self.block_size)
+        if not isinstance(self.random_state, np.random.Generator | np.random.RandomState | None):
+            checks.count("random_state", self.random_state, 0)
+
+    def iterate(self, kernel: Kernel, point: Point, context: Context) -> Iterator[Point]:
+        if "rng" not in context.memory:
+            given = isinstance(self.random_state, np.random.RandomState)
+            context.memory["rng"] = self.random_state if given else np.random.default_rng(self.random_state)
+        rng, weights = context.memory["rng"], kernel.xp.concatenate([kernel.a, kernel.b])
+        context.log.setdefault("n_updates", 0)
+        while True:
+            if kernel.plan(point).storage.entries() is None:
+                point, count = self._by_products(kernel, point, weights, rng)
+            else:
+                f, g, count = self._by_lines(kernel.plan(point), weights, rng)
+                kernel.tally["n_sweeps"] += 1
+                point = kernel.sweep(g, f, relaxation=0)  # Fresh sums: the running ones drift.
+            context.log["n_updates"] += count
+            yield point
+
+    def _by_lines(self, plan: Plan, weights: np.ndarray, rng: Any) -> tuple[Array, Array, int]:
+        """One iteration in compiled code, each update in O(n)."""
+        point, n, size = plan.point, len(plan.u), len(weights)
+        scalings = np.concatenate([plan.u, plan.v])
+        sums = np.concatenate([point.rows, point.columns]) / scalings
+        state = (*lines(plan.storage, size - n), n, weights, scalings, sums)
+        tree = np.zeros(2 << (size - 1).bit_length())
+        leaves = tree[len(tree) // 2 :][:size]
+        block = self._block(size, _BLOCKS)
+        stride = block * max(1, _LONGEST_CALL // (size * block))
+        rule = loops.GIVEN if callable(self.sampling) else _RULES[self.sampling]
+        parameter = float(self.temperature if rule == loops.SOFTMAX else self.alpha)
+        dice, done = rng.random(size), 0
+        while done < size:
+            if callable(self.sampling):
+                loops.violations(weights, scalings, sums, leaves)
+                leaves[:] = _checked_odds(self.sampling, leaves.copy())
+            count = loops.run_blocks(*state, tree, rule, parameter, block, dice[done : done + stride])
+            if not count:
+                break
+            done += count
+        return point.f + np.log(scalings[:n] / plan.u), point.g + np.log(scalings[n:] / plan.v), done
+
+    def _by_products(self, kernel: Kernel, point: Point, weights: Array, rng: Any) -> tuple[Point, int]:
+        """One iteration where lines cannot be read singly: a block's rows at once, then its columns."""
+        xp, n, size = kernel.xp, len(point.f), len(weights)
+        block = self._block(size, _BLOCKS_BY_PRODUCTS)
+        for done in range(0, size, block):
+            sums = xp.concatenate([point.rows, point.columns])
+            keys = self._keys(xp, _violations(xp, weights, sums), rng)
+            chosen = keys >= xp.sort(keys)[-min(block, size - done)]
+            f = point.f + chosen[:n] * xp.log(kernel.a / point.rows)
+            point = kernel.sweep(point.g, f, relaxation=0)
+            point = kernel.sweep(xp.where(chosen[n:], kernel.sinkhorn(point), point.g), f, relaxation=0)
+        return point, size
+
+    def _keys(self, xp: Ops, violations: Array, rng: Any) -> Array:
+        """Numbers whose largest are a draw without replacement: log odds plus Gumbel noise."""
+        if self.sampling == "greedy":
+            return violations
+        noise = xp.asarray(rng.gumbel(size=len(violations)))
+        if callable(self.sampling):
+            return noise + xp.log(xp.asarray(_checked_odds(self.sampling, xp.to_numpy(violations))))
+        if self.sampling == "power":
+            return noise + self.alpha * xp.log(violations + xp.tiny)
+        return noise + violations / self.temperature if self.sampling == "softmax" else noise
+
+    def _block(self, size: int, blocks: int) -> int:
+        return min(int(self.block_size or math.ceil(size / blocks)), size)
+
+
+def _violations(xp: Ops, weights: Array, sums: Array) -> Array:
+    """Eq. 6, on arrays of any backend."""
+    ratio = sums / weights
+    z = ratio - 1
+    series = z * z * (1 / 2 - z * (1 / 3 - z * (1 / 4 - z / 5)))
+    return weights * xp.where(abs(z) < loops.SERIES_BELOW, series, z - xp.log(ratio))
+
+
+def _checked_odds(function: Callable[[np.ndarray], np.ndarray], violations: np.ndarray) -> np.ndarray:
+    odds = np.asarray(function(violations), dtype=np.float64)
+    if odds.shape != violations.shape or not (odds.min() >= 0 and odds.sum() < np.inf):
+        raise ValueError("`sampling` must return one finite, non-negative number for each violation.")
+    return odds
