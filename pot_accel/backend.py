@@ -4,11 +4,14 @@ Beyond these, methods use only what NumPy, CuPy and torch arrays share: arithmet
 indexing, and the methods ``sum``, ``max`` and ``min`` without arguments.
 """
 
+from collections.abc import Sequence
 from functools import cache
 from typing import Any
 
 import numpy as np
 import ot.backend
+
+from .compiled import vectors
 
 Array = Any
 """A NumPy array, or an array of one of POT's other backends."""
@@ -25,7 +28,7 @@ class Ops:
 
     def __init__(self, namespace: Any = np) -> None:
         self.exp, self.log, self.sqrt = namespace.exp, namespace.log, namespace.sqrt
-        self.where, self.maximum, self.clip = namespace.where, namespace.maximum, namespace.clip
+        self.where, self.maximum = namespace.where, namespace.maximum
         self.isfinite, self.sort = namespace.isfinite, namespace.sort
         self.concatenate = namespace.concatenate
 
@@ -35,6 +38,9 @@ class Ops:
     def asarray(self, values: Any) -> Array:
         """``values`` in the working precision, where the solver runs."""
         return np.asarray(values, dtype=np.float64)
+
+    def clip(self, array: Array, low: float, high: float | None) -> Array:
+        return np.maximum(array, low) if high is None else np.minimum(np.maximum(array, low), high)
 
     def index(self, index: slice | np.ndarray) -> Any:
         """A slice or host indices, in the form that this backend's arrays take."""
@@ -49,7 +55,23 @@ class Ops:
 
     def floats(self, *scalars: Array) -> list[float]:
         """Several scalars as Python numbers: on a device, one synchronisation for all."""
-        return [float(scalar) for scalar in scalars]
+        return list(map(float, scalars))
+
+    def scaling(self, potential: Array, anchor: Array) -> tuple[Array, float]:
+        """``exp(potential - anchor)``, and the range of the exponents and zero."""
+        out = np.empty(len(anchor))
+        return out, vectors.scaling(potential, anchor, out)
+
+    def summarise(
+        self, a: Array, b: Array, f: Array, g: Array, rows: Array, columns: Array, floor: float
+    ) -> tuple[Array, Array, Sequence[float]]:
+        """What methods want to know of a plan, from its potentials and marginals.
+
+        Returns the columns, raised to ``floor * b``; the step ``log(b / columns)``; and the l1 and
+        l2 errors, the dual objective, the size of its terms, and the lowest and highest step.
+        """
+        step = np.empty(len(b))
+        return columns, step, vectors.summarise(a, b, f, g, rows, columns, floor, step)
 
     def sum(self, array: Array, axis: int) -> Array:
         return array.sum(axis)
@@ -78,6 +100,9 @@ class DeviceOps(Ops):
         # Rounded on the host: some devices have no float64 at all.
         return self.nx.from_numpy(np.array(values, dtype=dtype_name(self._like)), type_as=self._like)
 
+    def clip(self, array: Array, low: float, high: float | None) -> Array:
+        return self.nx.clip(array, low, high)
+
     def index(self, index: slice | np.ndarray) -> Any:
         return index if isinstance(index, slice) else self.nx.from_numpy(index)
 
@@ -89,6 +114,21 @@ class DeviceOps(Ops):
 
     def floats(self, *scalars: Array) -> list[float]:
         return [float(value) for value in self.to_numpy(self.nx.stack(scalars))]
+
+    def scaling(self, potential: Array, anchor: Array) -> tuple[Array, float]:
+        drift = potential - anchor
+        low, high = self.floats(drift.min(), drift.max())
+        return self.exp(drift), max(high, 0) - min(low, 0)
+
+    def summarise(
+        self, a: Array, b: Array, f: Array, g: Array, rows: Array, columns: Array, floor: float
+    ) -> tuple[Array, Array, Sequence[float]]:
+        columns = self.maximum(columns, floor * b)
+        step, surplus = self.log(b / columns), rows - a
+        excess, terms = self.concatenate([surplus, columns - b]), self.concatenate([a * f, b * g])
+        errors = abs(excess).sum(), self.sqrt(self.dot(excess, excess))
+        dual = terms.sum() - surplus.sum(), abs(terms).sum()
+        return columns, step, self.floats(*errors, *dual, step.min(), step.max())
 
     def sum(self, array: Array, axis: int) -> Array:
         return self.nx.sum(array, axis)

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 
 from .driver import Outcome
-from .kernels.entries import as_rows, stack
+from .kernels.entries import as_sparse
 from .kernels.interface import Anchor, Index, LazyCost, Storage
 from .problem import Problem, Side
 from .rounding import Patch
@@ -58,7 +58,7 @@ class Coupling:
     def sparse(self) -> scipy.sparse.csr_matrix:
         """The entries that matter. The patch of a rounded plan becomes a staircase of equal marginals."""
         storage = self._cost.truncated(self._anchor)
-        entries = stack(as_rows(storage), len(self._b.unit)).tocoo()
+        entries = as_sparse(storage, len(self._b.unit)).tocoo()
         i, j, values = entries.row, entries.col, entries.data * self._row_scaling(storage)[entries.row]
         if self._patch:
             i, j, values = map(np.concatenate, zip((i, j, values), _staircase(self._patch), strict=True))

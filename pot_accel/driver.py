@@ -66,12 +66,12 @@ class Run:
 
     def approach(self, cost: Cost, a: Array, b: Array, reg: float, g: Array, l1: float) -> Potentials:
         """An early stage: from ``g`` to an l1 error, unchecked."""
-        l1 = max(l1, _NEAR_FLOOR * _FLOOR * self.xp.eps)
+        l1 = max(min(l1, 1.0), _NEAR_FLOOR * _FLOOR * self.xp.eps)
         kernel = Kernel(cost, a, b, reg, g, l1, self.tally)
         self.regs.append(reg)
-        point = self._converge(kernel, kernel.start, l1, order=1)
+        point = self._converge(kernel, kernel.start, l1, "l1")
         # Balancing the columns is free, and removes noise that extrapolation would magnify.
-        return kernel.potentials(point._replace(g=kernel.sinkhorn(point)))
+        return kernel.potentials(point._replace(g=point.g + point.step))
 
     def finish(self, reg: float, g: Array, tol: float, on_trial: bool = False) -> Outcome | None:
         """The last stage: from ``g`` until the plan, measured against the full cost, meets ``tol``.
@@ -82,13 +82,11 @@ class Run:
         self.regs.append(reg)
         for check in range(1, _CHECKS + 1):
             kernel = Kernel(problem.cost, problem.a.working, problem.b.working, reg, g, accuracy, self.tally)
-            point = kernel.start
-            if check == 1 and self._errors(kernel, point)[2] <= tol:
-                self.stop = self.stop if self.interrupted else Stop.CONVERGED
-            elif on_trial and check == 1 and not (point := self._try(kernel)):
+            start = self._try(kernel) if on_trial and check == 1 else kernel.start
+            if start is None:
                 return None
-            else:
-                point = self._converge(kernel, point, _AIM * tol, order=2)
+            # A warm start that is right as it stands deserves no iteration.
+            point = self._converge(kernel, start, tol if check == 1 and start.l2 <= tol else _AIM * tol, "l2")
             potentials = kernel.potentials(point)
             del kernel  # Its memory is about to hold the plan.
             outcome = self.measure(reg, potentials)
@@ -113,49 +111,37 @@ class Run:
     def _try(self, kernel: Kernel) -> Point | None:
         point = kernel.start
         for _ in range(_TRIAL_SWEEPS):
-            if self._errors(kernel, point)[1] <= _TRIAL_ERROR:
-                return point
-            point = kernel.sweep(kernel.sinkhorn(point))
-        return None
+            if point.l1 <= _TRIAL_ERROR:
+                break
+            point = kernel.sweep(point.g + point.step)
+        return point if point.l1 <= _TRIAL_ERROR else None
 
-    def _converge(self, kernel: Kernel, point: Point, target: float, order: int) -> Point:
+    def _converge(self, kernel: Kernel, point: Point, target: float, norm: str) -> Point:
         """Iterate until the error in the given norm meets the target. Returns the best point."""
         if self.interrupted:
             return point
-        error = least = marked = self._errors(kernel, point)[order]
-        best, first, advanced = point, len(self.errors), 0
-        points = self.method.iterate(kernel, point, self.context)
-        self.stop = Stop.CONVERGED
-        while not error <= target:
-            self.context.reduction = target / error
-            age = len(self.errors) - first
-            at_floor = least < _NEAR_FLOOR * self.floor
+        context, self.stop = self.context, Stop.CONVERGED
+        context.target, context.norm = target, norm
+        error = least = marked = context.error(point)
+        best, age, advanced = point, 0, 0
+        points = self.method.iterate(kernel, point, context)
+        while self.stop is Stop.CONVERGED and not error <= target:
+            at_floor = best.l2 < _NEAR_FLOOR * self.floor
             patience = _PATIENCE_AT_FLOOR if at_floor else max(self.method.patience, advanced)
             if len(self.errors) >= self._budget:
                 self.stop = Stop.BUDGET
             elif not error < math.inf:
                 self.stop = Stop.DIVERGED
-            elif age - advanced > patience or not (point := next(points, None)):
+            elif age - advanced > patience or (following := next(points, None)) is None:
                 self.stop = Stop.STALLED
             else:
-                errors = self._errors(kernel, point)
-                error = errors[order]
+                error, age = context.error(following), age + 1
                 if error < least:
-                    best, least = point, error
+                    best, least = following, error
                 if error < _PROGRESS * marked:
                     marked, advanced = error, age
-                self._record(errors[2], error, target)
-            if self.stop is not Stop.CONVERGED:
-                break
+                self._record(following.l2, error, target)
         return best
-
-    def _errors(self, kernel: Kernel, point: Point) -> dict[int, float]:
-        """The l1 and l2 errors of both marginals."""
-        xp, excess = self.xp, point.columns - kernel.b
-        if point.rows is not kernel.a:
-            excess = xp.concatenate([point.rows - kernel.a, excess])
-        l1, square = xp.floats(abs(excess).sum(), xp.dot(excess, excess))
-        return {1: l1, 2: math.sqrt(square)}
 
     def _record(self, l2: float, error: float, target: float) -> None:
         self.errors.append(l2)

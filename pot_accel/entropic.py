@@ -23,12 +23,12 @@ def solve_entropic(run: Run, reg: float, tol: float, init: Any) -> Outcome:
         if outcome and (outcome.error <= tol or run.interrupted or not run.method.anneal):
             return outcome
         del outcome
-    outcome = run.finish(reg, _guess(run, problem.cost, problem.a.working, problem.b.working, reg), tol)
+    outcome = run.finish(reg, _guess(run, problem.cost, problem.a.working, problem.b.working, reg, tol), tol)
     assert outcome
     return outcome
 
 
-def _guess(run: Run, cost: Cost, a: Array, b: Array, reg: float) -> Array:
+def _guess(run: Run, cost: Cost, a: Array, b: Array, reg: float, tol: float) -> Array:
     """A column potential near the solution at ``reg``, found by annealing."""
     xp, method = run.xp, run.method
     path = annealing.Path(xp.log(b), method.extrapolation)
@@ -38,7 +38,7 @@ def _guess(run: Run, cost: Cost, a: Array, b: Array, reg: float) -> Array:
     first = annealing.first_reg(method, scale)
     if first > reg and (coarse := cost.coarsen(a, b)) and coarse.resolution < first:
         first = max(reg, coarse.resolution)
-        g = _guess(run, coarse.cost, coarse.a, coarse.b, first)
+        g = _guess(run, coarse.cost, coarse.a, coarse.b, first, _COARSE_ERROR)
         f = run.approach(coarse.cost, coarse.a, coarse.b, first, g, _COARSE_ERROR).whole_f
         bridge = Kernel(coarse.bridge, b, coarse.a, first, f, _COARSE_ERROR)
         path.add(first, bridge.potentials(bridge.start).whole_f)
@@ -46,11 +46,13 @@ def _guess(run: Run, cost: Cost, a: Array, b: Array, reg: float) -> Array:
         if run.interrupted:
             break
         l1 = annealing.early_error(method, stage_reg, scale, run.problem.entropy)
+        thorough = run.problem.grain < l1 and annealing.must_settle(stage_reg, reg, scale)
+        l1 = min(l1, max(run.problem.grain, tol)) if thorough else l1
         g = run.approach(cost, a, b, stage_reg, path.guess(stage_reg), l1).whole_g
         if run.stop is Stop.DIVERGED:
             break
         path.add(stage_reg, g)
-        if run.stop is Stop.STALLED:  # A smaller reg is no easier.
+        if run.stop is Stop.STALLED and not thorough:  # A smaller reg is no easier.
             break
     return path.guess(reg)
 

@@ -61,6 +61,8 @@ def solve_exact(run: Run, rtol: float) -> Certificate:
                 return Certificate(outcome, patch, *duals, lower, gap, closed)
         del outcome
         l1 = min(l1, _ERROR_SHARE * max(upper - lower, allowed) / scale)
+        if annealing.must_settle(reg / method.ratio, 0, scale):
+            l1 = min(l1, max(problem.grain, _ERROR_SHARE * allowed / scale))
     raise AssertionError("the sequence of stages has no end")
 
 

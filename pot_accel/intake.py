@@ -51,9 +51,9 @@ def make_cost(cost: Any, home: Home, settings: Settings) -> Cost:
     if scipy.sparse.issparse(cost):
         return SparseCost.from_scipy(cost)
     if _is_dask(cost):
-        from .kernels.distributed import spread_array
+        from .kernels.distributed import RemoteCost, connect
 
-        return spread_array(cost, settings.client)
+        return RemoteCost(cost, connect(settings.client))
     if getattr(cost, "is_sparse", False):
         raise TypeError("A sparse cost must be a SciPy sparse matrix.")
     if not home.on_device:
@@ -78,9 +78,9 @@ def _cloud(cloud: PointCloud, home: Home, settings: Settings) -> Cost:
     cost = CloudCost.between(X, Y, metric, settings.max_memory or cloud.max_memory)
     if (client := settings.client or cloud.client) is None:
         return cost
-    from .kernels.distributed import spread_cloud
+    from .kernels.distributed import RemoteCost, connect
 
-    return spread_cloud(cost, client)
+    return RemoteCost(cost, connect(client))
 
 
 class _HostMetric:

@@ -58,6 +58,11 @@ class Problem:
         """That of the sharper marginal: ``H_min`` in Kemertas et al."""
         return min(-float((side.unit * np.log(side.unit)).sum()) for side in (self.a, self.b))
 
+    @cached_property
+    def grain(self) -> float:
+        """The lightest weight."""
+        return float(min(self.a.unit.min(), self.b.unit.min()))
+
     def error(self, measurement: Measurement) -> float:
         """The l2 distance of a plan's two marginals from the weights."""
         to_numpy = self.cost.xp.to_numpy

@@ -1,5 +1,6 @@
 """The result of a solve."""
 
+import copy
 from functools import cached_property
 from typing import Any
 
@@ -62,6 +63,12 @@ class Result(OTResult):
         )
         self.converged, self.error, self.n_iter, self.n_sweeps, self.lower_bound = report[:5]
         self._coupling, self._home = coupling, home
+
+    def _amended(self, **fields: Array) -> "Result":
+        """A copy with other arrays for ``plan``, ``potentials``, ``value`` or ``value_linear``."""
+        result = copy.copy(self)
+        result.__dict__.update({f"_{name}": value for name, value in fields.items()})
+        return result
 
     def __repr__(self) -> str:
         return f"Result(value={self.value}, converged={self.converged}, error={self.error}, n_iter={self.n_iter})"

@@ -3,7 +3,6 @@
 import math
 import sys
 import warnings
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,8 +42,7 @@ class Report(NamedTuple):
     log: dict[str, Any]
 
 
-@dataclass(frozen=True)
-class Solution:
+class Solution(NamedTuple):
     """Everything that a solve found."""
 
     outputs: Outputs

@@ -11,7 +11,7 @@ from .home import Home
 from .intake import arrays_of, flat_weights, make_cost
 from .problem import Problem, prepare, regularisation
 from .settings import Settings
-from .solution import Solution, find_solution
+from .solution import Outputs, Solution, find_solution
 from .solvers.base import Method
 
 
@@ -41,7 +41,13 @@ class Task:
             (cost,) = arrays
         return prepare(make_cost(cost, self.home, self.settings), a, b, self.home.dtype), reg
 
-    def run(self, inputs: Sequence[Any]) -> Solution:
-        """Solve, for arrays that stand in for `inputs`."""
+    def run(self, inputs: Sequence[Any], init: Any = None) -> Solution:
+        """Solve, for arrays that stand in for `inputs` and perhaps for the warm start."""
+        settings = self.settings if init is None else dataclasses.replace(self.settings, init=init)
         with self.running():
-            return find_solution(*self.problem(inputs), self.name, self.method, self.settings)
+            return find_solution(*self.problem(inputs), self.name, self.method, settings)
+
+    def deliver(self, solution: Solution) -> Solution:
+        """The solution, with its outputs as the caller's arrays."""
+        outputs = Outputs(*(None if x is None else self.home.give(x) for x in solution.outputs))
+        return solution._replace(outputs=outputs)

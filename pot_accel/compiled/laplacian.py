@@ -7,60 +7,8 @@ expectation is the clique that exact elimination would leave.
 
 import numpy as np
 
+from .edges import GOLDEN
 from .jit import jit
-
-_GOLDEN = 0.6180339887498949  # Its multiples stand in for random numbers, so results repeat.
-
-
-@jit
-def add_squares(
-    indptr: np.ndarray, indices: np.ndarray, values: np.ndarray, w: np.ndarray, out: np.ndarray
-) -> None:
-    """``out += (K**2).T @ w`` for compressed rows."""
-    for i in range(len(w)):
-        for k in range(indptr[i], indptr[i + 1]):
-            out[indices[k]] += w[i] * values[k] * values[k]
-
-
-@jit
-def strong_edges(
-    indptr: np.ndarray,
-    indices: np.ndarray,
-    values: np.ndarray,
-    u: np.ndarray,
-    v: np.ndarray,
-    share: float,
-    column_cut: np.ndarray,
-    first_node: int,
-    ends: np.ndarray,
-    weights: np.ndarray,
-    size: int,
-    dropped: np.ndarray,
-) -> int:
-    """Append the strong entries of the plan ``u * K * v`` to a list of edges, and return its size.
-
-    Columns are the nodes from 0 and these rows the nodes from ``first_node``. An entry is strong
-    if it reaches its ``column_cut``, or ``share`` of what its row holds beside its largest entry.
-    The others are added to ``dropped`` at their column. Edges that do not fit are only counted.
-    """
-    for i in range(len(u)):
-        columns, row = indices[indptr[i] : indptr[i + 1]], values[indptr[i] : indptr[i + 1]]
-        total = largest = 0.0
-        for k in range(len(row)):
-            entry = u[i] * row[k] * v[columns[k]]
-            total += entry
-            largest = max(largest, entry)
-        row_cut = share * max(total - largest, 1e-12 * total)
-        for k in range(len(row)):
-            j = columns[k]
-            entry = u[i] * row[k] * v[j]
-            if entry < min(row_cut, column_cut[j]):
-                dropped[j] += entry
-                continue
-            if size < len(weights):
-                ends[2 * size], ends[2 * size + 1], weights[size] = j, first_node + i, entry
-            size += 1
-    return size
 
 
 @jit
@@ -145,7 +93,7 @@ def factorise(
                     degree[other] -= 1
                     break
                 # The edge to this node is bent to a heavier neighbour, drawn by its weight.
-                chance += _GOLDEN
+                chance += GOLDEN
                 chance -= int(chance)
                 low, high = k + 1, count - 1
                 while low < high:

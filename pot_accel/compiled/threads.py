@@ -116,3 +116,11 @@ def run(function: Callable[[Item], Value], items: Sequence[Item]) -> list[Value]
     finally:
         job.function = None  # A late helper must neither start work nor keep its arrays alive.
     return values
+
+
+def total(function: Callable[[Item], Any], items: Sequence[Item]) -> Any:
+    """The sum of what `run` returns, always in the same order."""
+    if len(items) == 1:
+        return function(items[0])
+    first, *others = run(function, items)
+    return sum(others, first)

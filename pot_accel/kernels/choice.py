@@ -1,6 +1,7 @@
 """Which storage is fastest for a tiled cost, judged from a few of its rows."""
 
 import math
+from functools import partial
 
 import numpy as np
 
@@ -14,6 +15,9 @@ from .truncated import ENTRY_BYTES, truncate
 _SMALL = 40_000  # entries: a float64 matrix this small stays in cache, and choosing costs more
 _PROBED_ROWS = 16  # enough to tell the density within a factor of about 1.3
 _SPARSE_BELOW = 0.2  # the density at which indexed and dense products take equal time
+_NEARLY_FREE = 0.004  # the density at which a product costs a fiftieth of a build
+_MORE = 1.3  # times the entries, for twice the depth: only ties and gaps in the costs allow it
+_DEEPEST = 100.0  # nats: squares of scalings that drift over twice this must stay in range
 _MOST_ENTRIES = 0.6  # of the matrix: more would take more memory than the plan
 _FLOAT32_NOISE = 2.5e-7  # of one entry, with a margin: three times the measured 8e-8
 _FLOAT32_SPAN = 30.0  # nats from the heaviest row to the lightest column that float32 can spare
@@ -24,7 +28,16 @@ def choose(cost: TiledCost, anchor: Anchor, max_memory: float = math.inf) -> Sto
     n, m = cost.shape
     if n * m <= min(_SMALL, max_memory / 8):
         return DenseStorage(cost, anchor, np.float64)
-    density, concentration = _probe(cost, anchor)
+    rows = spread_out(n, _PROBED_ROWS)
+    probe = partial(_probe, read_only(cost.block(rows, ALL)), anchor.log_a[rows].copy())
+    density, concentration = probe(anchor)
+    # Where depth adds few entries, it costs far less than the rebuilds that it spares.
+    while density < _SPARSE_BELOW and 2 * anchor.depth <= _DEEPEST:
+        deeper = anchor._replace(accuracy=anchor.accuracy * math.exp(-anchor.depth))
+        more = probe(deeper)[0]
+        if more > _MORE * density + _NEARLY_FREE or more * n * m * ENTRY_BYTES > max_memory / 2:
+            break
+        anchor, density = deeper, more
     # Rounding errors are independent, so they average out over the entries of a row.
     single = (
         _FLOAT32_NOISE * math.sqrt(concentration) <= anchor.accuracy
@@ -39,15 +52,12 @@ def choose(cost: TiledCost, anchor: Anchor, max_memory: float = math.inf) -> Sto
     return (DenseStorage if dense_fits else StreamedStorage)(cost, anchor, dtype)
 
 
-def _probe(cost: TiledCost, anchor: Anchor) -> tuple[float, float]:
+def _probe(costs: np.ndarray, log_a: np.ndarray, anchor: Anchor) -> tuple[float, float]:
     """The share of entries that matter, and the mean of ``sum(p**2)`` over normalised rows ``p``."""
-    n, m = cost.shape
-    rows = spread_out(n, _PROBED_ROWS)
-    log_a = anchor.log_a[rows].copy()
-    k = len(log_a)
+    k, m = costs.shape
     counts, values = np.empty(k, np.int64), np.empty(k * m)
     _, size = scans.select(
-        read_only(cost.block(rows, ALL)), 0, anchor.gamma, anchor.g, anchor.depth, log_a,
+        costs, 0, anchor.gamma, anchor.g, anchor.depth, log_a,
         anchor.log_b, np.empty(k), counts, np.empty(k * m, np.uint32), values,
     )  # fmt: skip
     values, starts = values[:size], counts.cumsum() - counts

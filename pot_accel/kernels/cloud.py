@@ -7,12 +7,11 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from .. import memory
 from ..compiled import sources, threads
 from .choice import choose
 from .interface import ALL, Anchor, Coarse, Index, LazyCost, Measurement, Potentials, Storage, row_blocks
 from .tiles import Tile, TiledCost, read_only
-from .truncated import ENTRY_BYTES, truncate
+from .truncated import truncate_all
 
 Metric = str | Callable[[np.ndarray, np.ndarray], np.ndarray]
 
@@ -107,11 +106,7 @@ class CloudCost(TiledCost, LazyCost):
         return choose(self, anchor, (1 - _TILE_SHARE) * self.max_memory)
 
     def truncated(self, anchor: Anchor) -> Storage:
-        # Its conversion to SciPy's form holds several copies.
-        storage = truncate(self, anchor, 0, memory.available() / (6 * ENTRY_BYTES))
-        if storage is None:
-            raise MemoryError("The plan has too many entries to be sparse: use lazy_plan or apply.")
-        return storage
+        return truncate_all(self, anchor)
 
     def measure(self, gamma: float, potentials: Potentials) -> Measurement:
         even = np.zeros(self.shape[0]), np.zeros(self.shape[1])

@@ -1,9 +1,11 @@
 """The whole kernel, stored in float32 or float64."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from ..compiled import products, scans, threads
-from .interface import Anchor, Storage
+from .interface import ALL, Anchor, Index, Storage
 from .tiles import TiledCost
 
 # What is left of exp's range in each format after the span of the weights.
@@ -13,11 +15,14 @@ _DEPTHS = {np.float32: 40.0, np.float64: 200.0}
 class DenseStorage(Storage):
     """Every entry, in a matrix."""
 
+    readable = True
+
     def __init__(self, cost: TiledCost, anchor: Anchor, dtype: type[np.floating]) -> None:
         n, m = cost.shape
         self.matrix = K = np.empty((n, m), dtype)
         self.top = top = np.empty(n)
-        self.depth = _DEPTHS[dtype]
+        self.depth = self.reach = _DEPTHS[dtype]
+        self.size, self.nbytes = n * m, K.nbytes
         cost.each_tile(lambda t: scans.fill(t.source, anchor.gamma, anchor.g, top[t.rows], K[t.rows]))
         self._parts = threads.split(n, threads.shares(n * m))
 
@@ -33,8 +38,10 @@ class DenseStorage(Storage):
             products.dense(K[rows], x, w[rows], float(power), s[rows], t)
             return t
 
-        first, *others = threads.run(multiply, self._parts)
-        return s, sum(others, first)
+        return s, threads.total(multiply, self._parts)
 
     def entries(self) -> np.ndarray:
         return self.matrix
+
+    def tiles(self) -> Iterator[tuple[slice, Index, np.ndarray]]:
+        yield slice(0, len(self.top)), ALL, self.matrix

@@ -22,6 +22,7 @@ class DeviceStorage(Storage):
         logits -= self.top[:, None]
         self._matrix = _exp(xp, logits)
         self.depth = -0.4 * math.log(xp.tiny)  # The rest of the range is for the weights.
+        self.reach = self.depth / 2
 
     def product(self, x: Array, w: Array, power: float, rough: bool = False) -> tuple[Array, Array]:
         s = self._matrix @ x

@@ -6,7 +6,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import scipy.sparse
 
-from .interface import Rows, Storage
+from .interface import Rows, Storage, out_of_reach
 
 _lines: WeakKeyDictionary[Storage, tuple[Any, Any]] = WeakKeyDictionary()
 
@@ -14,10 +14,7 @@ _lines: WeakKeyDictionary[Storage, tuple[Any, Any]] = WeakKeyDictionary()
 def _entries(storage: Storage) -> np.ndarray | list[Rows]:
     entries = storage.entries()
     if entries is None:
-        raise ValueError(
-            "This option needs the kernel's entries in host memory, but here the kernel is on a "
-            "device, on a cluster, on a grid or beyond `max_memory`."
-        )
+        raise out_of_reach()
     return entries
 
 
@@ -31,7 +28,7 @@ def compress(matrix: scipy.sparse.csr_array, first_row: int = 0) -> Rows:
     )
 
 
-def stack(blocks: list[Rows], m: int) -> scipy.sparse.csr_array:
+def _stack(blocks: list[Rows], m: int) -> scipy.sparse.csr_array:
     """Blocks of ``m`` columns as one SciPy matrix."""
     counts = np.concatenate([[0], *(np.diff(block.indptr) for block in blocks)])
     values = np.concatenate([block.values for block in blocks])
@@ -42,13 +39,13 @@ def stack(blocks: list[Rows], m: int) -> scipy.sparse.csr_array:
 def as_matrix(storage: Storage, m: int) -> np.ndarray:
     """The entries as a dense matrix of ``m`` columns."""
     entries = _entries(storage)
-    return entries if isinstance(entries, np.ndarray) else stack(entries, m).toarray()
+    return entries if isinstance(entries, np.ndarray) else _stack(entries, m).toarray()
 
 
-def as_rows(storage: Storage) -> list[Rows]:
-    """The entries as blocks of compressed rows."""
+def as_sparse(storage: Storage, m: int) -> scipy.sparse.csr_array:
+    """The entries as a SciPy matrix of ``m`` columns."""
     entries = _entries(storage)
-    return [compress(scipy.sparse.csr_array(entries))] if isinstance(entries, np.ndarray) else entries
+    return scipy.sparse.csr_array(entries) if isinstance(entries, np.ndarray) else _stack(entries, m)
 
 
 def lines(storage: Storage, m: int) -> tuple[Any, Any]:
@@ -58,6 +55,6 @@ def lines(storage: Storage, m: int) -> tuple[Any, Any]:
         if isinstance(entries, np.ndarray):
             _lines[storage] = entries, np.ascontiguousarray(entries.T)
         else:
-            matrix = stack(entries, m)
+            matrix = _stack(entries, m)
             _lines[storage] = compress(matrix)[1:], compress(matrix.T.tocsr())[1:]
     return _lines[storage]

@@ -82,7 +82,7 @@ class GridStorage(Storage):
     Each factor acts on the first axis, which is then moved to the end.
     """
 
-    depth = _DEPTH
+    depth = reach = _DEPTH
 
     def __init__(self, cost: "GridCost", gamma: float, g: np.ndarray) -> None:
         self._cost, self._axes = cost, []

@@ -7,6 +7,7 @@ build, and is all that a method sees.
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ from ..backend import HOST, Array, Ops
 Index = slice | Array
 ALL = slice(None)
 
-_DEPTH_MARGIN = 6.0  # nats kept beyond the accuracy: dropped entries are many, and they drift
+_DEPTH_MARGIN = 7.0  # nats kept beyond the accuracy: dropped entries are many, and they drift
 _BLOCK_ENTRIES = 2**17  # a block and its temporaries stay in cache, and Python's share is small
 _SAMPLE_SIDE = 32  # rows and columns enough to judge the scale of a cost
 
@@ -88,6 +89,18 @@ class Storage(ABC):
     depth: float
     """Entries below ``exp(-depth)`` times their row's and their column's weight may be missing."""
 
+    reach: float
+    """The drift of the column potential, in nats, over which the matrix stays good."""
+
+    size: int
+    """The number of entries, if they are `readable`."""
+
+    nbytes = 0
+    """The memory that they take, if they are stored in this process."""
+
+    readable = False
+    """Whether this process can get at the entries, by `entries` or by `tiles`."""
+
     @abstractmethod
     def product(self, x: Array, w: Array, power: float, rough: bool = False) -> tuple[Array, Array]:
         """``s = K @ x`` and ``K.T @ (w * s**power)``; if ``rough``, float32 arithmetic will do."""
@@ -95,6 +108,10 @@ class Storage(ABC):
     def entries(self) -> np.ndarray | list[Rows] | None:
         """``K`` as a matrix or as blocks of compressed rows, if it lies in this process's memory."""
         return None
+
+    def tiles(self) -> Iterator[tuple[slice, Index, np.ndarray]]:
+        """The rows, columns and entries of matrices that cover a ``K`` that is not compressed."""
+        raise out_of_reach()
 
 
 class Cost(ABC):
@@ -185,6 +202,14 @@ def spread_out(size: int, count: int) -> slice:
     """About ``count`` evenly spaced indices. An odd stride avoids falling in step with a grid."""
     stride = max(1, size // count) | 1
     return slice(stride // 2, size, stride)
+
+
+def out_of_reach() -> ValueError:
+    """The error for an option that needs the entries of a kernel that does not offer them."""
+    return ValueError(
+        "This option needs the kernel's entries in host memory, but here the kernel is on a "
+        "device, on a cluster, on a grid or beyond `max_memory`."
+    )
 
 
 def invalid_cost(position: Any, value: float) -> ValueError:

@@ -8,17 +8,36 @@ from ..backend import Array
 from .interface import Anchor, Cost, Potentials, Storage
 
 _STARVED = 0.7  # of the depth: a column this far below its weight is not truly in the storage
-_REACH = 2.0  # depths of drift before a rebuild: neighbours drift together, so few entries feel it
-_MOST_REACH = 40.0  # nats: scalings must stay well within float32
+_ROUGH = 1e-3  # the accuracy from which float32 sums will do: its square is above their noise
+_ROUGH_NOISE = 1e-8  # of the dual objective then, in which the rows' errors average out
+_LONGEST_STEP = 100.0  # nats: no line search recovers quickly from more
 
 
 class Point(NamedTuple):
-    """Log-scalings of the kernel, and the marginals of the plan ``exp(f) * K * exp(g)``."""
+    """Log-scalings of a kernel, and what one sweep tells of the plan ``exp(f) * K * exp(g)``."""
 
     f: Array
+    """The row potential."""
     g: Array
+    """The column potential."""
     rows: Array
+    """The plan's row sums."""
     columns: Array
+    """The plan's column sums."""
+    step: Array
+    """``log(b / columns)``: what Sinkhorn's iteration adds to ``g``."""
+    l1: float
+    """The l1 error of both marginals."""
+    l2: float
+    """Their l2 error."""
+    dual: float
+    """The dual objective, up to a constant. The solution maximises it."""
+    dual_size: float
+    """The size of its terms, by which to judge its rounding."""
+    lowest_step: float
+    """The least entry of ``step``."""
+    highest_step: float
+    """The greatest."""
 
 
 class Plan:
@@ -26,7 +45,7 @@ class Plan:
 
     def __init__(self, storage: Storage, u: Array, v: Array, point: Point, tally: Counter[str]) -> None:
         self.storage, self.u, self.v, self.point = storage, u, v, point
-        self._weights = u * u / point.rows
+        self._weights = u * (u / point.rows)
         self._tally = tally
 
     def dot(self, x: Array) -> Array:
@@ -77,12 +96,13 @@ class Kernel:
         self.a, self.b, self.log_a, self.log_b = a, b, xp.log(a), xp.log(b)
         self.tally: Counter[str] = Counter() if tally is None else tally
         self._cost, self._gamma, self._accuracy = cost, 1 / reg, accuracy
+        self._rough = accuracy >= _ROUGH and xp.on_host
+        self._noise = _ROUGH_NOISE if self._rough else 4 * xp.eps
         self._begin(g)
-        starved = self.start.columns < b * math.exp(-_STARVED * self._storage.depth)
-        if starved.any():
-            # Their sums say nothing of how far they have to go, so ask the cost.
+        if self.start.highest_step > (starved := _STARVED * self._storage.depth):
+            # Such columns' sums say nothing of how far they have to go, so ask the cost.
             wanted = self.log_b - cost.tops(self._gamma, self.potentials(self.start).whole_f, 0)
-            self._begin(xp.where(starved, wanted, g))
+            self._begin(xp.where(self.start.step > starved, wanted, g))
 
     def sweep(self, g: Array, f: Array | None = None, relaxation: float = 1.0) -> Point:
         """Move ``f`` towards balancing the rows at ``g``, and return the point reached.
@@ -91,35 +111,34 @@ class Kernel:
         """
         xp, v = self.xp, self._column_scaling(g)
         if relaxation == 1:
-            s, t = self._storage.product(v, self.a, -1)
+            s, t = self._storage.product(v, self.a, -1, self._rough)
             f, rows = self._f + xp.log(self.a / s), self.a
         elif relaxation == 0:
             u = xp.exp(f - self._f)
-            s, t = self._storage.product(v, u, 0)
+            s, t = self._storage.product(v, u, 0, self._rough)
             rows = u * s
         else:
-            log_u = f - self._f
-            w = xp.exp(log_u + relaxation * (self.log_a - log_u))
-            s, t = self._storage.product(v, w, -relaxation)
-            u = w * s**-relaxation
-            f, rows = self._f + xp.log(u), u * s
+            log_w = (1 - relaxation) * (f - self._f) + relaxation * self.log_a
+            s, t = self._storage.product(v, xp.exp(log_w), -relaxation, self._rough)
+            log_u = log_w - relaxation * xp.log(s)
+            f, rows = self._f + log_u, xp.exp(log_u) * s
         self.tally["n_sweeps"] += 1
-        return Point(f, g, rows, xp.maximum(v * t, self._least_column))
+        columns, step, numbers = xp.summarise(self.a, self.b, f, g, rows, v * t, self._floor)
+        return Point(f, g, rows, columns, step, *numbers)
 
-    def sinkhorn(self, point: Point) -> Array:
-        """The column potential that balances the columns at ``point``."""
-        return point.g + self.xp.log(self.b / point.columns)
+    @property
+    def longest_step(self) -> float:
+        """The most that one step should move a potential, lest it leave what is stored."""
+        return min(self._storage.reach / 2, _LONGEST_STEP)
 
     def plan(self, point: Point) -> Plan:
         """The plan at ``point``, as an operator."""
         v = self._column_scaling(point.g)
         return Plan(self._storage, self.xp.exp(point.f - self._f), v, point, self.tally)
 
-    def gain(self, old: Point, new: Point) -> tuple[Array, Array]:
-        """The rise of the dual objective between two points with balanced rows, and its noise."""
-        dot = self.xp.dot
-        size = 1 + dot(self.a, abs(new.f)) + dot(self.b, abs(new.g))
-        return dot(self.a, new.f - old.f) + dot(self.b, new.g - old.g), 4 * self.xp.eps * size
+    def gain(self, old: Point, new: Point) -> float:
+        """The rise of the dual objective between two points, with the benefit of any rounding."""
+        return new.dual - old.dual + self._noise * (1 + new.dual_size)
 
     def potentials(self, point: Point) -> Potentials:
         """The potentials of ``exp(-M / reg)`` at ``point``."""
@@ -137,16 +156,14 @@ class Kernel:
         self.__dict__.pop("_storage", None)  # Two of them might not fit in memory.
         self._storage: Storage = self._cost.build(self._anchor)
         self.tally["n_builds"] += 1
-        self._reach = min(_REACH * self._storage.depth, _MOST_REACH)
         # What is missing from a column could be this much, so a step by it never overshoots.
-        self._least_column = self.b * math.exp(-self._storage.depth)
+        self._floor = math.exp(-self._storage.depth)
 
     def _column_scaling(self, g: Array) -> Array:
-        drift = g - self._g
-        low, high = self.xp.floats(drift.min(), drift.max())
-        if self._reach < max(high, 0) - min(low, 0) < math.inf:
-            self._build(self._g_origin + g)
-            self._f = -self._storage.top - self._f_origin
-            self._g = self._anchor.g - self._g_origin
-            drift = g - self._g
-        return self.xp.exp(drift)
+        v, drift = self.xp.scaling(g, self._g)
+        if not self._storage.reach < drift < math.inf:
+            return v
+        self._build(self._g_origin + g)
+        self._f = -self._storage.top - self._f_origin
+        self._g = self._anchor.g - self._g_origin
+        return self.xp.scaling(g, self._g)[0]

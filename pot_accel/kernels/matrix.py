@@ -10,9 +10,9 @@ from .tiles import Tile, TiledCost, read_only
 
 
 class MatrixCost(TiledCost):
-    """A float32 or float64 matrix, whose plan is returned as a matrix of ``plan_dtype``."""
+    """A float32 or float64 matrix, whose plan is a matrix of ``plan_dtype``, or is not kept."""
 
-    def __init__(self, matrix: np.ndarray, plan_dtype: str = "float64") -> None:
+    def __init__(self, matrix: np.ndarray, plan_dtype: str | None) -> None:
         self._matrix, self._plan_dtype = read_only(matrix), plan_dtype
         self.shape = matrix.shape
 
@@ -31,4 +31,5 @@ class MatrixCost(TiledCost):
         return choose(self, anchor)
 
     def measure(self, gamma: float, potentials: Potentials) -> Measurement:
-        return self.measure_into(np.empty(self.shape, self._plan_dtype), gamma, potentials)
+        plan = np.empty(self.shape, self._plan_dtype) if self._plan_dtype else None
+        return self.measure_into(plan, gamma, potentials)

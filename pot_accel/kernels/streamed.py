@@ -1,21 +1,31 @@
 """A kernel that is not stored: every product computes its rows anew."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from ..compiled import products, scans, threads
-from .interface import Anchor, Storage
-from .tiles import TiledCost
+from .interface import Anchor, Index, Storage
+from .tiles import Tile, TiledCost
+from .truncated import REACH
 
 
 class StreamedStorage(Storage):
     """Only the row maxima, and a cost to read tiles from."""
 
+    readable = True
+
     def __init__(self, cost: TiledCost, anchor: Anchor, dtype: type[np.floating]) -> None:
         self._cost, self._anchor, self._dtype = cost, anchor, dtype
         self.top = top = np.empty(cost.shape[0])
-        self.depth = anchor.depth
-        gamma, g = anchor.gamma, anchor.g
-        cost.each_tile(lambda t: scans.row_tops(t.source, gamma, g[t.columns], top[t.rows]), anchor)
+        self.depth, self.reach = anchor.depth, REACH * anchor.depth
+
+        def begin(tile: Tile) -> int:
+            g = anchor.g[tile.columns]
+            scans.row_tops(tile.source, anchor.gamma, g, top[tile.rows])
+            return len(g) * len(top[tile.rows])
+
+        self.size = sum(cost.each_tile(begin, anchor))
 
     def product(
         self, x: np.ndarray, w: np.ndarray, power: float, rough: bool = False
@@ -33,5 +43,12 @@ class StreamedStorage(Storage):
                 t[j] += sums
             return t
 
-        first, *others = threads.run(multiply, self._cost.parts())
-        return s, sum(others, first)
+        return s, threads.total(multiply, self._cost.parts())
+
+    def tiles(self) -> Iterator[tuple[slice, Index, np.ndarray]]:
+        anchor = self._anchor
+        for i, j, source in self._cost.tiles(slice(0, len(self.top)), anchor):
+            g, top = anchor.g[j], np.empty(i.stop - i.start)
+            K = np.empty((len(top), len(g)), self._dtype)
+            scans.fill(source, anchor.gamma, g, top, K)
+            yield i, j, K

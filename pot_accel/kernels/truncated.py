@@ -2,23 +2,30 @@
 
 import numpy as np
 
+from .. import memory
 from ..compiled import products, scans, threads
 from .interface import ALL, Anchor, Rows, Storage
 from .tiles import TiledCost
 
+REACH = 1.5  # depths of drift before a rebuild: neighbours drift together, so few entries feel it
 ENTRY_BYTES = 12
 ENTRY_WORK = 5  # multiplications in a dense row that take as long as one indexed entry
+_COPIES = 6  # of the entries that their conversion to a SciPy matrix may hold
 _HEADROOM = 1.3  # over the expected number of entries, and the factor by which buffers grow
 
 
 class TruncatedStorage(Storage):
     """Blocks of compressed rows, one or more to a thread."""
 
+    readable = True
+
     def __init__(self, blocks: list[Rows], top: np.ndarray, depth: float) -> None:
         self.top, self.depth, self._blocks = top, depth, blocks
-        size = sum(len(block.values) for block in blocks)
-        groups = threads.split(len(blocks), threads.shares(ENTRY_WORK * size))
-        self._groups = [blocks[group] for group in groups]
+        self.reach = REACH * depth
+        self.size = sum(len(block.values) for block in blocks)
+        self.nbytes = ENTRY_BYTES * self.size
+        threaded = threads.shares(ENTRY_WORK * self.size) > 1
+        self._groups = [[block] for block in blocks] if threaded else [blocks]
 
     def product(
         self, x: np.ndarray, w: np.ndarray, power: float, rough: bool = False
@@ -31,8 +38,7 @@ class TruncatedStorage(Storage):
                 products.sparse(indptr, indices, values, x, w[rows], float(power), s[rows], t)
             return t
 
-        first, *others = threads.run(multiply, self._groups)
-        return s, sum(others, first)
+        return s, threads.total(multiply, self._groups)
 
     def entries(self) -> list[Rows]:
         return self._blocks
@@ -69,6 +75,14 @@ def truncate(cost: TiledCost, anchor: Anchor, expected: float, most: float) -> T
 
     blocks = [block for block in threads.run(collect, parts) if block]
     return TruncatedStorage(blocks, top, depth) if len(blocks) == len(parts) else None
+
+
+def truncate_all(cost: TiledCost, anchor: Anchor) -> TruncatedStorage:
+    """Collect the entries however many they are, short of exhausting the memory."""
+    storage = truncate(cost, anchor, 0, memory.available() / (_COPIES * ENTRY_BYTES))
+    if storage is None:
+        raise MemoryError("The plan has too many entries to be sparse: use lazy_plan or apply.")
+    return storage
 
 
 def _resized(buffer: np.ndarray, size: int) -> np.ndarray:

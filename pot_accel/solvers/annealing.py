@@ -10,18 +10,20 @@ from ..kernels.interface import Cost
 from .base import Method
 
 _FIRST_SHARPNESS = 64.0  # spread / reg at which a cold start still takes only a few sweeps
-_EARLY_ERROR = 0.02  # in l1: a closer solution is lost in the error of the next guess
+_CLUSTERED = 600.0  # spread / reg from which plans begin to fall apart
+_LONG_WAY = 8.0  # the fall in reg over which a few nats become too many
 _SPREAD_PER_MEAN = 3.0  # the range of typical reduced costs over their mean, which outliers spare
 
 
 def spread(cost: Cost) -> float:
     """The scale of the costs, without the row and column offsets that leave the plan unchanged."""
-    sample = np.array(cost.sample(), dtype=np.float64)
-    for axis in (1, 0):
-        sample -= sample.min(axis, keepdims=True)
-        sample[np.isnan(sample)] = np.inf
-    finite = sample[sample < np.inf]
-    return _SPREAD_PER_MEAN * float(finite.mean()) if len(finite) else 0.0
+    sample = np.asarray(cost.sample(), dtype=np.float64)
+    sample = sample - np.fmin.reduce(sample, 1)[:, None]
+    sample -= np.fmin.reduce(sample, 0)
+    if not (total := float(sample.sum())) < math.inf:
+        sample = sample[sample < math.inf]
+        total = float(sample.sum())
+    return _SPREAD_PER_MEAN * total / max(sample.size, 1)
 
 
 def first_reg(method: Method, scale: float) -> float:
@@ -52,9 +54,16 @@ def endless_regs(method: Method, first: float) -> Iterator[float]:
 
 def early_error(method: Method, reg: float, scale: float, entropy: float) -> float:
     """The l1 error at which an early stage ends. ``entropy`` is that of the sharper marginal."""
-    if method.tau is None or not scale * entropy > 0:
-        return _EARLY_ERROR
-    return method.tau * entropy * reg / scale
+    return method.tau * entropy * reg / scale if scale * entropy > 0 else math.inf
+
+
+def must_settle(reg: float, last: float, scale: float) -> bool:
+    """Whether this stage has to place even the lightest points.
+
+    Once the plan falls apart into clusters, the way that a misplaced one has to go grows like
+    ``1 / reg``, and no method covers thousands of nats quickly.
+    """
+    return scale > _CLUSTERED * reg and reg > _LONG_WAY * last
 
 
 class Path:

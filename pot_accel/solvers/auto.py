@@ -23,11 +23,10 @@ class Auto(Method):
         if "method" not in context.log:
             context.log["method"] = "rna"
         if context.log["method"] == "rna":
-            steps, before = Rna().iterate(kernel, point, context), context.reduction
-            for point in steps:  # noqa: B020, PLR1704
+            for following in Rna().iterate(kernel, point, context):
+                slow, point = following.l1 > _FAST * point.l1, following
                 yield point
-                if before > _FAST * context.reduction:
+                if slow:
                     break
-                before = context.reduction
             context.log["method"] = "rna+newton"
         yield from Newton().iterate(kernel, point, context)

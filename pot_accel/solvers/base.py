@@ -16,12 +16,18 @@ EXTRAPOLATIONS = ("linear", "quadratic", "scaling")
 class Context:
     """What a method may know of the solve around it."""
 
-    reduction: float = 0.0
-    """The factor by which the error of the latest point must still fall, in this stage."""
+    norm: str = "l2"
+    """The field of a point by which this stage is judged: ``"l1"`` or ``"l2"``."""
+    target: float = 0.0
+    """The error at which this stage ends."""
     log: dict[str, Any] = field(default_factory=dict)
     """Entries for the result's log."""
     memory: dict[str, Any] = field(default_factory=dict)
     """Whatever the method wants to keep from one stage of annealing to the next."""
+
+    def error(self, point: Point) -> float:
+        """The error of a point, in this stage's norm."""
+        return point.l1 if self.norm == "l1" else point.l2
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,9 +49,8 @@ class Method(ABC):
         The falling values of ``reg`` before the last stage, in place of the two options above.
     extrapolation : {"linear", "quadratic", "scaling"}, default "linear"
         The guess: eq. 14 or eq. 15 of Kemertas et al., or plain epsilon-scaling.
-    tau : float, optional
-        An early stage ends at an l1 error of ``tau * H_min * reg / spread``, their eq. 16. By
-        default it ends at 0.02.
+    tau : float, default 0.15
+        An early stage ends at an l1 error of ``tau * H_min * reg / spread``, their eq. 16.
     """
 
     anneal: bool = True
@@ -53,7 +58,7 @@ class Method(ABC):
     ratio: float = 4.0
     schedule: Sequence[float] | None = None
     extrapolation: str = "linear"
-    tau: float | None = None
+    tau: float = 0.15
 
     budget: ClassVar[int] = 200_000
     """The number of iterations allowed if the caller sets none."""
@@ -66,8 +71,7 @@ class Method(ABC):
         checks.choice("extrapolation", self.extrapolation, EXTRAPOLATIONS)
         if self.first_reg is not None:
             checks.number("first_reg", self.first_reg)
-        if self.tau is not None:
-            checks.number("tau", self.tau)
+        checks.number("tau", self.tau)
         if self.schedule is not None:
             for reg in self.schedule:
                 checks.number("schedule", reg)

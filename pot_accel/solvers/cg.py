@@ -18,9 +18,9 @@ class Iterate(NamedTuple):
 
 
 def conjugate_gradients(
-    xp: Ops, operator: Operator, preconditioner: Operator, rhs: Array, goal: float, max_iter: int
+    xp: Ops, operator: Operator, preconditioner: Operator, rhs: Array, goal: Array, max_iter: int
 ) -> Iterate:
-    """Solve a positive semi-definite system from zero, until the residual's l2 norm is ``goal``.
+    """Solve a positive semi-definite system from zero, until the residual's squared norm is ``goal``.
 
     Each iteration waits for the device once.
     """
@@ -31,11 +31,11 @@ def conjugate_gradients(
         image = operator(direction)
         step = energy / xp.dot(direction, image)
         following = residual - step * image
-        length, square = xp.floats(step, xp.dot(following, following))
+        length, excess = xp.floats(step, xp.dot(following, following) - goal)
         if not 0 < length < float("inf"):  # Rounding has used up the curvature.
             return Iterate(x, residual, n_iter, False)
         x, residual = x + length * direction, following
-        if square <= goal * goal:
+        if excess <= 0:
             return Iterate(x, residual, n_iter, True)
         smoothed = preconditioner(residual)
         energy, previous = xp.dot(residual, smoothed), energy

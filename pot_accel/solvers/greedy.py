@@ -110,7 +110,7 @@ class GreedyStochastic(Method):
             chosen = keys >= xp.sort(keys)[-min(block, size - done)]
             f = point.f + chosen[:n] * xp.log(kernel.a / point.rows)
             point = kernel.sweep(point.g, f, relaxation=0)
-            point = kernel.sweep(xp.where(chosen[n:], kernel.sinkhorn(point), point.g), f, relaxation=0)
+            point = kernel.sweep(point.g + chosen[n:] * point.step, f, relaxation=0)
         return point, size
 
     def _keys(self, xp: Ops, violations: Array, rng: Any) -> Array:

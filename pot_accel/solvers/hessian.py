@@ -1,13 +1,17 @@
 """Linear systems in the semi-dual Hessian, for Newton steps and for implicit gradients."""
 
+import math
+from collections.abc import Callable
+
 import numpy as np
 
 from ..backend import Array, Ops
 from ..kernels.kernel import Plan
+from ..kernels.truncated import ENTRY_WORK
 from . import preconditioners
 from .cg import Iterate, Operator, conjugate_gradients
 
-_BUILDERS = {
+_BUILDERS: dict[str, Callable[[Plan, Array], Operator]] = {
     "none": lambda plan, extra: lambda residual: residual,
     "diagonal": preconditioners.diagonal,
     "cholesky": preconditioners.cholesky,
@@ -15,61 +19,63 @@ _BUILDERS = {
 }
 PRECONDITIONERS = ("auto", *_BUILDERS)
 
-_DIRECT_COLUMNS = 512  # beyond this a dense factor takes more memory and time than it is worth
-_COLUMNS_PER_ITERATION = 16  # a dense factor costs about one CG iteration for this many columns
-_LAPLACIAN_PRICE = 30  # CG iterations that take as long as one approximate factorisation
+_DIRECT_COLUMNS = 256  # beyond this a dense factor takes longer than an approximate one
+_COLUMNS_PER_ITERATION = 24  # a dense factor costs about one CG iteration for this many columns
+_PASSES = 5  # CG iterations that take as long as reading the entries for an approximate factor
+_STALE = 0.5  # nats of movement after which an approximate factor is worse than it costs to renew
+_STEPS_AHEAD = 1.5  # a factor is worth more than one solve: it is reused, and the diagonal slows
+_EDGE_WORK = 150  # entries of a product that take as long as factorising one edge
+_NODE_WORK = 12  # entries of a product that take as long as CG's own work on one node
+_ITERATIONS_PER_DECADE = 7  # with a fresh approximate factor, counting the time to apply it
 
 
 class HessianSolver:
     """Solves ``(diag(columns + extra) - P.T @ (P / rows)) x = rhs`` at a sequence of plans.
 
-    With ``"auto"`` it keeps its preconditioner, at first the diagonal, until a solve has spent as
-    much on iterations as a new factor would cost. That is within a factor 2 of the best choice.
+    With ``"auto"`` it preconditions by the diagonal until a factorisation promises to save more
+    iterations than it costs.
     """
 
     def __init__(self, xp: Ops, preconditioner: str = "auto", rough: bool = False) -> None:
         self._xp, self._choice, self._rough = xp, preconditioner, rough
         self._factor: Operator | None = None
-        self.n_factors = 0
+        self._pace = 0.0  # iterations for each decade of the residual, when last on the diagonal
 
-    def solve(self, plan: Plan, extra: Array, rhs: Array, goal: float, max_iter: int) -> Iterate:
-        """Iterate until the residual's l2 norm is ``goal``."""
-        diagonal = plan.point.columns + extra
+    def solve(self, plan: Plan, extra: Array, rhs: Array, rtol: float, max_iter: int, moved: float = math.inf) -> Iterate:
+        """Iterate until the residual has shrunk by ``rtol``. The plan ``moved`` by that many nats."""
+        xp, diagonal = self._xp, plan.point.columns + extra
+        goal, decades = rtol * rtol * xp.dot(rhs, rhs), -math.log10(rtol)
 
         def run(preconditioner: Operator, rhs: Array, max_iter: int) -> Iterate:
-            return conjugate_gradients(
-                self._xp,
-                lambda x: diagonal * x - plan.gram(x, self._rough),
-                preconditioner,
-                rhs,
-                goal,
-                max_iter,
-            )
+            def hessian(x: Array) -> Array:
+                return diagonal * x - plan.gram(x, self._rough)
 
-        kind, price = self._offer(plan)
-        if price == 0 or (self._factor and kind == "cholesky"):
-            return run(self._build(kind, plan, extra), rhs, max_iter)
-        first = run(self._factor or preconditioners.diagonal(plan, extra), rhs, min(price, max_iter))
+            return conjugate_gradients(xp, hessian, preconditioner, rhs, goal, max_iter)
+
+        kind, price, pace = self._offer(plan)
+        if moved > _STALE or kind == "cholesky":
+            self._factor = None
+        if not price or (not self._factor and (self._pace - pace) * decades * _STEPS_AHEAD > price):
+            self._factor = _BUILDERS[kind](plan, extra)
+            return run(self._factor, rhs, max_iter)
+        patience = min(int(price + pace * decades), max_iter)
+        first = run(self._factor or preconditioners.diagonal(plan, extra), rhs, patience)
+        if not self._factor:
+            self._pace = first.n_iter / decades
         if first.converged or first.n_iter == max_iter:
             return first
-        second = run(self._build(kind, plan, extra), first.residual, max_iter - first.n_iter)
+        self._factor = _BUILDERS[kind](plan, extra)
+        second = run(self._factor, first.residual, max_iter - first.n_iter)
         return second._replace(x=first.x + second.x, n_iter=first.n_iter + second.n_iter)
 
-    def _build(self, kind: str, plan: Plan, extra: Array) -> Operator:
-        self._factor = None  # Two of them need not be in memory at once.
-        preconditioner: Operator = _BUILDERS[kind](plan, extra)
-        if kind in ("cholesky", "laplacian"):
-            self._factor = preconditioner
-            self.n_factors += 1
-        return preconditioner
-
-    def _offer(self, plan: Plan) -> tuple[str, int]:
-        """The best preconditioner to be had, and its cost in iterations."""
-        if self._choice != "auto":
-            return self._choice, 0
-        entries, m = plan.storage.entries(), len(plan.v)
-        if isinstance(entries, list):
-            return "laplacian", _LAPLACIAN_PRICE
-        if isinstance(entries, np.ndarray) and m <= _DIRECT_COLUMNS:
-            return "cholesky", m // _COLUMNS_PER_ITERATION
-        return "diagonal", 0
+    def _offer(self, plan: Plan) -> tuple[str, float, float]:
+        """The best preconditioner to be had, its cost in iterations, and its iterations a decade."""
+        storage, n, m = plan.storage, len(plan.u), len(plan.v)
+        if self._choice != "auto" or not storage.readable:
+            return self._choice.replace("auto", "diagonal"), 0, 0
+        dense = isinstance(storage.entries(), np.ndarray)
+        if dense and m <= _DIRECT_COLUMNS:
+            return "cholesky", m // _COLUMNS_PER_ITERATION, 1
+        work = storage.size / (ENTRY_WORK if dense else 1) + _NODE_WORK * (n + m)
+        edges = preconditioners.graph_size(plan)[1]
+        return "laplacian", _PASSES + _EDGE_WORK * edges / work, _ITERATIONS_PER_DECADE

@@ -26,13 +26,10 @@ class MdotPncg(Method):
     semi_dual : bool, default True
         Keep the rows balanced and search over the columns alone, which halves the iterations of
         the first two. False searches over both, as the paper does.
-    tau : float, default 0.5
-        See :class:`Method`. The paper's 1e-3 suits a last stage that also ends by eq. 16.
     """
 
     projection: str = "pncg"
     semi_dual: bool = True
-    tau: float | None = 0.5
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -9,8 +9,6 @@ from ..kernels.kernel import Kernel, Point
 from .base import Context, Method
 from .line_search import approximate_wolfe
 
-_LONGEST_STEP = 20.0  # nats, for any one potential: beyond this a step leaves the stored kernel
-
 
 @dataclass(frozen=True, kw_only=True)
 class Ncg(Method):
@@ -27,19 +25,24 @@ class Ncg(Method):
         step = 1.0 if self.preconditioned else 1 / xp.floats(weights.max())[0]
         while True:
             gradient = sums - weights  # eq. 18
-            steepest = xp.log(sums / weights) if self.preconditioned else gradient  # eq. 19
-            beta = xp.dot(gradient - previous, steepest) / -slope  # eq. 20, its sign corrected
-            direction = beta * direction - steepest
+            descent = self._sinkhorn(kernel, point) if self.preconditioned else -gradient
+            beta = xp.dot(gradient - previous, descent) / slope  # eq. 20, its sign corrected
+            direction = descent + beta * direction
             slope, size = xp.floats(xp.dot(gradient, direction), abs(direction).max())
             if not slope < 0:
-                direction = -steepest
+                direction = descent
                 slope, size = xp.floats(xp.dot(gradient, direction), abs(direction).max())
             if not slope < 0:
                 return
             evaluate = partial(self._evaluate, kernel, point, direction, weights)
-            step, (point, sums) = approximate_wolfe(evaluate, slope, step, _LONGEST_STEP / size)
+            step, (point, sums) = approximate_wolfe(evaluate, slope, step, kernel.longest_step / size)
             previous = gradient
             yield point
+
+    def _sinkhorn(self, kernel: Kernel, point: Point) -> Array:
+        """Minus eq. 19."""
+        xp = kernel.xp
+        return point.step if self.semi_dual else xp.concatenate([xp.log(kernel.a / point.rows), point.step])
 
     def _sums(self, kernel: Kernel, point: Point) -> Array:
         return point.columns if self.semi_dual else kernel.xp.concatenate([point.rows, point.columns])

@@ -12,10 +12,11 @@ from .base import Context, Method
 from .hessian import PRECONDITIONERS, HessianSolver
 
 _FAR = 1.5  # nats: a column further than this from its weight is beyond the linear model
-_PLAIN_SWEEPS = 4  # at most, before each step: some columns stay far off until the rest have moved
-_DAMPING = 0.05  # times the l1 residual, at first: a cut-off cluster then moves by a few nats
-_DAMPING_CHANGE = 4.0  # the factor by which a full step lowers the damping and a short one raises it
-_LONGEST_STEP = 10.0  # nats, for any one column: beyond this a step leaves the stored kernel
+_PLAIN_SWEEPS = 2  # at most, before each step: some columns stay far off until the rest have moved
+_FIRST_RADIUS = 10.0  # nats: about what a guess from annealing is off by
+_LEAST_RADIUS = 1.0  # nats: within this the linear model always holds
+_GROWTH = 3.0  # the radius after a full step, in lengths of that step
+_EVEN = 0.1  # of the damping, spread over all columns: one that is right by chance needs some too
 _LOOSEST_CG = 0.1  # the residual that CG leaves while the step is too nonlinear to deserve better
 _ARMIJO = 1e-2  # of the predicted gain that a step must achieve
 _BACKTRACKS = 8  # before a plain sweep is taken instead
@@ -52,40 +53,44 @@ class Newton(Method):
 
     def iterate(self, kernel: Kernel, point: Point, context: Context) -> Iterator[Point]:
         xp, b, log = kernel.xp, kernel.b, context.log
-        solver = HessianSolver(xp, self.preconditioner, rough=self.cg_tol is None)
-        damping, sweeps = _DAMPING, 0
+        solver = context.memory.setdefault(
+            "hessian", HessianSolver(xp, self.preconditioner, rough=self.cg_tol is None)
+        )
+        radius, moved, forcing, sweeps = _FIRST_RADIUS, math.inf, _LOOSEST_CG, 0
         log.setdefault("n_newton", 0)
         log.setdefault("n_cg", 0)
         while True:
-            residual, plain = b - point.columns, xp.log(b / point.columns)
-            furthest, l1, square = xp.floats(abs(plain).max(), abs(residual).sum(), xp.dot(residual, residual))
-            if furthest > _FAR and sweeps < _PLAIN_SWEEPS:
-                point, sweeps = kernel.sweep(point.g + plain), sweeps + 1
+            if max(point.highest_step, -point.lowest_step) > _FAR and sweeps < _PLAIN_SWEEPS:
+                point, sweeps = kernel.sweep(point.g + point.step), sweeps + 1
                 yield point
                 continue
-            forcing = self.cg_tol or min(_LOOSEST_CG, max(l1, context.reduction / 2))
-            extra = max(damping * l1, xp.eps) * b
-            step = solver.solve(
-                kernel.plan(point), extra, residual, forcing * math.sqrt(square), int(self.cg_max_iter)
-            )
+            residual, error = b - point.columns, context.error(point)
+            # The Hessian is a Laplacian, so by the maximum principle this damping keeps every
+            # potential within the radius, and a light cluster cannot hold back the rest.
+            extra = (abs(residual) + (_EVEN * point.l1 + xp.eps) * b) / radius
+            rtol = self.cg_tol or min(_LOOSEST_CG, max(forcing, point.l1, context.target / error / 2))
+            step = solver.solve(kernel.plan(point), extra, residual, rtol, int(self.cg_max_iter), moved)
             log["n_newton"] += 1
             log["n_cg"] += step.n_iter
-            point, length = _search(kernel, point, step.x, residual)
-            damping *= 1 / _DAMPING_CHANGE if length == 1 else _DAMPING_CHANGE
+            point, length, moved = _search(kernel, point, xp.clip(step.x, -radius, radius), residual)
+            radius = max(radius if length == 1 else _LEAST_RADIUS, moved * (_GROWTH if length == 1 else 1))
             sweeps = 0
             yield point
+            forcing = (context.error(point) / error) ** 2  # Eisenstat and Walker's second choice
 
 
-def _search(kernel: Kernel, point: Point, direction: Array, gradient: Array) -> tuple[Point, float]:
-    """Backtrack until the dual objective rises enough. Return the point and the step's length."""
+def _search(kernel: Kernel, point: Point, direction: Array, gradient: Array) -> tuple[Point, float, float]:
+    """Backtrack until the dual objective rises enough.
+
+    Returns the point, the share of the direction that was taken, and the furthest move in nats.
+    """
     xp = kernel.xp
     slope, longest = xp.floats(xp.dot(gradient, direction), abs(direction).max())
     if slope > 0:
-        length = min(1.0, _LONGEST_STEP / longest)
+        length = 1.0
         for _ in range(_BACKTRACKS):
             trial = kernel.sweep(point.g + length * direction)
-            gain, noise = xp.floats(*kernel.gain(point, trial))
-            if gain + noise >= _ARMIJO * length * slope:
-                return trial, length
+            if kernel.gain(point, trial) >= _ARMIJO * length * slope:
+                return trial, length, length * longest
             length /= 3
-    return kernel.sweep(kernel.sinkhorn(point)), 0.0
+    return kernel.sweep(point.g + point.step), 0.0, 0.0

@@ -4,14 +4,16 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from ..backend import Array
-from ..compiled import laplacian
-from ..kernels.entries import as_matrix, as_rows
+from ..compiled import edges, laplacian
+from ..kernels.entries import as_matrix
 from ..kernels.kernel import Plan
 from .cg import Operator
 
-_STRONG = 3e-3  # of a node's couplings: weaker edges cost more to factorise than they save
-_EDGES_PER_NODE = 24  # at most, so that the factor's memory is linear in n + m
-_FILL = 3  # the factor's entries per edge, as a first guess
+_SHARES = (3e-3, 0.1)  # finer graphs gain no iterations, and coarser ones fall apart
+_SHARE_PER_DEGREE = 1e-3  # which keeps a factorisation at the cost of some twenty products
+_EDGES_PER_ENTRY = 0.15  # about as many as that share leaves
+_GROUNDED = 1e-3  # of the weak entries, put on the diagonal in case the sample leaves a part cut off
+_FILL = 4  # the factor's entries per edge, as a first guess
 _ROUNDING = 1e-14  # of a column's mass: the least diagonal that survives cancellation
 
 
@@ -35,39 +37,21 @@ def cholesky(plan: Plan, extra: Array) -> Operator:
 
 
 def approximate_cholesky(plan: Plan, extra: Array) -> Operator:
-    """An approximate factor of the Laplacian of the plan's strong entries.
+    """An approximate factor of the Laplacian of a sample of the plan.
 
     The Hessian is what is left of the Laplacian of the bipartite graph ``P`` when the rows are
-    eliminated. Weak entries are left out of the graph and kept on the diagonal.
+    eliminated.
     """
-    blocks, n, m = as_rows(plan.storage), len(plan.u), len(plan.v)
-    columns = plan.point.columns
-    squares, w = np.zeros(m), plan.u**2 / plan.point.rows
-    for rows, *block in blocks:
-        laplacian.add_squares(*block, w[rows], squares)
-    # Near a permutation nearly all of a column is coupled to itself, and must not set the scale.
-    coupling = np.maximum(columns - squares * plan.v**2, 0) + extra + _ROUNDING * columns
-
-    most, share = _EDGES_PER_NODE * (n + m), _STRONG
-    ends, weights = np.empty(2 * most, np.int32), np.empty(most)
-    while True:
-        size, ground = 0, np.zeros(n + m)
-        for rows, *block in blocks:
-            size = laplacian.strong_edges(
-                *block, plan.u[rows], plan.v, share, share * coupling, m + rows.start,
-                ends, weights, size, ground,
-            )  # fmt: skip
-        if size <= most:
-            break
-        share *= 4
-    ground[:m] += extra + _ROUNDING * columns
-    ground[m:] += _ROUNDING * plan.point.rows
+    n, m = len(plan.u), len(plan.v)
+    ends, weights, weak = _graph(plan, extra)
+    ground = _ROUNDING * np.concatenate([plan.point.columns, plan.point.rows])
+    ground[:m] += extra + _GROUNDED * weak
 
     order, pivots, indptr = np.empty(n + m, np.uint32), np.empty(n + m), np.zeros(n + m + 1, np.int64)
-    room = _FILL * size + 1
+    room = _FILL * len(weights) + 1
     while True:
         factor = order, pivots, indptr, np.empty(room, np.uint32), np.empty(room)
-        if laplacian.factorise(ends[: 2 * size].copy(), weights[:size].copy(), ground.copy(), *factor):
+        if laplacian.factorise(ends.copy(), weights.copy(), ground.copy(), *factor):
             break
         room *= 2
 
@@ -78,3 +62,40 @@ def approximate_cholesky(plan: Plan, extra: Array) -> Operator:
         return x[:m]
 
     return solve
+
+
+def graph_size(plan: Plan) -> tuple[float, int]:
+    """The share from which an entry is strong, and about how many edges that leaves.
+
+    The dearer a product is, the more a coarser graph saves on each factorisation.
+    """
+    nodes, size = len(plan.u) + len(plan.v), plan.storage.size
+    share = min(max(_SHARE_PER_DEGREE * size / nodes, _SHARES[0]), _SHARES[1])
+    return share, int(min(nodes + _EDGES_PER_ENTRY * size, nodes / share))
+
+
+def _graph(plan: Plan, extra: Array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The ends and weights of the edges, and the mass of each column that was left to chance."""
+    (share, room), (u, v), columns = graph_size(plan), (plan.u, plan.v), plan.point.columns
+    m, entries, coupling = len(v), plan.storage.entries(), columns
+    if isinstance(entries, list):
+        # Near a permutation nearly all of a column is coupled to itself, and must not set the scale.
+        squares, w = np.zeros(m), u * (u / plan.point.rows)
+        for rows, *block in entries:
+            edges.add_squares(*block, w[rows], squares)
+        coupling = np.maximum(columns - squares * v * v, _ROUNDING * columns)
+    scale, nodes = 1 / (share * (coupling + extra)), np.arange(m, dtype=np.uint32)
+    room *= 2
+    while True:
+        ends, weights, size = np.empty(2 * room, np.int32), np.empty(room), 0
+        if isinstance(entries, list):
+            weak = np.zeros(m)
+            for i, *block in entries:
+                size = edges.from_sparse(*block, u[i], v, scale, share, m + i.start, ends, weights, size, weak)
+        else:
+            weak = columns
+            for i, j, K in plan.storage.tiles():
+                size = edges.from_dense(K, nodes[j], u[i], v[j], scale[j], share, m + i.start, ends, weights, size)
+        if size <= room:
+            return ends[: 2 * size], weights[:size], weak
+        room = size

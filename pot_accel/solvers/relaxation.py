@@ -10,6 +10,8 @@ from .base import Context
 RULES = ("adaptive", "once", "spectral", "a_priori")
 
 _BOLDEST = 3.0  # the most that one estimate may shrink 2 - omega: early ones are often far off
+_SETTLING = 3.0  # transients last about this many times 1 / (2 - omega) iterations
+_CLOSE_ENOUGH = 0.7  # of the best speed at this omega; aiming higher lets noise push omega to 2
 _INSIDE = 0.99  # of the a priori range, which is open
 
 
@@ -17,8 +19,8 @@ class Target:
     """The relaxation to aim for, as the iterations reveal Sinkhorn's rate."""
 
     def __init__(self, rule: float | str, period: int, kernel: Kernel, context: Context) -> None:
-        self._rule, self._period, self._kernel, self._context = rule, period, kernel, context
-        self._count, self._marked = 0, math.nan
+        self._rule, self._period, self._kernel = rule, period, kernel
+        self._count, self._marked = -1, math.nan
         self._value = 1.0
         if not isinstance(rule, str):
             self._value = float(rule)
@@ -26,25 +28,30 @@ class Target:
             self._value += _INSIDE * (self._guaranteed() - 1)
         elif rule == "adaptive":  # A smaller reg needs at least the relaxation of the stage before.
             self._value = context.log.get("relaxation", 1.0)
+        self._due = self._wait() if rule == "adaptive" else period
 
     def update(self, point: Point) -> float:
         """The target for the iteration that starts at ``point``."""
-        count, period = self._count, self._period
         self._count += 1
-        if self._rule == "spectral" and count == period:
+        # One estimate looks back two iterations; repeated ones must average over oscillations.
+        span = 2 if self._rule == "once" else self._due // 2
+        if self._count == self._due - span:
+            self._marked = point.l2
+        elif self._count == self._due and self._rule == "spectral":
             self._value = theory.optimal_relaxation(self._spectral_rate(point))
-        elif self._rule == "adaptive" or (self._rule == "once" and count <= period):
-            # The end of a period shows the slow modes best.
-            span = 2 if self._rule == "once" else period // 2
-            if count and count % period == 0:
-                self._learn((self._marked / self._context.reduction) ** (1 / span))
-            if (count + span) % period == 0:
-                self._marked = self._context.reduction
+        elif self._count == self._due and self._rule in ("once", "adaptive"):
+            self._learn((point.l2 / self._marked) ** (1 / span))
+            if self._rule == "adaptive":
+                self._count, self._due = 0, self._wait()
         return self._value
+
+    def _wait(self) -> int:
+        """The iterations after which a change of relaxation has died down."""
+        return max(self._period, int(_SETTLING / (2 - self._value)))
 
     def _learn(self, contraction: float) -> None:
         omega = self._value
-        if not omega - 1 < contraction < 1:
+        if not (omega - 1) ** _CLOSE_ENOUGH < contraction < 1:
             return
         rate = (contraction + omega - 1) ** 2 / (contraction * omega**2)  # Young's relation
         best = theory.optimal_relaxation(min(rate, 1.0))

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import lapack
 
 from .. import checks
 from ..backend import Array, Ops
+from ..compiled import vectors
 from ..kernels.kernel import Kernel, Point
 from .base import Context, Method
 
@@ -47,40 +47,34 @@ class Rna(Method):
         scale = xp.sqrt(kernel.b)
         context.log.setdefault("n_rejected", 0)
         while True:
-            residual = xp.log(kernel.b / point.columns)
-            trial = kernel.sweep(memory.mix(point.g + self.relaxation * residual, scale * residual))
-            if self.safeguard:
-                gain, noise = xp.floats(*kernel.gain(point, trial))
-                if not gain + noise >= 0:
-                    trial = kernel.sweep(point.g + residual)
-                    memory.clear()
-                    context.log["n_rejected"] += 1
+            image = point.g + (point.step if self.relaxation == 1 else self.relaxation * point.step)
+            trial = kernel.sweep(memory.mix(image, scale * point.step))
+            if self.safeguard and not kernel.gain(point, trial) >= 0:
+                trial = kernel.sweep(point.g + point.step)
+                memory.clear()
+                context.log["n_rejected"] += 1
             point = trial
             yield point
 
 
 class _Memory:
-    """The last few images and residuals of a fixed-point map, with the residuals' Gram matrix."""
+    """The last few steps of a fixed-point map, in a ring, with their residuals' Gram matrix."""
 
     def __init__(self, xp: Ops, order: int, size: int, ridge: float) -> None:
-        self._xp, self._ridge, self._count = xp, ridge, 0
-        self._images, self._residuals = xp.zeros((order, size)), xp.zeros((order, size))
-        self._gram = np.zeros((order, order))
+        self._xp, self._ridge, self._count = xp, float(ridge), 0
+        # Differences of images, because the large weights would magnify the rounding of images.
+        self._changes, self._residuals = xp.zeros((order, size)), xp.zeros((order, size))
+        self._image, self._gram = xp.zeros(size), np.zeros((order, order))
 
     def clear(self) -> None:
         self._count = 0
 
     def mix(self, image: Array, residual: Array) -> Array:
-        """Remember a step, and combine the images so that the residuals cancel best (eq. 14, 17)."""
-        slot = self._count % len(self._gram)
-        self._count += 1
-        k = min(self._count, len(self._gram))
-        self._images[slot], self._residuals[slot] = image, residual
-        self._gram[slot, :k] = self._gram[:k, slot] = self._xp.to_numpy(self._residuals[:k] @ residual)
-        gram = self._gram[:k, :k].copy()
-        gram.flat[:: k + 1] += self._ridge * gram.trace()
-        _, weights, failed = lapack.dposv(gram, np.ones(k))
-        if failed or k == 1:
-            return image
-        # The weights sum to one, so mixing differences is the same, with less rounding.
-        return image + self._xp.asarray(weights / weights.sum()) @ (self._images[:k] - image)
+        """Remember a step, and combine the images so that the residuals cancel best (eq. 14)."""
+        xp, order = self._xp, len(self._gram)
+        slot, weights = self._count % order, np.empty(order)
+        self._changes[slot], self._residuals[slot] = image - self._image, residual
+        self._image, self._count = image, self._count + 1
+        self._gram[slot] = self._gram[:, slot] = xp.to_numpy(self._residuals @ residual)
+        vectors.mixing_weights(self._gram, slot, min(self._count, order), self._ridge, weights)
+        return image - xp.asarray(weights) @ self._changes

@@ -13,5 +13,5 @@ class Sinkhorn(Method):
 
     def iterate(self, kernel: Kernel, point: Point, context: Context) -> Iterator[Point]:
         while True:
-            point = kernel.sweep(kernel.sinkhorn(point))
+            point = kernel.sweep(point.g + point.step)
             yield point

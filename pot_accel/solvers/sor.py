@@ -1,5 +1,6 @@
 """Successive overrelaxation: Thibault, Chizat, Dossal and Papadakis, section 4."""
 
+import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -11,6 +12,9 @@ from .relaxation import RULES, Target
 
 _ROOT_STEPS = 5  # of Newton's method for eq. 28: far closer than any security distance
 _SERIES_BELOW = 1e-4  # |log ratio| under which eq. 25 cancels, and its expansion is exact enough
+_RINGING = 1.9  # the relaxation from which most of the marginal error is the overshoot itself
+_CALM_EVERY = 60  # iterations between looks beneath it, which then cost a tenth of the time
+_CALM_SWEEPS = 5
 _HOPELESS = -40.0  # log ratio under which the safe relaxation is 1 for any purpose
 
 
@@ -24,7 +28,7 @@ class Sor(Method):
         The target, in (0, 2), or how to find it (Lehmann et al.): from the ratio of residuals,
         again and again or once; from the second singular value of the plan; or from the range in
         which convergence is guaranteed.
-    estimate_after : int, default 20
+    estimate_after : int, default 10
         The number of iterations before, and between, estimates of the target.
     safeguard : bool, default True
         False relaxes by the target at every step, whether or not that converges.
@@ -33,7 +37,7 @@ class Sor(Method):
     """
 
     relaxation: float | str = "adaptive"
-    estimate_after: int = 20
+    estimate_after: int = 10
     safeguard: bool = True
     security: float = 1e-3
 
@@ -48,28 +52,43 @@ class Sor(Method):
         checks.number("security", self.security, 0, 1)
 
     def iterate(self, kernel: Kernel, point: Point, context: Context) -> Iterator[Point]:
-        xp = kernel.xp
         estimator = Target(self.relaxation, int(self.estimate_after), kernel, context)
         row_relaxation, throttled = 1.0, False
-        while True:
+        for n_iter in itertools.count(1):
             context.log["relaxation"] = target = estimator.update(point)
-            excess = xp.log(point.columns / kernel.b)
-            relaxation = self._allowed(target, *xp.floats(excess.min()))
-            g = point.g - relaxation * excess
+            relaxation = self._allowed(target, -point.highest_step)
+            g = point.g + relaxation * point.step
             # The rows' ratios are known only after the sweep that also applies their step. So
             # guess the relaxation, and in the rare case that it was not allowed, sweep again.
             guess = min(row_relaxation, relaxation) if throttled else relaxation
             trial = kernel.sweep(g, point.f, guess)
-            row_relaxation = self._allowed(target, xp.floats((point.f - trial.f).min())[0] / guess)
+            if self.safeguard and target > 1:
+                (least,) = kernel.xp.floats((point.f - trial.f).min())
+                row_relaxation = self._allowed(target, least / guess)
+            else:
+                row_relaxation = target
             throttled = row_relaxation < target
             point = trial if guess <= row_relaxation else kernel.sweep(g, point.f, row_relaxation)
             yield point
+            if self.relaxation == "adaptive" and target > _RINGING and n_iter % _CALM_EVERY == 0:
+                calm = _calm(kernel, point)
+                if context.error(calm) <= context.target:
+                    yield calm
 
     def _allowed(self, target: float, least_log_ratio: float) -> float:
         """Eq. 29."""
-        if not self.safeguard or target <= 1:
+        # The largest safe relaxation is at least 2 + t / 3, which mostly settles the matter.
+        if not self.safeguard or target <= max(1, 2 + least_log_ratio / 3 - self.security):
             return target
         return min(max(1.0, largest_safe_relaxation(least_log_ratio) - self.security), target)
+
+
+def _calm(kernel: Kernel, point: Point) -> Point:
+    """The point after a few plain sweeps, whose marginals may be better by orders of magnitude."""
+    point = kernel.sweep(point.g + point.step / 2)
+    for _ in range(_CALM_SWEEPS):
+        point = kernel.sweep(point.g + point.step)
+    return point
 
 
 def largest_safe_relaxation(log_ratio: float) -> float:

@@ -1,0 +1,33 @@
+"""Run a script with POT's plain Sinkhorn replaced by one of our methods."""
+
+import argparse
+import logging
+import runpy
+import sys
+from pathlib import Path
+
+from . import methods
+from .plugin import use_everywhere
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m pot_accel", description=__doc__)
+    parser.add_argument("--method", default="auto", type=str.lower, choices=methods(), help="default: auto")
+    parser.add_argument("--verbose", action="store_true", help="tell which way each call goes")
+    parser.add_argument("script", type=Path, help="the program to run")
+    parser.add_argument("args", nargs=argparse.REMAINDER, help="its own arguments")
+    options = parser.parse_args()
+    if not options.script.exists():
+        parser.error(f"there is no script {str(options.script)!r}")
+    if options.verbose:
+        logger = logging.getLogger("pot_accel")
+        logger.addHandler(logging.StreamHandler())
+        logger.setLevel(logging.INFO)
+    use_everywhere(options.method)
+    sys.argv = [str(options.script), *options.args]
+    sys.path[0] = str(options.script.resolve().parent)
+    runpy.run_path(sys.argv[0], run_name="__main__")
+
+
+if __name__ == "__main__":
+    main()

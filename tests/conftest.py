@@ -1,0 +1,50 @@
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import strict_cupy
+from hypothesis import settings
+from support import METHODS
+
+settings.register_profile("quick", max_examples=40, derandomize=True, deadline=None, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(params=METHODS)
+def method(request):
+    return request.param
+
+
+@pytest.fixture
+def jax():
+    jax = pytest.importorskip("jax")
+    jax.config.update("jax_enable_x64", True)
+    return jax
+
+
+@pytest.fixture(
+    params=["numpy", "numpy-device", "torch", "torch-device", "strict", "jax", "cupy", "torch-cuda"]
+)
+def backend(request, monkeypatch):
+    """Every way to hold an array: ``array`` converts from NumPy, and ``options`` go with it."""
+    name, _, variant = request.param.partition("-")
+    array = np.array
+    if name == "strict":
+        strict_cupy.install(monkeypatch)
+        array = strict_cupy.cupy.asarray
+    elif name == "jax":
+        array = request.getfixturevalue("jax").numpy.asarray
+    elif name == "cupy":
+        cupy = pytest.importorskip("cupy", reason="CuPy is not installed")
+        if not cupy.is_available():
+            pytest.skip("CuPy finds no CUDA device")
+        array = cupy.asarray
+    elif name == "torch":
+        torch = pytest.importorskip("torch")
+        if variant == "cuda" and not torch.cuda.is_available():
+            pytest.skip("torch finds no CUDA device")
+
+        def array(values):
+            return torch.tensor(values, device="cuda" if variant == "cuda" else "cpu")
+
+    return SimpleNamespace(array=array, options={"compiled": False} if variant == "device" else {})

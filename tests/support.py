@@ -1,0 +1,106 @@
+"""Problems, and ways to judge a plan that owe nothing to the code under test."""
+
+import os
+import subprocess
+import sys
+import textwrap
+
+import numpy as np
+import ot
+from scipy.special import logsumexp
+
+METHODS = ("auto", "sor", "rna", "newton", "greedy_stochastic", "mdot_pncg")
+PRODUCT_METHODS = tuple(name for name in METHODS if name != "greedy_stochastic")
+
+
+def unit(weights):
+    return weights / weights.sum()
+
+
+def clouds(n=40, m=30, d=2, seed=0):
+    """Two sets of points with uneven weights."""
+    rng = np.random.default_rng(seed)
+    return rng.random((n, d)), rng.random((m, d)), unit(rng.random(n) + 0.2), unit(rng.random(m) + 0.2)
+
+
+def problem(n=40, m=30, seed=0):
+    X, Y, a, b = clouds(n, m, seed=seed)
+    return a, b, ot.dist(X, Y)
+
+
+def host(array):
+    return np.asarray(ot.backend.get_backend(array).to_numpy(array), dtype=float)
+
+
+def marginal_error(P, a, b):
+    return np.hypot(np.linalg.norm(P.sum(1) - a), np.linalg.norm(P.sum(0) - b)) / np.sum(a)
+
+
+def assert_optimal(P, f, g, a, b, M, reg, tol=1e-9):
+    """The optimum is the only plan that has both marginals and the Gibbs form."""
+    assert marginal_error(P, a, b) <= tol * 1.001
+    gibbs = np.exp(f[:, None] + g - M / reg)
+    assert abs(P - gibbs).sum() <= max(1e-8, tol) * P.sum()
+
+
+def assert_solves(result, a, b, M, reg, tol=1e-9):
+    assert result.converged
+    assert_optimal(result.plan, *result.potentials, a, b, M, reg, tol)
+
+
+def sinkhorn_iterates(a, b, M, reg, omega=1.0):
+    """Potentials of textbook (over)relaxed Sinkhorn from g = log b with balanced rows."""
+    g = np.log(b)
+    f = np.log(a) - logsumexp(g - M / reg, axis=1)
+    while True:
+        yield f, g
+        g = (1 - omega) * g + omega * (np.log(b) - logsumexp(f[:, None] - M / reg, axis=0))
+        f = (1 - omega) * f + omega * (np.log(a) - logsumexp(g - M / reg, axis=1))
+
+
+def sinkhorn_errors(a, b, M, reg, count, omega=1.0):
+    iterates = sinkhorn_iterates(a, b, M, reg, omega)
+    plans = (gibbs(*next(iterates), M, reg) for _ in range(count + 1))
+    return np.array([marginal_error(P, a, b) for P in plans])[1:]
+
+
+def gibbs(f, g, M, reg):
+    return np.exp(f[:, None] + g - M / reg)
+
+
+def reference(a, b, M, reg):
+    """The plan, by the textbook iteration run to rounding. For a moderate reg."""
+    with np.errstate(divide="ignore"):
+        for count, (f, g) in enumerate(sinkhorn_iterates(a[a > 0], b[b > 0], M[np.ix_(a > 0, b > 0)], reg)):
+            if count % 10 == 0:
+                P = np.zeros(M.shape)
+                P[np.ix_(a > 0, b > 0)] = gibbs(f, g, M[np.ix_(a > 0, b > 0)], reg)
+                if marginal_error(P, a, b) < 1e-13:
+                    return P
+                assert count < 20_000, "the reference needs a larger reg"
+
+
+def trace(method, a, b, M, reg, count):
+    """The first points of a method, each with the plan that its potentials give."""
+    from pot_accel.kernels.kernel import Kernel
+    from pot_accel.kernels.matrix import MatrixCost
+    from pot_accel.solvers.base import Context
+
+    kernel = Kernel(MatrixCost(M, "float64"), a, b, reg, np.log(b), accuracy=1e-14)
+    points, point = method.iterate(kernel, kernel.start, Context(target=1e-16)), kernel.start
+    for _ in range(count + 1):
+        potentials = kernel.potentials(point)
+        yield potentials.whole_f, potentials.whole_g
+        point = next(points)
+
+
+def python(code, *, frameworks=False, env=None, cwd=None):
+    """Run a script in a fresh interpreter, and return what it prints."""
+    lean = {} if frameworks else {f"POT_BACKEND_DISABLE_{name}": "1" for name in ("PYTORCH", "JAX")}
+    arguments = code if isinstance(code, list) else ["-c", textwrap.dedent(code)]
+    done = subprocess.run(
+        [sys.executable, *arguments], capture_output=True, text=True, timeout=300, cwd=cwd,
+        env={**os.environ, **lean, **(env or {})}, check=False,
+    )  # fmt: skip
+    assert done.returncode == 0, done.stderr
+    return done.stdout.strip()

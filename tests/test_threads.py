@@ -1,0 +1,95 @@
+import os
+import shutil
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import pytest
+from numpy.testing import assert_array_equal
+from support import assert_solves, problem, python
+
+import pot_accel
+from pot_accel.compiled import threads
+
+a, b, M = problem(800, 700)
+
+
+def test_the_number_of_threads(monkeypatch):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(6), raising=False)
+    for variable, expected in [("", 6), ("2", 2), ("3,1", 3), ("99", 6), ("many", 6)]:
+        monkeypatch.setenv("OMP_NUM_THREADS", variable)
+        assert threads.available() == expected
+
+
+@pytest.mark.parametrize(("size", "n_threads", "helpers"), [(800, 1, set()), (50, 4, set()), (800, 3, {1, 2})])
+def test_helpers_are_asked_only_when_allowed_and_useful(monkeypatch, size, n_threads, helpers):
+    asked = set()
+    monkeypatch.setattr(threads._pool, "offer", lambda job, count: asked.add(count))  # and none comes
+    u, v, cost = problem(size, size)
+    assert_solves(pot_accel.solve(cost, u, v, 0.05, n_threads=n_threads), u, v, cost, 0.05)
+    assert asked <= helpers
+    assert bool(asked) == bool(helpers)
+
+
+def test_an_error_in_a_helper_reaches_the_caller():
+    with threads.limited(3), pytest.raises(ZeroDivisionError):
+        threads.run(lambda x: 1 / x, [2, 1, 0])
+
+
+@pytest.mark.parametrize("reg", [0.05, 1e-3])
+def test_concurrent_solves_repeat_bit_for_bit(reg):
+    def solve(_):
+        return pot_accel.solve(M, a, b, reg, n_threads=2).plan
+
+    expected = solve(None)
+    with ThreadPoolExecutor(4) as pool:
+        for plan in pool.map(solve, range(6)):
+            assert_array_equal(plan, expected)
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="there is no fork here")
+def test_after_fork():
+    code = """
+        import multiprocessing, threading, numpy, pot_accel
+        def solve(_):
+            M = numpy.random.default_rng(0).random((800, 800))
+            return pot_accel.solve(M, reg=0.05, n_threads=2).value, threading.active_count()
+        expected = solve(0)
+        with multiprocessing.get_context("fork").Pool(1) as pool:
+            print(pool.map(solve, [0]) == [expected], expected[1])
+    """
+    assert python(code) == "True 2"
+
+
+@pytest.mark.skipif(os.name != "posix", reason="it sends a POSIX signal")
+@pytest.mark.parametrize("name", ["newton", "greedy_stochastic"])
+def test_ctrl_c_ends_the_iteration_in_which_it_comes(name):
+    code = f"""
+        import os, signal, threading, numpy, pot_accel
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        M, seen = numpy.random.default_rng(0).random((1500, 1500)), []
+        def interrupt():
+            os.kill(os.getpid(), signal.SIGINT)
+            seen.append("sent")
+        def callback(progress):
+            seen.append(progress.n_iter)
+            if progress.n_iter == 2:
+                threading.Thread(target=interrupt).start()
+        try:
+            pot_accel.solve(M, reg=1e-6, method={name!r}, callback=callback, n_threads=2)
+        except KeyboardInterrupt:
+            print(pot_accel.solve(M, reg=1, n_threads=2).converged, len(seen) - seen.index("sent") <= 2)
+    """
+    assert python(code) == "True True"
+
+
+def test_with_nowhere_to_write(tmp_path):
+    package = Path(pot_accel.__file__).parent
+    shutil.copytree(package, tmp_path / "pot_accel", ignore=shutil.ignore_patterns("__pycache__"))
+    blocked = tmp_path / "pot_accel" / "compiled" / "__pycache__"
+    blocked.touch()  # Not even root can write beneath a file.
+    code = """
+        import pot_accel
+        print(pot_accel.solve([[0, 1], [1, 0]], reg=1).converged, pot_accel.compiled.scans.fill.stats.cache_path)
+    """
+    env = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(blocked))
+    assert python(code, env=env, cwd=tmp_path) == "True None"
