@@ -12,7 +12,9 @@ from .plugin import use_everywhere
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m pot_accel", description=__doc__)
-    parser.add_argument("--method", default="auto", type=str.lower, choices=methods(), help="default: auto")
+    parser.add_argument(
+        "--method", default="auto", type=str.lower, choices=methods(), help="default: auto"
+    )
     parser.add_argument("--verbose", action="store_true", help="tell which way each call goes")
     parser.add_argument("script", type=Path, help="the program to run")
     parser.add_argument("args", nargs=argparse.REMAINDER, help="its own arguments")

@@ -98,7 +98,9 @@ class DeviceOps(Ops):
         if isinstance(values, type(self._like)):
             return astype(values, dtype_name(self._like))
         # Rounded on the host: some devices have no float64 at all.
-        return self.nx.from_numpy(np.array(values, dtype=dtype_name(self._like)), type_as=self._like)
+        return self.nx.from_numpy(
+            np.array(values, dtype=dtype_name(self._like)), type_as=self._like
+        )
 
     def clip(self, array: Array, low: float, high: float | None) -> Array:
         return self.nx.clip(array, low, high)

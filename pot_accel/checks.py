@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 
 
-def number(name: str, value: Any, low: float = 0.0, high: float = math.inf, *, closed: bool = False) -> None:
+def number(
+    name: str, value: Any, low: float = 0.0, high: float = math.inf, *, closed: bool = False
+) -> None:
     """Require ``low < value < high``, or ``low <= value < high`` if ``closed``."""
     if isinstance(value, bool) or not isinstance(value, Real):
         raise TypeError(f"`{name}` must be a number, got {value!r}.")

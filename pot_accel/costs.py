@@ -82,5 +82,8 @@ class Grid:
             checks.count("shape", size)
         object.__setattr__(self, "shape", tuple(int(size) for size in self.shape))
         checks.choice("metric", self.metric, GRID_METRICS)
-        if self.coordinates is not None and (lengths := tuple(map(len, self.coordinates))) != self.shape:
+        if (
+            self.coordinates is not None
+            and (lengths := tuple(map(len, self.coordinates))) != self.shape
+        ):
             raise ValueError(f"`coordinates` must have the lengths {self.shape}, got {lengths}.")

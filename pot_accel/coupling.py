@@ -46,7 +46,9 @@ class Coupling:
         x, storage = x[source.support].astype(np.float64), self._storage
         u, ones = self._row_scaling(storage), np.ones(len(self._b.unit))
         products = [
-            storage.product(ones, u * column, 0)[1] if transpose else u * storage.product(column, u, 0)[0]
+            storage.product(ones, u * column, 0)[1]
+            if transpose
+            else u * storage.product(column, u, 0)[0]
             for column in np.ascontiguousarray(x.T)
         ]
         result = np.stack(products, axis=1)
@@ -59,9 +61,15 @@ class Coupling:
         """The entries that matter. The patch of a rounded plan becomes a staircase of equal marginals."""
         storage = self._cost.truncated(self._anchor)
         entries = as_sparse(storage, len(self._b.unit)).tocoo()
-        i, j, values = entries.row, entries.col, entries.data * self._row_scaling(storage)[entries.row]
+        i, j, values = (
+            entries.row,
+            entries.col,
+            entries.data * self._row_scaling(storage)[entries.row],
+        )
         if self._patch:
-            i, j, values = map(np.concatenate, zip((i, j, values), _staircase(self._patch), strict=True))
+            i, j, values = map(
+                np.concatenate, zip((i, j, values), _staircase(self._patch), strict=True)
+            )
         i, j = (np.arange(side.size)[side.support][k] for side, k in ((self._a, i), (self._b, j)))
         return scipy.sparse.csr_matrix((self._mass * values, (i, j)), shape=self.shape)
 
@@ -89,7 +97,10 @@ class Coupling:
 
 def _staircase(patch: Patch) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The north-west corner plan between the marginals of a patch."""
-    rows, columns = (patch.left * patch.right.sum()).cumsum(), (patch.right * patch.left.sum()).cumsum()
+    rows, columns = (
+        (patch.left * patch.right.sum()).cumsum(),
+        (patch.right * patch.left.sum()).cumsum(),
+    )
     ends = np.union1d(rows, columns)
     i, j = (np.minimum(np.searchsorted(side, ends), len(side) - 1) for side in (rows, columns))
     return i, j, np.diff(ends, prepend=0)

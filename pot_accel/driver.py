@@ -15,7 +15,7 @@ from .solvers.base import Context, Method
 
 _AIM = 0.7  # of the tolerance: the rest is for what the storage drops or rounds
 _FLOOR = 16  # roundings of a marginal: below this, arithmetic cannot tell better from worse
-_PROGRESS = 0.9  # of the error at the last advance: anything more counts as standing still
+_PROGRESS = 0.98  # of the error at the last advance: anything more counts as standing still
 _NEAR_FLOOR = 30  # times the floor, within which standing still is put down to rounding
 _PATIENCE_AT_FLOOR = 50  # iterations
 _CHECKS = 4  # against the full cost, each failed one followed by a more faithful storage
@@ -46,7 +46,9 @@ class Outcome(NamedTuple):
 class Run:
     """One method on one problem, through however many stages."""
 
-    def __init__(self, problem: Problem, method: Method, settings: Settings, monitor: Monitor) -> None:
+    def __init__(
+        self, problem: Problem, method: Method, settings: Settings, monitor: Monitor
+    ) -> None:
         self.problem, self.method, self.xp = problem, method, problem.cost.xp
         self.context = Context()
         self.tally: Counter[str] = Counter()
@@ -58,13 +60,16 @@ class Run:
         self._budget = method.budget if settings.max_iter is None else settings.max_iter
         self._norm = math.sqrt((problem.a.unit**2).sum() + (problem.b.unit**2).sum())
         self.floor = self._norm * max(_FLOOR * self.xp.eps, problem.eps)
+        self._noise = self._norm * _NEAR_FLOOR * _FLOOR * self.xp.eps
 
     @property
     def interrupted(self) -> bool:
         """Whether no more iterations may be made."""
         return self.stop in (Stop.BUDGET, Stop.CALLBACK)
 
-    def approach(self, cost: Cost, a: Array, b: Array, reg: float, g: Array, l1: float) -> Potentials:
+    def approach(
+        self, cost: Cost, a: Array, b: Array, reg: float, g: Array, l1: float
+    ) -> Potentials:
         """An early stage: from ``g`` to an l1 error, unchecked."""
         l1 = max(min(l1, 1.0), _NEAR_FLOOR * _FLOOR * self.xp.eps)
         kernel = Kernel(cost, a, b, reg, g, l1, self.tally)
@@ -81,17 +86,21 @@ class Run:
         problem, accuracy = self.problem, tol / self._norm
         self.regs.append(reg)
         for check in range(1, _CHECKS + 1):
-            kernel = Kernel(problem.cost, problem.a.working, problem.b.working, reg, g, accuracy, self.tally)
+            kernel = Kernel(
+                problem.cost, problem.a.working, problem.b.working, reg, g, accuracy, self.tally
+            )
             start = self._try(kernel) if on_trial and check == 1 else kernel.start
             if start is None:
                 return None
             # A warm start that is right as it stands deserves no iteration.
-            point = self._converge(kernel, start, tol if check == 1 and start.l2 <= tol else _AIM * tol, "l2")
+            point = self._converge(
+                kernel, start, tol if check == 1 and start.l2 <= tol else _AIM * tol, "l2"
+            )
             potentials = kernel.potentials(point)
             del kernel  # Its memory is about to hold the plan.
             outcome = self.measure(reg, potentials)
             # A fresh storage can mend what was dropped or rounded, and nothing else.
-            mendable = self.stop is Stop.CONVERGED or outcome.error < _NEAR_FLOOR * self.floor
+            mendable = self.stop is Stop.CONVERGED or outcome.error < self._noise
             if outcome.error <= tol or self.interrupted or not mendable or check == _CHECKS:
                 break
             del outcome
@@ -126,8 +135,8 @@ class Run:
         best, age, advanced = point, 0, 0
         points = self.method.iterate(kernel, point, context)
         while self.stop is Stop.CONVERGED and not error <= target:
-            at_floor = best.l2 < _NEAR_FLOOR * self.floor
-            patience = _PATIENCE_AT_FLOOR if at_floor else max(self.method.patience, advanced)
+            at_floor = best.l2 < self._noise
+            patience = max(_PATIENCE_AT_FLOOR if at_floor else self.method.patience, advanced)
             if len(self.errors) >= self._budget:
                 self.stop = Stop.BUDGET
             elif not error < math.inf:

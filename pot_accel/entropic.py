@@ -23,7 +23,9 @@ def solve_entropic(run: Run, reg: float, tol: float, init: Any) -> Outcome:
         if outcome and (outcome.error <= tol or run.interrupted or not run.method.anneal):
             return outcome
         del outcome
-    outcome = run.finish(reg, _guess(run, problem.cost, problem.a.working, problem.b.working, reg, tol), tol)
+    outcome = run.finish(
+        reg, _guess(run, problem.cost, problem.a.working, problem.b.working, reg, tol), tol
+    )
     assert outcome
     return outcome
 
@@ -74,6 +76,9 @@ def _hint(run: Run, reg: float, init: Any) -> Array | None:
     if not known.any():
         return None
     low, high = g[known].min(), g[known].max()
-    if high - low > _WILDEST_HINT and high - low > _WILDEST_HINT * annealing.spread(problem.cost) / reg:
+    if (
+        high - low > _WILDEST_HINT
+        and high - low > _WILDEST_HINT * annealing.spread(problem.cost) / reg
+    ):
         return None
     return run.xp.asarray(np.where(known, g, low) - high)

@@ -34,7 +34,9 @@ def solve_exact(run: Run, rtol: float) -> Certificate:
     """Anneal until the gap is ``rtol``, or as far as the method and the arithmetic go."""
     problem, method, xp = run.problem, run.method, run.xp
     cost, a, b = problem.cost, problem.a.working, problem.b.working
-    scale = annealing.spread(cost) or float(abs(np.nan_to_num(cost.sample(), posinf=0)).max()) or 1.0
+    scale = (
+        annealing.spread(cost) or float(abs(np.nan_to_num(cost.sample(), posinf=0)).max()) or 1.0
+    )
     resolution = _ROUNDINGS * xp.eps * scale
     path = annealing.Path(xp.log(b), "linear")
     guesses = annealing.Path(xp.log(b), method.extrapolation)

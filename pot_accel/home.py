@@ -22,14 +22,20 @@ class Home:
     def __init__(self, *arrays: Any, scalar: Any = None) -> None:
         typed = [array for array in arrays if not isinstance(array, _NEUTRAL)]
         foreign = [array for array in typed if backend_of(array).__name__ != "numpy"]
-        if not foreign and not isinstance(scalar, _NEUTRAL) and backend_of(scalar).__name__ != "numpy":
+        if (
+            not foreign
+            and not isinstance(scalar, _NEUTRAL)
+            and backend_of(scalar).__name__ != "numpy"
+        ):
             foreign = [scalar]
         self.nx = backend_of(foreign[0] if foreign else None)
         self.name: str = self.nx.__name__
         if self.name == "tf":
             raise TypeError("TensorFlow tensors are not supported: pass `tensor.numpy()` instead.")
         if len(places := {self._place(array) for array in foreign}) > 1:
-            raise ValueError(f"All arrays must be of one kind and on one device, got {sorted(places)}.")
+            raise ValueError(
+                f"All arrays must be of one kind and on one device, got {sorted(places)}."
+            )
         # JAX's arrays cannot be written to, and under `jit` they reach us on the host anyway.
         in_torch_host = self.name == "torch" and foreign[0].device.type == "cpu"
         self.on_device = self.name not in ("numpy", "jax") and not in_torch_host
@@ -42,7 +48,11 @@ class Home:
             self.dtype = jax.dtypes.canonicalize_dtype(self.dtype).name
         # An empty array of the right kind, so that the caller's own is not kept alive.
         plain = self.name in ("numpy", "jax")
-        self._like = np.zeros(1, self.dtype) if plain else astype(self.nx.zeros((1,), type_as=foreign[0]), self.dtype)
+        self._like = (
+            np.zeros(1, self.dtype)
+            if plain
+            else astype(self.nx.zeros((1,), type_as=foreign[0]), self.dtype)
+        )
 
     @staticmethod
     def _place(array: Array) -> str:
@@ -94,7 +104,9 @@ def to_host(name: str, value: Any) -> np.ndarray:
     if nx.__name__ != "numpy":
         value = nx.to_numpy(astype(value, "float32") if "float16" in dtype_name(value) else value)
     if np.ma.is_masked(value):
-        raise ValueError(f"`{name}` has masked entries. Fill them: +inf forbids a pair, 0 drops a point.")
+        raise ValueError(
+            f"`{name}` has masked entries. Fill them: +inf forbids a pair, 0 drops a point."
+        )
     try:
         array = np.asarray(value)
         if array.dtype.kind not in "fiubO":

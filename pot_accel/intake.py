@@ -29,13 +29,19 @@ def flat_weights(cost: Any, weights: Any) -> Any:
     """Weights in the shape of a grid, flattened; any others as they are."""
     if not isinstance(cost, Grid) or weights is None:
         return weights
-    array = weights if hasattr(weights, "reshape") and not isinstance(weights, np.matrix) else np.asarray(weights)
+    array = (
+        weights
+        if hasattr(weights, "reshape") and not isinstance(weights, np.matrix)
+        else np.asarray(weights)
+    )
     return array.reshape(-1) if tuple(array.shape) == cost.shape else weights
 
 
 def is_matrix(cost: Any) -> bool:
     """Whether the cost is a dense matrix in this process."""
-    return not (isinstance(cost, PointCloud | Grid) or scipy.sparse.issparse(cost) or _is_dask(cost))
+    return not (
+        isinstance(cost, PointCloud | Grid) or scipy.sparse.issparse(cost) or _is_dask(cost)
+    )
 
 
 def make_cost(cost: Any, home: Home, settings: Settings) -> Cost:
@@ -74,7 +80,9 @@ def _cloud(cloud: PointCloud, home: Home, settings: Settings) -> Cost:
     if callable(metric):
         metric = _HostMetric(metric, home)
     elif X.shape[1] != Y.shape[1]:
-        raise ValueError(f"`X` and `Y` must have the same dimension, got {X.shape[1]} and {Y.shape[1]}.")
+        raise ValueError(
+            f"`X` and `Y` must have the same dimension, got {X.shape[1]} and {Y.shape[1]}."
+        )
     cost = CloudCost.between(X, Y, metric, settings.max_memory or cloud.max_memory)
     if (client := settings.client or cloud.client) is None:
         return cost
@@ -92,9 +100,13 @@ class _HostMetric:
     def __call__(self, X: np.ndarray, Y: np.ndarray) -> np.ndarray:
         home = self._home
         with home.plain_arithmetic():
-            block = to_host("metric(X, Y)", self._function(home.give(X.copy()), home.give(Y.copy())))
+            block = to_host(
+                "metric(X, Y)", self._function(home.give(X.copy()), home.give(Y.copy()))
+            )
         if block.shape != (len(X), len(Y)):
-            raise ValueError(f"`metric` must return shape {(len(X), len(Y))} here, got {block.shape}.")
+            raise ValueError(
+                f"`metric` must return shape {(len(X), len(Y))} here, got {block.shape}."
+            )
         return block.astype(np.float64, copy=False)
 
 
@@ -103,7 +115,9 @@ def _points(name: str, value: Any) -> np.ndarray:
     points = np.array(to_host(name, value), dtype=np.float64, order="C")
     points = points[:, None] if points.ndim == 1 else points
     if points.ndim != 2 or not points.size:
-        raise ValueError(f"`{name}` must be a non-empty matrix of points, got shape {points.shape}.")
+        raise ValueError(
+            f"`{name}` must be a non-empty matrix of points, got shape {points.shape}."
+        )
     if not np.isfinite(points).all():
         i, d = np.argwhere(~np.isfinite(points))[0]
         raise ValueError(f"`{name}` must be finite, but {name}[{i}, {d}] is {points[i, d]}.")

@@ -32,7 +32,9 @@ def plot_convergence(results: Any, ax: Any = None) -> Any:
         try:
             from matplotlib import pyplot
         except ImportError:
-            raise ImportError("plot_convergence needs matplotlib: install the extra [plot].") from None
+            raise ImportError(
+                "plot_convergence needs matplotlib: install the extra [plot]."
+            ) from None
         _, ax = pyplot.subplots(layout="constrained")
     for label, log in logs:
         ax.semilogy(log["sweeps"], log["err"], label=log["method"] if label is None else label)

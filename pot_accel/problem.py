@@ -34,7 +34,7 @@ class Side:
         """Values on the support, spread over all points."""
         if self.support is ALL:
             return values
-        full = np.full((self.size, *values.shape[1:]), fill)
+        full = np.full((self.size, *values.shape[1:]), fill, values.dtype)
         full[self.support] = values
         return full
 
@@ -66,7 +66,10 @@ class Problem:
     def error(self, measurement: Measurement) -> float:
         """The l2 distance of a plan's two marginals from the weights."""
         to_numpy = self.cost.xp.to_numpy
-        rows, columns = to_numpy(measurement.rows) - self.a.unit, to_numpy(measurement.columns) - self.b.unit
+        rows, columns = (
+            to_numpy(measurement.rows) - self.a.unit,
+            to_numpy(measurement.columns) - self.b.unit,
+        )
         return math.sqrt(HOST.dot(rows, rows) + HOST.dot(columns, columns))
 
 
@@ -84,7 +87,10 @@ def prepare(cost: Cost, a: Any, b: Any, dtype: str) -> Problem:
 
 def weights(a: Any, b: Any, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray, float]:
     """Both weights in float64 and of mass one, and the mass that they had."""
-    slack = max(_MASS_SLACK.get(dtype_name(w) if hasattr(w, "dtype") else "", _DEFAULT_SLACK) for w in (a, b))
+    slack = max(
+        _MASS_SLACK.get(dtype_name(w) if hasattr(w, "dtype") else "", _DEFAULT_SLACK)
+        for w in (a, b)
+    )
     (a, mass), (b, other) = _weights("a", a, shape, 0), _weights("b", b, shape, 1)
     if abs(mass - other) > slack * mass:
         raise ValueError(
@@ -116,11 +122,15 @@ def _weights(name: str, value: Any, shape: tuple[int, ...], axis: int) -> tuple[
     if isinstance(value, np.matrix) and 1 in weights.shape:
         weights = weights.ravel()
     if weights.shape != (size,):
-        raise ValueError(f"`{name}` must have shape ({size},) to match the cost's {shape}, got {weights.shape}.")
+        raise ValueError(
+            f"`{name}` must have shape ({size},) to match the cost's {shape}, got {weights.shape}."
+        )
     mass = float(weights.sum())
     if not (weights.min() >= 0 and mass < math.inf):
         k = int(np.argmin((weights >= 0) & (weights < math.inf)))
-        raise ValueError(f"`{name}` must be finite and non-negative, but {name}[{k}] is {weights[k]}.")
+        raise ValueError(
+            f"`{name}` must be finite and non-negative, but {name}[{k}] is {weights[k]}."
+        )
     if mass == 0:
         raise ValueError(f"`{name}` must have positive mass, but all its weights are 0.")
     return weights, mass

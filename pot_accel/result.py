@@ -50,7 +50,9 @@ class Result(OTResult):
         ``regs``, the stages; and the method's own counts.
     """
 
-    def __init__(self, outputs: Outputs, report: Report, coupling: Coupling | None, home: Home) -> None:
+    def __init__(
+        self, outputs: Outputs, report: Report, coupling: Coupling | None, home: Home
+    ) -> None:
         plan, f, g, value, value_linear = outputs
         super().__init__(
             potentials=(f, g),
@@ -87,7 +89,11 @@ class Result(OTResult):
     @cached_property
     def sparse_plan(self) -> Any:
         if self._coupling is None:
-            return self._home.nx.tocsr(self._plan) if self._home.name != "torch" else self._plan.to_sparse()
+            return (
+                self._home.nx.tocsr(self._plan)
+                if self._home.name != "torch"
+                else self._plan.to_sparse()
+            )
         plan = self._coupling.sparse().astype(self._home.dtype, copy=False)
         if self._home.name == "numpy":
             return plan
@@ -124,7 +130,9 @@ class Result(OTResult):
         home, size = self._home, len(self.potentials[0 if transpose else 1])
         x = x if home.is_own(x) else to_host(name, x)
         if len(x.shape) not in (1, 2) or x.shape[0] != size:
-            raise ValueError(f"`{name}` must have shape ({size},) or ({size}, k), got {tuple(x.shape)}.")
+            raise ValueError(
+                f"`{name}` must have shape ({size},) or ({size}, k), got {tuple(x.shape)}."
+            )
         if self._coupling is None:
             return (self._plan.T if transpose else self._plan) @ home.give(x)
         product = self._coupling.apply(to_host(name, x).reshape(size, -1), transpose)
@@ -139,6 +147,11 @@ class Result(OTResult):
         """Every pair of the given rows and columns. An integer drops its axis."""
         if self._coupling is None:
             return self._plan[rows][..., columns]
-        i, j = (np.arange(size)[k] for size, k in zip(self._coupling.shape, (rows, columns), strict=True))
+        i, j = (
+            np.arange(size)[k]
+            for size, k in zip(self._coupling.shape, (rows, columns), strict=True)
+        )
         memory.require_plan((i.size, j.size))
-        return self._home.give(self._coupling.block(i.ravel(), j.ravel()).reshape(i.shape + j.shape))
+        return self._home.give(
+            self._coupling.block(i.ravel(), j.ravel()).reshape(i.shape + j.shape)
+        )

@@ -72,7 +72,10 @@ def round_outcome(problem: Problem, outcome: Outcome) -> tuple[Outcome, Patch]:
 
         x, y, patch = _round(xp, a, b, lambda x, y: measure(x, y)[:2])
         rows, columns, linear, _ = measure(x, y)
-        rows, columns = rows + patch.left * patch.right.sum(), columns + patch.right * patch.left.sum()
+        rows, columns = (
+            rows + patch.left * patch.right.sum(),
+            columns + patch.right * patch.left.sum(),
+        )
         linear += cost.bilinear(*patch)
     else:
         plan, x, y, patch = _round_matrix(xp, xp.asarray(plan), a, b)

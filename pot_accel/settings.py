@@ -75,7 +75,9 @@ def configure(method: str, options: dict[str, Any]) -> tuple[Method, Settings]:
     known, general = option_names(method), _fields(Settings)
     for name in options:
         if name not in known:
-            raise TypeError(f"Method {method!r} has no option `{name}`.{checks.suggestion(name, known)}")
+            raise TypeError(
+                f"Method {method!r} has no option `{name}`.{checks.suggestion(name, known)}"
+            )
     return (
         lookup(method)(**{name: value for name, value in options.items() if name not in general}),
         Settings(**{name: value for name, value in options.items() if name in general}),

@@ -51,12 +51,16 @@ class Solution(NamedTuple):
     """The plan, if the outputs do not hold it."""
 
 
-def find_solution(problem: Problem, reg: float, name: str, method: Method, settings: Settings) -> Solution:
+def find_solution(
+    problem: Problem, reg: float, name: str, method: Method, settings: Settings
+) -> Solution:
     """Run the method, and warn if it fails."""
     monitor = Monitor(settings)
     run = Run(problem, method, settings, monitor)
     try:
-        outcome, patch, outputs, lower_bound, shortfall = (_entropic if reg else _exact)(run, reg, settings)
+        outcome, patch, outputs, lower_bound, shortfall = (_entropic if reg else _exact)(
+            run, reg, settings
+        )
     finally:
         monitor.close()
     status = "Converged"
@@ -98,8 +102,14 @@ def _entropic(run: Run, reg: float, settings: Settings) -> _Found:
     f, g, df, dg = (host(part).astype(np.float64, copy=False) for part in outcome.potentials)
     f, g, (rows, columns, *_) = f + df, g + dg, outcome.measurement
     # <P, M> + reg * KL(P | a x b), since log P = f + g - M / reg.
-    value = reg * mass * (
-        (host(rows) * (f - np.log(a.unit))).sum() + (host(columns) * (g - np.log(b.unit))).sum() - math.log(mass)
+    value = (
+        reg
+        * mass
+        * (
+            (host(rows) * (f - np.log(a.unit))).sum()
+            + (host(columns) * (g - np.log(b.unit))).sum()
+            - math.log(mass)
+        )
     )
     # The free constant is shared out so that <a, f> = <b, g>.
     shift = ((b.unit * g).sum() - (a.unit * f).sum()) / 2
@@ -107,7 +117,9 @@ def _entropic(run: Run, reg: float, settings: Settings) -> _Found:
     if settings.rounding:
         outcome, patch = round_outcome(problem, outcome)
     linear = mass * float(outcome.measurement.linear)
-    outputs = Outputs(_plan(problem, outcome), a.expand(f, -np.inf), b.expand(g, -np.inf), value, linear)
+    outputs = Outputs(
+        _plan(problem, outcome), a.expand(f, -np.inf), b.expand(g, -np.inf), value, linear
+    )
     return _Found(outcome, patch, outputs, None, shortfall)
 
 
@@ -116,7 +128,9 @@ def _exact(run: Run, reg: float, settings: Settings) -> _Found:
     proof = solve_exact(run, settings.rtol)
     f, g = proof.f, proof.g
     if problem.a.support is not ALL or problem.b.support is not ALL:
-        f, g = feasible_duals(problem.whole_cost, xp.asarray(problem.b.expand(xp.to_numpy(g), -np.inf)))
+        f, g = feasible_duals(
+            problem.whole_cost, xp.asarray(problem.b.expand(xp.to_numpy(g), -np.inf))
+        )
     f, g = (np.nan_to_num(xp.to_numpy(potential), posinf=0) for potential in (f, g))
     cost = problem.mass * float(proof.outcome.measurement.linear)
     shortfall = None
@@ -163,6 +177,9 @@ def _advice(run: Run, reg: float) -> str:
 def warn(message: str) -> None:
     """Issue a `UserWarning` that points at the caller's own code."""
     level, frame = 2, sys._getframe(1)
-    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in ("pot_accel", "ot"):
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in (
+        "pot_accel",
+        "ot",
+    ):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, UserWarning, stacklevel=level)

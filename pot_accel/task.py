@@ -18,7 +18,9 @@ from .solvers.base import Method
 class Task:
     """A cost, weights and ``reg`` as the caller gave them, with a configured method."""
 
-    def __init__(self, cost: Any, a: Any, b: Any, reg: Any, name: str, method: Method, settings: Settings) -> None:
+    def __init__(
+        self, cost: Any, a: Any, b: Any, reg: Any, name: str, method: Method, settings: Settings
+    ) -> None:
         self.cost, self.name, self.method, self.settings = cost, name.lower(), method, settings
         self.inputs = (flat_weights(cost, a), flat_weights(cost, b), reg, *arrays_of(cost))
         """``a``, ``b``, ``reg`` and the arrays in the cost."""

@@ -20,7 +20,12 @@ def unit(weights):
 def clouds(n=40, m=30, d=2, seed=0):
     """Two sets of points with uneven weights."""
     rng = np.random.default_rng(seed)
-    return rng.random((n, d)), rng.random((m, d)), unit(rng.random(n) + 0.2), unit(rng.random(m) + 0.2)
+    return (
+        rng.random((n, d)),
+        rng.random((m, d)),
+        unit(rng.random(n) + 0.2),
+        unit(rng.random(m) + 0.2),
+    )
 
 
 def problem(n=40, m=30, seed=0):
@@ -71,7 +76,9 @@ def gibbs(f, g, M, reg):
 def reference(a, b, M, reg):
     """The plan, by the textbook iteration run to rounding. For a moderate reg."""
     with np.errstate(divide="ignore"):
-        for count, (f, g) in enumerate(sinkhorn_iterates(a[a > 0], b[b > 0], M[np.ix_(a > 0, b > 0)], reg)):
+        for count, (f, g) in enumerate(
+            sinkhorn_iterates(a[a > 0], b[b > 0], M[np.ix_(a > 0, b > 0)], reg)
+        ):
             if count % 10 == 0:
                 P = np.zeros(M.shape)
                 P[np.ix_(a > 0, b > 0)] = gibbs(f, g, M[np.ix_(a > 0, b > 0)], reg)

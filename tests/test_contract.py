@@ -48,7 +48,9 @@ def test_very_small_reg_with_weights_over_many_decades(name, seed):
 
 
 def test_a_storage_that_drops_too_much_is_caught(monkeypatch):
-    monkeypatch.setattr(interface, "_DEPTH_MARGIN", -9.0)
+    monkeypatch.setattr(
+        interface.Anchor, "depth", property(lambda anchor: max(2, -9 - np.log(anchor.accuracy)))
+    )
     u, v, cost = problem(300, 300)
     result = pot_accel.solve(cost, u, v, 2e-3, "newton")
     assert result.log["n_builds"] > len(result.log["regs"])

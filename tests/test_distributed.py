@@ -21,8 +21,16 @@ M = ot.dist(X, Y)
 @pytest.fixture(scope="module")
 def client():
     lean = {f"POT_BACKEND_DISABLE_{name}": "1" for name in ("PYTORCH", "JAX")}
-    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "env": lean}
-    with distributed.LocalCluster(n_workers=2, processes=True, **options) as cluster, distributed.Client(cluster) as client:
+    options = {
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "env": lean,
+    }
+    with (
+        distributed.LocalCluster(n_workers=2, processes=True, **options) as cluster,
+        distributed.Client(cluster) as client,
+    ):
         yield client
 
 
@@ -42,7 +50,9 @@ def test_an_array_with_zero_weights_and_forbidden_pairs(client):
 
 def test_the_address_of_a_scheduler_and_one_task_a_worker_a_sweep(client):
     with distributed.get_task_stream(client) as stream:
-        result = pot_accel.solve(pot_accel.PointCloud(X, Y), a, b, 0.1, "rna", client=client.scheduler.address)
+        result = pot_accel.solve(
+            pot_accel.PointCloud(X, Y), a, b, 0.1, "rna", client=client.scheduler.address
+        )
     assert_solves(result, a, b, M, 0.1)
     assert 2 * result.n_sweeps <= len(stream.data) <= 2 * (result.n_sweeps + 4)
     assert len({task["worker"] for task in stream.data}) == 2
@@ -62,6 +72,8 @@ def test_a_worker_dies_in_mid_solve(client, kind):
         if progress.n_iter == 3:
             killed.append(os.kill(victim, signal.SIGKILL))
 
-    cost = pot_accel.PointCloud(X, Y, client=client) if kind == "cloud" else dask_array.from_array(M)
+    cost = (
+        pot_accel.PointCloud(X, Y, client=client) if kind == "cloud" else dask_array.from_array(M)
+    )
     assert_solves(pot_accel.solve(cost, a, b, 0.01, "newton", callback=kill), a, b, M, 0.01)
     assert killed

@@ -13,6 +13,8 @@ from pot_accel.solvers.sor import Sor
 X, Y, a, b = clouds(20, 15)
 M, C1, C2, REG = ot.dist(X, Y), ot.dist(X), ot.dist(Y), 0.2
 LABELS = np.arange(20) % 2
+# POT's barycenter divides its first change by inf.
+pytestmark = pytest.mark.filterwarnings("ignore:invalid value:RuntimeWarning:ot.solvers._bary")
 BATCH = "solver" if ot.__version__.startswith("0.9.6") else "method"
 
 
@@ -41,13 +43,24 @@ def lazy(**method):
 
 def lazy_sample(**method):
     result = ot.solve_sample(X, Y, a, b, reg=REG, lazy=True, **method)
-    return [result.lazy_plan[:], result.value_linear, result.potential_a[:, None] + result.potential_b]
+    return [
+        result.lazy_plan[:],
+        result.value_linear,
+        result.potential_a[:, None] + result.potential_b,
+    ]
 
 
 def batch(reg_type, **method):
     options = {BATCH: value for value in method.values()}
-    result = ot.solve_batch(np.stack([M, M**2]), REG, np.stack([a, a[::-1]]), tol=1e-10, reg_type=reg_type, **options)
-    return [result.plan, result.value, result.value_linear, result.potential_a[..., None] + result.potential_b[:, None]]
+    result = ot.solve_batch(
+        np.stack([M, M**2]), REG, np.stack([a, a[::-1]]), tol=1e-10, reg_type=reg_type, **options
+    )
+    return [
+        result.plan,
+        result.value,
+        result.value_linear,
+        result.potential_a[..., None] + result.potential_b[:, None],
+    ]
 
 
 NAMED = {
@@ -79,10 +92,14 @@ if hasattr(ot, "solve_batch"):
     NAMED["batch"] = lambda **m: batch("entropy", **m)
     NAMED["batch kl"] = lambda **m: batch("kl", **m)
     NAMED["sample_batch"] = lambda **m: [
-        ot.solve_sample_batch(X[None], Y[None], REG, tol=1e-10, **{BATCH: name for name in m.values()}).plan
+        ot.solve_sample_batch(
+            X[None], Y[None], REG, tol=1e-10, **{BATCH: name for name in m.values()}
+        ).plan
     ]
 if hasattr(ot, "solve_bary_sample"):
-    NAMED["bary_sample"] = lambda **m: [ot.solve_bary_sample([X, Y], 4, X_b_init=X[:4], reg=REG, max_iter_bary=4, **m).X]
+    NAMED["bary_sample"] = lambda **m: [
+        ot.solve_bary_sample([X, Y], 4, X_b_init=X[:4], reg=REG, max_iter_bary=4, **m).X
+    ]
     NAMED["debias"] = lambda **m: [ot.solve_sample(X, Y, reg=REG, debias=True, **m).value]
 
 UNNAMED = {
@@ -120,7 +137,10 @@ def test_under_use(name, runs):
 def test_solve_takes_a_warm_start_and_fills_the_status():
     first = ot.solve(M, a, b, 0.01, method="newton")
     assert (first.status, first.n_iter > 0) == ("Converged", True)
-    assert ot.solve_sample(X, Y, a, b, reg=0.01, method="sor", potentials_init=first.potentials).n_iter == 0
+    assert (
+        ot.solve_sample(X, Y, a, b, reg=0.01, method="sor", potentials_init=first.potentials).n_iter
+        == 0
+    )
     with pytest.warns(UserWarning, match="did not converge"):
         assert "did not converge" in ot.solve(M, a, b, 0.01, method="sor", max_iter=1).status
 
@@ -128,15 +148,29 @@ def test_solve_takes_a_warm_start_and_fills_the_status():
 @pytest.mark.parametrize("name", ["auto", "mdot_pncg"])
 def test_solve_without_reg_is_certified(name):
     for result in (ot.solve(M, a, b, method=name), ot.solve_sample(X, Y, a, b, method=name)):
-        assert result.lower_bound - 1e-14 <= ot.emd2(a, b, M) <= result.value <= result.lower_bound * (1 + 1e-6)
+        assert (
+            result.lower_bound - 1e-14
+            <= ot.emd2(a, b, M)
+            <= result.value
+            <= result.lower_bound * (1 + 1e-6)
+        )
 
 
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: ot.solve(M, reg=1, unbalanced=1, method="sor"), "balanced transport only.*sinkhorn_log"),
-        (lambda: ot.solve_sample(X, Y, reg=1, unbalanced=1, method="sor", lazy=True), "balanced transport only"),
-        (lambda: ot.solve_sample(X, Y, reg=1, reg_type="L2", method="sor"), "'KL' or 'entropy'.*Omit `method`"),
+        (
+            lambda: ot.solve(M, reg=1, unbalanced=1, method="sor"),
+            "balanced transport only.*sinkhorn_log",
+        ),
+        (
+            lambda: ot.solve_sample(X, Y, reg=1, unbalanced=1, method="sor", lazy=True),
+            "balanced transport only",
+        ),
+        (
+            lambda: ot.solve_sample(X, Y, reg=1, reg_type="L2", method="sor"),
+            "'KL' or 'entropy'.*Omit `method`",
+        ),
         (lambda: ot.solve(M, reg=1, grad="all", method="sor"), "`grad`"),
         (lambda: ot.solve_gromov(C1, C2, method="sor"), r"pot_accel.use\('sor'\)"),
         (lambda: ot.coot.co_optimal_transport(X, Y, method_sinkhorn="sor"), "positive `epsilon`"),
@@ -148,21 +182,30 @@ def test_a_name_is_never_ignored(call, message):
 
 
 def test_empirical_sinkhorn_honours_warn():
-    assert np.isfinite(ot.bregman.empirical_sinkhorn(X, Y, 1e-3, numIterMax=1, warn=False, method="sor")).all()
+    assert np.isfinite(
+        ot.bregman.empirical_sinkhorn(X, Y, 1e-3, numIterMax=1, warn=False, method="sor")
+    ).all()
     with pytest.warns(UserWarning, match="did not converge"):
         ot.bregman.empirical_sinkhorn(X, Y, 1e-3, numIterMax=1, method="sor")
 
 
 def test_transform_of_new_samples_at_small_reg():
     model = ot.da.SinkhornTransport(reg_e=1e-4, method="newton").fit(Xs=X, Xt=Y + 1)
-    assert_allclose(model.transform(Xs=X + 1e-12, batch_size=7), 20 * model.coupling_ @ (Y + 1), rtol=1e-6)
+    assert_allclose(
+        model.transform(Xs=X + 1e-12, batch_size=7), 20 * model.coupling_ @ (Y + 1), rtol=1e-6
+    )
 
 
 @pytest.mark.skipif(not hasattr(ot, "solve_batch"), reason="this POT has no solve_batch")
 def test_a_zero_padded_batch():
-    u, v = np.stack([a, unit(a * (np.arange(20) < 7))]), np.stack([b, unit(b * (np.arange(15) < 9))])
+    u, v = (
+        np.stack([a, unit(a * (np.arange(20) < 7))]),
+        np.stack([b, unit(b * (np.arange(15) < 9))]),
+    )
     result = ot.solve_batch(np.stack([M, M]), 0.05, u, v, tol=1e-10, **{BATCH: "auto"})
-    assert_allclose(result.plan, [reference(*pair, M, 0.05) for pair in zip(u, v, strict=True)], atol=1e-9)
+    assert_allclose(
+        result.plan, [reference(*pair, M, 0.05) for pair in zip(u, v, strict=True)], atol=1e-9
+    )
     assert np.isfinite(result.value).all()
     with pytest.warns(UserWarning, match="2 of 2 failed"):
         ot.solve_batch(np.stack([M, M]), 0.01, max_iter=1, **{BATCH: "sor"})

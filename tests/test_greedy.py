@@ -24,11 +24,17 @@ def test_an_update_lowers_the_dual_by_its_violation():
         return scalings[:12, None] * K * scalings[12:]
 
     for line in np.random.default_rng(0).integers(21, size=40):
-        before, expected, computed = plan().sum() - WEIGHTS @ np.log(scalings), violations(plan()), np.empty(21)
+        before, expected, computed = (
+            plan().sum() - WEIGHTS @ np.log(scalings),
+            violations(plan()),
+            np.empty(21),
+        )
         loops.violations(WEIGHTS, scalings, sums, computed)
         assert_allclose(computed, expected, atol=1e-13)
         loops.update(K, K.T.copy(), 12, WEIGHTS, scalings, sums, line)
-        assert before - (plan().sum() - WEIGHTS @ np.log(scalings)) == pytest.approx(expected[line], abs=1e-12)
+        assert before - (plan().sum() - WEIGHTS @ np.log(scalings)) == pytest.approx(
+            expected[line], abs=1e-12
+        )
 
 
 def test_violations_do_not_cancel():
@@ -82,7 +88,14 @@ def test_the_greedy_limit_is_greenkhorn():
 @pytest.mark.parametrize("compiled", [True, False])
 def test_every_rule_converges(sampling, block_size, compiled):
     result = pot_accel.solve(
-        M, a, b, 0.2, "greedy_stochastic", sampling=sampling, block_size=block_size, compiled=compiled
+        M,
+        a,
+        b,
+        0.2,
+        "greedy_stochastic",
+        sampling=sampling,
+        block_size=block_size,
+        compiled=compiled,
     )
     assert_solves(result, a, b, M, 0.2)
     assert 0.9 * 21 * result.n_iter <= result.log["n_updates"] <= 21 * result.n_iter
@@ -91,7 +104,8 @@ def test_every_rule_converges(sampling, block_size, compiled):
 @pytest.mark.parametrize("make", [int, np.random.default_rng, np.random.RandomState])
 def test_the_seed_decides_the_result(make):
     one, same, other = (
-        pot_accel.solve(M, a, b, 0.01, "greedy_stochastic", random_state=make(seed)) for seed in (1, 1, 2)
+        pot_accel.solve(M, a, b, 0.01, "greedy_stochastic", random_state=make(seed))
+        for seed in (1, 1, 2)
     )
     assert_array_equal(one.plan, same.plan)
     assert one.log["err"] != other.log["err"]

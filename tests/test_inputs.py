@@ -136,8 +136,16 @@ def test_other_types(method):
     counts, whole = np.arange(1, N + 1), (10 * M).astype(int)
     expected = reference(1.0 * counts, 1.0 * counts[::-1], 1.0 * whole, 1)
     close(ot.sinkhorn(counts, counts[::-1], whole, 1, method), expected)
-    close(ot.sinkhorn(counts.astype(np.uint8), counts[::-1].astype("f4"), whole.astype(np.uint8), 1.0, method), expected, 1e-5)
-    close(ot.sinkhorn(A > 0, A > 0, M > 0.2, 0.5, method), N * reference(A, A, 1.0 * (M > 0.2), 0.5))
+    close(
+        ot.sinkhorn(
+            counts.astype(np.uint8), counts[::-1].astype("f4"), whole.astype(np.uint8), 1.0, method
+        ),
+        expected,
+        1e-5,
+    )
+    close(
+        ot.sinkhorn(A > 0, A > 0, M > 0.2, 0.5, method), N * reference(A, A, 1.0 * (M > 0.2), 0.5)
+    )
     close(ot.sinkhorn(list(A), tuple(A), M.tolist(), REG, method), PLAN)
     close(ot.sinkhorn(pd.Series(A), pd.Series(A), pd.DataFrame(M), REG, method), PLAN)
     mixed = ot.sinkhorn(A, A, M.astype(np.float32), REG, method)
@@ -225,7 +233,12 @@ def test_plan_too_large_for_memory(method):
 
 def test_global_state_is_left_alone(method):
     def state():
-        return random.getstate(), np.random.get_state()[1].tobytes(), np.geterr(), list(warnings.filters)  # noqa: NPY002
+        return (
+            random.getstate(),
+            np.random.get_state()[1].tobytes(),
+            np.geterr(),
+            list(warnings.filters),
+        )  # noqa: NPY002
 
     with np.errstate(all="raise"):
         before = state()

@@ -20,7 +20,8 @@ def uninstalled():
 
 
 @pytest.mark.parametrize(
-    "name", ["sinkhorn", "sinkhorn_log", "sinkhorn_stabilized", "sinkhorn_epsilon_scaling", "greenkhorn"]
+    "name",
+    ["sinkhorn", "sinkhorn_log", "sinkhorn_stabilized", "sinkhorn_epsilon_scaling", "greenkhorn"],
 )
 @pytest.mark.filterwarnings("ignore:Sinkhorn did not converge")
 def test_pots_own_methods_are_untouched(uninstalled, name):

@@ -13,7 +13,9 @@ a, b, M = problem(6, 5)
 def test_gradients_against_finite_differences(jax, method, jit):
     def loss(M, a, b, reg):
         result = pot_accel.solve(M, a / a.sum(), b / b.sum(), reg, method, tol=1e-13)
-        return result.value + 2 * result.value_linear + (result.plan**2).sum() + result.potential_a[0]
+        return (
+            result.value + 2 * result.value_linear + (result.plan**2).sum() + result.potential_a[0]
+        )
 
     point = [M, a, b, np.array(0.1)]
     gradient = jax.grad(loss, argnums=(0, 1, 2, 3))
@@ -48,4 +50,6 @@ def test_a_second_derivative_raises(jax):
 
 def test_a_traced_cloud_is_refused(jax):
     with pytest.raises(TypeError, match="dense matrix"):
-        jax.grad(lambda X: pot_accel.solve(pot_accel.PointCloud(X, M), reg=1).value)(jax.numpy.asarray(M))
+        jax.grad(lambda X: pot_accel.solve(pot_accel.PointCloud(X, M), reg=1).value)(
+            jax.numpy.asarray(M)
+        )

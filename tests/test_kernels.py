@@ -15,7 +15,9 @@ from pot_accel.kernels.streamed import StreamedStorage
 from pot_accel.kernels.truncated import TruncatedStorage, truncate
 
 
-@pytest.mark.parametrize(("dtype", "lowest", "rtol"), [(np.float64, -699, 5e-16), (np.float32, -69, 2e-7)])
+@pytest.mark.parametrize(
+    ("dtype", "lowest", "rtol"), [(np.float64, -699, 5e-16), (np.float32, -69, 2e-7)]
+)
 def test_exp(dtype, lowest, rtol):
     logs, out = np.linspace(lowest, 80, 10_007).astype(dtype).astype(float), np.empty(10_007, dtype)
     exponentiate(logs, 0.0, out)
@@ -41,17 +43,22 @@ def test_the_fused_product(build, rtol, n_threads, power):
     logits = np.log(b) - 300 * cost.block(ALL, ALL)
     K, x = np.exp(logits - logits.max(1, keepdims=True)), 1 + b * 100
     with threads.limited(n_threads):
-        s, t = build(cost, Anchor(300.0, np.log(b), np.log(a), np.log(b), 1e-11)).product(x, a, power)
+        s, t = build(cost, Anchor(300.0, np.log(b), np.log(a), np.log(b), 1e-11)).product(
+            x, a, power
+        )
     assert_allclose(s, K @ x, rtol=rtol)
     assert_allclose(t, (a * (K @ x) ** power) @ K, rtol=rtol)
 
 
 @pytest.mark.parametrize(
-    ("gamma", "accuracy", "kind"), [(10, 1e-3, np.float32), (10, 1e-10, np.float64), (3000, 1e-8, None)]
+    ("gamma", "accuracy", "kind"),
+    [(10, 1e-3, np.float32), (10, 1e-10, np.float64), (3000, 1e-8, None)],
 )
 def test_the_choice_of_storage(gamma, accuracy, kind):
     a, b, M = problem(300, 300)
-    storage = MatrixCost(M, None).build(Anchor(float(gamma), np.log(b), np.log(a), np.log(b), accuracy))
+    storage = MatrixCost(M, None).build(
+        Anchor(float(gamma), np.log(b), np.log(a), np.log(b), accuracy)
+    )
     assert storage.matrix.dtype == kind if kind else isinstance(storage, TruncatedStorage)
 
 
@@ -74,7 +81,13 @@ def test_the_laplacian_factor_is_exact_on_a_tree():
     weights, ground, rhs = rng.random(n - 1), rng.random(n) / 100, rng.normal(size=n)
     incidence = np.eye(n)[pairs[:, 0]] - np.eye(n)[pairs[:, 1]]
     expected = np.linalg.solve(incidence.T * weights @ incidence + np.diag(ground), rhs)
-    factor = np.empty(n, np.uint32), np.empty(n), np.zeros(n + 1, np.int64), np.empty(4 * n, np.uint32), np.empty(4 * n)
+    factor = (
+        np.empty(n, np.uint32),
+        np.empty(n),
+        np.zeros(n + 1, np.int64),
+        np.empty(4 * n, np.uint32),
+        np.empty(4 * n),
+    )
     assert laplacian.factorise(pairs.ravel(), weights, ground, *factor)
     laplacian.solve(*factor, rhs)
     assert_allclose(rhs, expected)

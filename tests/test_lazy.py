@@ -17,7 +17,7 @@ from pot_accel.kernels import cloud
 
 def assert_like_dense(result, a, b, M, reg):
     assert_solves(result, a, b, M, reg)
-    P, finite = result.plan, np.where(M < np.inf, M, 0)
+    P, finite = result.plan, np.where(np.inf > M, M, 0)
     assert result.value_linear == pytest.approx((P * finite).sum(), rel=1e-9)
     assert result.value == pytest.approx(pot_accel.solve(M, a, b, reg).value, rel=1e-6)
     x, y = np.cos(np.arange(len(b))), np.sin(np.arange(2 * len(a))).reshape(-1, 2)
@@ -44,7 +44,9 @@ def test_metrics(metric, dimension):
     assert_like_dense(result, a, b, cdist(X, Y, metric), 1e-3)
 
 
-@pytest.mark.parametrize(("reg", "max_memory"), [(0.05, 1e9), (0.05, 1e4), (1e-3, 1e6), (1e-3, 1e4)])
+@pytest.mark.parametrize(
+    ("reg", "max_memory"), [(0.05, 1e9), (0.05, 1e4), (1e-3, 1e6), (1e-3, 1e4)]
+)
 def test_clouds_within_any_budget(method, reg, max_memory):
     X, Y, a, b = clouds(250, 200)
     reg = max(reg, 0.01) if method == "greedy_stochastic" else reg
@@ -55,7 +57,9 @@ def test_clouds_within_any_budget(method, reg, max_memory):
 @pytest.mark.parametrize(("dimension", "reg"), [(2, 0.05), (2, 1e-3), (2, 1e-4), (20, 0.05)])
 def test_the_budget_bounds_the_peak(dimension, reg):
     X, Y, a, b = clouds(3000, 3000, dimension)  # The matrix would take 72 MB.
-    pot_accel.solve(PointCloud(X[:300], Y[:300]), reg=reg, max_memory=1e5)  # Compiling takes memory too.
+    pot_accel.solve(
+        PointCloud(X[:300], Y[:300]), reg=reg, max_memory=1e5
+    )  # Compiling takes memory too.
     pot_accel.solve(PointCloud(X[:300], Y[:300]), reg=reg)
     tracemalloc.start()
     result = pot_accel.solve(PointCloud(X, Y), a, b, reg, tol=1e-6, max_memory=8e6)
@@ -70,7 +74,11 @@ def test_a_coarse_start_saves_stages(monkeypatch):
     plain = pot_accel.solve(PointCloud(X, Y + 1), a, b, 1e-3)
     monkeypatch.setattr(cloud, "_COARSEN_ABOVE", 10**6)
     seen = []
-    monkeypatch.setattr(cloud, "choose", lambda cost, *rest, choose=cloud.choose: seen.append(cost.shape) or choose(cost, *rest))
+    monkeypatch.setattr(
+        cloud,
+        "choose",
+        lambda cost, *rest, choose=cloud.choose: seen.append(cost.shape) or choose(cost, *rest),
+    )
     assert_solves(pot_accel.solve(PointCloud(X, Y + 1), a, b, 1e-3), a, b, ot.dist(X, Y + 1), 1e-3)
     assert 0 < seen.count((1500, 1400)) < plain.log["n_builds"]
 
@@ -102,17 +110,23 @@ def test_grids_with_every_method_and_coordinates(method):
     coordinates = [np.linspace(0, 1, 9) ** 2, np.array([3.0, 2.5, 2.9, 2.2])]
     a, b, M = grid_problem((9, 4), "sqeuclidean", coordinates)
     reg = 2e-3 if method in PRODUCT_METHODS else 0.05
-    assert_like_dense(pot_accel.solve(Grid((9, 4), coordinates=coordinates), a, b, reg, method), a, b, M, reg)
+    assert_like_dense(
+        pot_accel.solve(Grid((9, 4), coordinates=coordinates), a, b, reg, method), a, b, M, reg
+    )
 
 
 @pytest.mark.parametrize("kind", ["cloud", "grid"])
 def test_exact_transport_without_a_matrix(kind):
     X, Y, a, b = clouds()
     cost, (a, b, M) = (
-        (Grid((6, 7)), grid_problem((6, 7), "sqeuclidean")) if kind == "grid" else (PointCloud(X, Y), (a, b, ot.dist(X, Y)))
+        (Grid((6, 7)), grid_problem((6, 7), "sqeuclidean"))
+        if kind == "grid"
+        else (PointCloud(X, Y), (a, b, ot.dist(X, Y)))
     )
     result = pot_accel.solve(cost, a, b, 0, rtol=1e-2)
-    assert result.lower_bound - 1e-12 <= ot.emd2(a, b, M) <= result.value <= 1.01 * result.lower_bound
+    assert (
+        result.lower_bound - 1e-12 <= ot.emd2(a, b, M) <= result.value <= 1.01 * result.lower_bound
+    )
     assert (result.plan * M).sum() == pytest.approx(result.value, rel=1e-9)
     assert marginal_error(result.plan, a, b) < 1e-12
     assert marginal_error(result.sparse_plan.toarray(), a, b) < 1e-10

@@ -24,7 +24,10 @@ def run(reg, **options):
         ({"anneal": False}, [0.004]),
         ({"first_reg": 0.1, "ratio": 3}, [0.1, 0.1 / 3, 0.1 / 9, 0.004]),
         ({"schedule": [1, 0.02, 0.001]}, [1, 0.02, 0.004]),
-        ({"schedule": [1, 0.1, 0.02], "extrapolation": "quadratic", "tau": 1e-3}, [1, 0.1, 0.02, 0.004]),
+        (
+            {"schedule": [1, 0.1, 0.02], "extrapolation": "quadratic", "tau": 1e-3},
+            [1, 0.1, 0.02, 0.004],
+        ),
         ({"schedule": [0.01], "extrapolation": "scaling"}, [0.01, 0.004]),
     ],
 )
@@ -43,14 +46,18 @@ def test_eq_10(reg):
 def test_early_stages_end_by_eq_16():
     def targets(tau):
         seen = {}
-        run(0.002, schedule=[0.02, 0.01], tau=tau, callback=lambda p: seen.update({p.reg: p.target}))
+        run(
+            0.002, schedule=[0.02, 0.01], tau=tau, callback=lambda p: seen.update({p.reg: p.target})
+        )
         return np.array([seen[0.02], seen[0.01]])
 
     assert_allclose(targets(1e-2), 10 * targets(1e-3))
     assert np.divide(*targets(1e-3)) == pytest.approx(2)
 
 
-@pytest.mark.parametrize(("rule", "expected"), [("scaling", 34), ("linear", 17 + 4 * 6), ("quadratic", 17 + 4 * 8)])
+@pytest.mark.parametrize(
+    ("rule", "expected"), [("scaling", 34), ("linear", 17 + 4 * 6), ("quadratic", 17 + 4 * 8)]
+)
 def test_the_guesses_along_a_parabola(rule, expected):
     path = Path(np.ones(1), rule)
     for gamma in (1, 2, 4):
@@ -72,7 +79,9 @@ def test_steps_are_conjugate_and_meet_the_approximate_wolfe_conditions(semi_dual
             direction, beta = -s, 0
         conjugated += beta > 0.05
         move = (np.concatenate(new) - np.concatenate(old))[free]
-        assert_allclose(move / np.linalg.norm(move), direction / np.linalg.norm(direction), atol=1e-6)
+        assert_allclose(
+            move / np.linalg.norm(move), direction / np.linalg.norm(direction), atol=1e-6
+        )
         slope = gradient @ move
         assert CURVATURE * slope <= (after - weights)[free] @ move <= (2 * DECREASE - 1) * slope
     assert conjugated > 5

@@ -31,7 +31,9 @@ def test_better_preconditioners_take_fewer_iterations(size, reg):
         result = pot_accel.solve(cost, u, v, reg, "newton", preconditioner=name)
         assert_solves(result, u, v, cost, reg)
         counts[name] = result.log["n_cg"]
-    assert counts["none"] > counts["diagonal"] > 1.5 * counts["laplacian"] > 1.5 * counts["cholesky"]
+    assert (
+        counts["none"] > counts["diagonal"] > 1.5 * counts["laplacian"] > 1.5 * counts["cholesky"]
+    )
     assert counts["auto"] < counts["diagonal"]
 
 

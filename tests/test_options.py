@@ -27,7 +27,12 @@ BAD = {
 
 @pytest.mark.parametrize(
     ("name", "option", "value"),
-    [(name, option, v) for name, options in BAD.items() for option, values in options.items() for v in values],
+    [
+        (name, option, v)
+        for name, options in BAD.items()
+        for option, values in options.items()
+        for v in values
+    ],
 )
 def test_bad_options_are_named(name, option, value):
     with pytest.raises((ValueError, TypeError), match=f"`{option}`"):
@@ -36,7 +41,9 @@ def test_bad_options_are_named(name, option, value):
 
 def test_unknown_method():
     for function in (ot.sinkhorn, ot.sinkhorn2):
-        with pytest.raises(ValueError, match=r"Unknown method.*'sinkhorn_log'.*'mdot_pncg'.*mean `newton`"):
+        with pytest.raises(
+            ValueError, match=r"Unknown method.*'sinkhorn_log'.*'mdot_pncg'.*mean `newton`"
+        ):
             function(a, b, M, 0.1, "neuton")
     with pytest.raises(ValueError, match=r"Unknown method.*'newton'"):
         pot_accel.solve(M, reg=1, method="neuton")

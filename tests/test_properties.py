@@ -14,7 +14,10 @@ import pot_accel
 def problems(draw, regs=(-2.5, 1)):
     rng = np.random.default_rng(draw(st.integers(0, 2**32)))
     n, m, decades = draw(st.integers(1, 25)), draw(st.integers(1, 25)), draw(st.integers(0, 10))
-    a, b = (10 ** rng.uniform(-decades, 0, k) * (np.arange(k) % 4 != draw(st.integers(1, 6))) for k in (n, m))
+    a, b = (
+        10 ** rng.uniform(-decades, 0, k) * (np.arange(k) % 4 != draw(st.integers(1, 6)))
+        for k in (n, m)
+    )
     M = rng.random((n, m))
     return unit(a), unit(b), M.round(1) if draw(st.booleans()) else M, 10 ** draw(st.floats(*regs))
 
@@ -39,7 +42,10 @@ def test_auto_converges_and_is_near_the_exact_cost(problem):
 @given(problems())
 def test_transposing_the_problem_transposes_the_plan(problem):
     a, b, M, reg = problem
-    one, other = pot_accel.solve(M, a, b, reg, tol=1e-12), pot_accel.solve(M.T, b, a, reg, tol=1e-12)
+    one, other = (
+        pot_accel.solve(M, a, b, reg, tol=1e-12),
+        pot_accel.solve(M.T, b, a, reg, tol=1e-12),
+    )
     assert abs(one.plan - other.plan.T).sum() < 1e-8
 
 

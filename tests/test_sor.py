@@ -46,12 +46,16 @@ def test_each_half_step_lowers_the_lyapunov_function_by_eq_24():
 
     for (f, g), (f1, g1) in pairwise(trace(Sor(relaxation=target), a, b, M, reg, 25)):
         plans = [gibbs(*pair, M, reg) for pair in ((f, g), (f, g1), (f1, g1))]
-        for before, after, move, w, axis in zip(plans, plans[1:], (g1 - g, f1 - f), (b, a), (0, 1), strict=False):
+        for before, after, move, w, axis in zip(
+            plans, plans[1:], (g1 - g, f1 - f), (b, a), (0, 1), strict=False
+        ):
             ratio = before.sum(axis) / w
             omega = -move @ np.log(ratio) / (np.log(ratio) @ np.log(ratio))
             assert 1 - 1e-9 <= omega <= target + 1e-9
             assert phi(omega, ratio).min() >= -1e-12
-            assert lyapunov(before) - lyapunov(after) == pytest.approx(w @ phi(omega, ratio), rel=1e-5)
+            assert lyapunov(before) - lyapunov(after) == pytest.approx(
+                w @ phi(omega, ratio), rel=1e-5
+            )
             throttled += omega < target - 1e-3
     assert 0 < throttled < 50
 
@@ -72,12 +76,14 @@ def test_the_security_distance_caps_the_relaxation():
 def test_the_observed_rate_is_eq_32(omega):
     errors = run(0.01, relaxation=omega, tol=1e-13).log["err"]
     observed = (errors[-2] / errors[-102]) ** (1 / 100)
-    assert observed == pytest.approx(pot_accel.sor_rate(omega, true_rate(reference(a, b, M, 0.01))), abs=5e-3)
+    assert observed == pytest.approx(
+        pot_accel.sor_rate(omega, true_rate(reference(a, b, M, 0.01))), abs=5e-3
+    )
 
 
 @pytest.mark.parametrize("rule", ["once", "spectral"])
 def test_estimates_come_near_the_optimum(rule):
-    result = run(0.02, relaxation=rule, estimate_after=40)
+    result = run(0.02, relaxation=rule, estimate_after=80)
     best = pot_accel.optimal_relaxation(true_rate(reference(a, b, M, 0.02)))
     assert result.log["relaxation"] == pytest.approx(best, abs=0.02)
     assert_solves(result, a, b, M, 0.02)

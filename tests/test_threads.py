@@ -20,10 +20,14 @@ def test_the_number_of_threads(monkeypatch):
         assert threads.available() == expected
 
 
-@pytest.mark.parametrize(("size", "n_threads", "helpers"), [(800, 1, set()), (50, 4, set()), (800, 3, {1, 2})])
+@pytest.mark.parametrize(
+    ("size", "n_threads", "helpers"), [(800, 1, set()), (50, 4, set()), (800, 3, {1, 2})]
+)
 def test_helpers_are_asked_only_when_allowed_and_useful(monkeypatch, size, n_threads, helpers):
     asked = set()
-    monkeypatch.setattr(threads._pool, "offer", lambda job, count: asked.add(count))  # and none comes
+    monkeypatch.setattr(
+        threads._pool, "offer", lambda job, count: asked.add(count)
+    )  # and none comes
     u, v, cost = problem(size, size)
     assert_solves(pot_accel.solve(cost, u, v, 0.05, n_threads=n_threads), u, v, cost, 0.05)
     assert asked <= helpers

@@ -43,7 +43,9 @@ def test_a_directional_derivative_at_small_reg():
     direction = np.random.default_rng(0).normal(size=cost.shape)
     (tensor,) = leaves(cost)
     ot.sinkhorn2(torch.tensor(u), torch.tensor(v), tensor, 3e-4, "auto").backward()
-    up, down = (ot.sinkhorn2(u, v, cost + h * direction, 3e-4, "auto", stopThr=1e-14) for h in (1e-7, -1e-7))
+    up, down = (
+        ot.sinkhorn2(u, v, cost + h * direction, 3e-4, "auto", stopThr=1e-14) for h in (1e-7, -1e-7)
+    )
     assert (tensor.grad.numpy() * direction).sum() == pytest.approx((up - down) / 2e-7, rel=1e-5)
 
 
@@ -81,7 +83,9 @@ def test_exact_transport_has_the_gradient_of_emd2():
 def test_what_is_saved_does_not_grow_with_the_iterations():
     def saved(reg):
         sizes = []
-        with torch.autograd.graph.saved_tensors_hooks(lambda x: sizes.append(x.numel()) or x, lambda x: x):
+        with torch.autograd.graph.saved_tensors_hooks(
+            lambda x: sizes.append(x.numel()) or x, lambda x: x
+        ):
             result = pot_accel.solve(*leaves(M, a, b), reg, "sor", compiled=False)
         return result.n_iter, sum(sizes)
 
@@ -113,7 +117,10 @@ def test_half_precision_and_autocast(method, dtype, compiled):
         assert torch.is_grad_enabled()
         assert torch.is_autocast_enabled("cpu")
     assert P.dtype == torch.float32
-    assert abs(P.detach().numpy() - reference(a, b, M, 0.05)).sum() < 10 * torch.finfo(dtype).eps + 1e-5
+    assert (
+        abs(P.detach().numpy() - reference(a, b, M, 0.05)).sum()
+        < 10 * torch.finfo(dtype).eps + 1e-5
+    )
     for gradient, x in zip(torch.autograd.grad((P**2).sum(), tensors), tensors, strict=True):
         assert gradient.dtype == x.dtype
         assert gradient.isfinite().all()
@@ -137,16 +144,24 @@ def test_gradients_in_the_points(metric, field):
     given = (lambda x, y: ((x[:, None] - y) ** 4).sum(2)) if metric == "function" else metric
 
     def function(X, Y, u):
-        return getattr(pot_accel.solve(pot_accel.PointCloud(X, Y, given), u, v, 0.1, tol=1e-14), field)
+        return getattr(
+            pot_accel.solve(pot_accel.PointCloud(X, Y, given), u, v, 0.1, tol=1e-14), field
+        )
 
     assert torch.autograd.gradcheck(function, leaves(X, Y, u), atol=1e-7, rtol=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:Sparse invariant checks")
 def test_a_lazy_result_holds_tensors():
     X, Y, u, v = clouds(7, 5)
     result = pot_accel.solve(pot_accel.PointCloud(torch.tensor(X), torch.tensor(Y)), u, v, 0.1)
     expected = torch.tensor(reference(u, v, cdist(X, Y, "sqeuclidean"), 0.1))
-    for plan in (result.plan, result.lazy_plan[:], result.sparse_plan.to_dense(), result.apply(torch.eye(5))):
+    for plan in (
+        result.plan,
+        result.lazy_plan[:],
+        result.sparse_plan.to_dense(),
+        result.apply(torch.eye(5)),
+    ):
         torch.testing.assert_close(plan, expected)
 
 
@@ -155,14 +170,18 @@ def test_a_lazy_result_holds_tensors():
 def test_the_grad_argument_of_ot_solve(grad, reg_type):
     def solve(**options):
         tensors = cost, u = leaves(M, a)
-        result = ot.solve(cost, u / u.sum(), torch.tensor(b), reg=0.1, reg_type=reg_type, tol=1e-13, **options)
+        result = ot.solve(
+            cost, u / u.sum(), torch.tensor(b), reg=0.1, reg_type=reg_type, tol=1e-13, **options
+        )
         return result, tensors
 
     (ours, tensors), (pots, others) = solve(method="auto", grad=grad), solve()
     assert ours.plan.requires_grad == (grad in ("autodiff", "last_step"))
     assert ours.value.requires_grad == (grad != "detach")
     if grad != "detach":
-        torch.testing.assert_close(torch.autograd.grad(ours.value, tensors), torch.autograd.grad(pots.value, others))
+        torch.testing.assert_close(
+            torch.autograd.grad(ours.value, tensors), torch.autograd.grad(pots.value, others)
+        )
 
 
 @pytest.mark.skipif(not hasattr(ot, "solve_batch"), reason="this POT has no solve_batch")
@@ -188,5 +207,7 @@ class Costs(torch.utils.data.Dataset):
 @pytest.mark.filterwarnings("ignore:.*fork", "ignore:This DataLoader")
 def test_inside_a_dataloader_worker():
     expected = [Costs()[k] for k in range(2)]  # The parent's threads exist before the fork.
-    loader = torch.utils.data.DataLoader(Costs(), None, num_workers=1, timeout=120, multiprocessing_context="fork")
+    loader = torch.utils.data.DataLoader(
+        Costs(), None, num_workers=1, timeout=120, multiprocessing_context="fork"
+    )
     torch.testing.assert_close(list(loader), expected)

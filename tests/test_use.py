@@ -22,7 +22,11 @@ def test_nesting_and_exceptions():
             raise KeyError(ran())
         with pot_accel.use("newton"):
             assert ran(method="sinkhorn_log") == "newton"
-        assert (ran(), ran(method="rna"), ran(method="sinkhorn_stabilized")) == ("sor", "rna", "POT")
+        assert (ran(), ran(method="rna"), ran(method="sinkhorn_stabilized")) == (
+            "sor",
+            "rna",
+            "POT",
+        )
     assert ran() == "POT"
 
 
@@ -54,7 +58,10 @@ def test_threads_and_tasks_keep_their_own_method():
     [
         (lambda: ot.sinkhorn(a, 1.1 * b, M, 0.1, warn=False), "same mass"),
         (lambda: ot.solve(M, a, b).plan, "not regularised"),
-        (lambda: ot.solve(M, a, b, 0.1, unbalanced=1, method="sinkhorn").plan, "balanced transport only"),
+        (
+            lambda: ot.solve(M, a, b, 0.1, unbalanced=1, method="sinkhorn").plan,
+            "balanced transport only",
+        ),
         (lambda: ot.sinkhorn(a, b, M, 0.1, "sinkhorn_stabilized"), "another method"),
     ],
 )
@@ -77,5 +84,14 @@ def test_running_a_script(tmp_path):
         "def main(): print(ot.sinkhorn([], [], helper.COST, 1, log=True)[1]['method'], __name__, sys.argv[1:])\n"
         "threading.Thread(target=main).start()\n"
     )
-    command = ["-m", "pot_accel", "--method", "sor", str(tmp_path / "script.py"), "x", "--method", "y"]
+    command = [
+        "-m",
+        "pot_accel",
+        "--method",
+        "sor",
+        str(tmp_path / "script.py"),
+        "x",
+        "--method",
+        "y",
+    ]
     assert python(command) == "sor __main__ ['x', '--method', 'y']"

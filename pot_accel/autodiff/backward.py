@@ -34,13 +34,17 @@ def backward(
             plan, *rest = values
             if plan is not None and problem.cost.xp.on_host:
                 plan = to_host("plan", plan)
-            return Outputs(plan, *(None if x is None else to_host("output", x).astype(np.float64) for x in rest))
+            return Outputs(
+                plan,
+                *(None if x is None else to_host("output", x).astype(np.float64) for x in rest),
+            )
 
         outputs = plain(outputs)
         adjoint = Adjoint(problem, reg, outputs, plain(cotangents))
         plan: Any = outputs.plan
         a, b, reg = adjoint.run(
-            cost_gradient(problem, adjoint), lambda rows: coupling.block(rows, ALL) if coupling else plan[rows]
+            cost_gradient(problem, adjoint),
+            lambda rows: coupling.block(rows, ALL) if coupling else plan[rows],
         )
         return [a, b, np.asarray(reg)]
 

@@ -40,12 +40,18 @@ class Adjoint:
         self.value_bar, self._linear_bar = (0.0 if x is None else float(x) for x in cotangents[3:])
         if not reg:  # Both values are then the optimum, and nothing else is differentiable.
             self.value_bar, self._linear_bar = self.value_bar + self._linear_bar, 0.0
-        self._a, self._b = (problem.mass * side.expand(side.unit, 0) for side in (problem.a, problem.b))
+        self._a, self._b = (
+            problem.mass * side.expand(side.unit, 0) for side in (problem.a, problem.b)
+        )
         self._through_plan = self._plan_bar is not None or bool(self._linear_bar)
-        self.envelope_only = not (self._through_plan or self._f_bar is not None or self._g_bar is not None)
+        self.envelope_only = not (
+            self._through_plan or self._f_bar is not None or self._g_bar is not None
+        )
         """Whether the gradient in the cost is just ``value_bar`` times the plan."""
 
-    def run(self, sink: Callable[[slice, Array], None] | None, plan_rows: Callable[[slice], Array]) -> Gradients:
+    def run(
+        self, sink: Callable[[slice, Array], None] | None, plan_rows: Callable[[slice], Array]
+    ) -> Gradients:
         """Hand the gradient in the cost to ``sink``, by blocks of rows, and return the others."""
         xp, reg, outputs = self._xp, self._reg, self._outputs
         self._plan_rows = plan_rows
@@ -91,10 +97,15 @@ class Adjoint:
             P, (_, M) = self._xp.asarray(self._plan_rows(rows)), self._costs(rows, ALL)
             yield rows, P, M, self._weighted(P, M, rows, ALL)
 
-    def _potential_cotangents(self, a_bar: np.ndarray, b_bar: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _potential_cotangents(
+        self, a_bar: np.ndarray, b_bar: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The cotangents of ``f`` and ``g``. What passes straight to the weights is added to theirs."""
         xp, a, b = self._xp, self._a, self._b
-        p, q = (np.where(w > 0, 0.0 if bar is None else bar, 0.0) for w, bar in ((a, self._f_bar), (b, self._g_bar)))
+        p, q = (
+            np.where(w > 0, 0.0 if bar is None else bar, 0.0)
+            for w, bar in ((a, self._f_bar), (b, self._g_bar))
+        )
         gauge = (p.sum() - q.sum()) / (2 * self._problem.mass)  # from the rule <a, f> = <b, g>
         p, q = p - gauge * a, q + gauge * b
         a_bar -= gauge * np.where(a > 0, self._outputs.f, 0)
@@ -125,7 +136,9 @@ class Adjoint:
         beta, residual = xp.zeros(len(rhs)), rhs
         if square > goal * goal:
             ridge = xp.eps * kernel.b
-            beta, residual, _, converged = HessianSolver(xp).solve(plan, ridge, rhs, goal / math.sqrt(square), _MAX_ITER)
+            beta, residual, _, converged = HessianSolver(xp).solve(
+                plan, ridge, rhs, goal / math.sqrt(square), _MAX_ITER
+            )
             if not converged:
                 left = math.sqrt(xp.floats(xp.dot(residual, residual))[0] / terms)
                 warn(
@@ -141,7 +154,9 @@ class Adjoint:
         """The gradient in one side's weights. At a zero weight it is the limit from above."""
         xp, reg, weights = self._xp, self._reg, (self._a, self._b)[side]
         potential, opposite = (self._outputs.f, self._outputs.g)[:: -1 if side else 1]
-        gradient = own + self.value_bar * reg * np.where(weights > 0, potential - np.log(weights), 0)
+        gradient = own + self.value_bar * reg * np.where(
+            weights > 0, potential - np.log(weights), 0
+        )
         empty = np.flatnonzero(weights == 0)
         for part in row_blocks((len(empty), len(opposite))):
             # Where a little mass at these points would go.
@@ -154,7 +169,9 @@ class Adjoint:
             shares = shares / (total[along] + xp.tiny)
             change = self._weighted(shares, finite, *where) - shares * xp.asarray(other)[across]
             level = xp.where(total > 0, top + xp.log(total), total)
-            gradient[empty[part]] = xp.to_numpy(xp.sum(change, 1 - side) - self.value_bar * reg * level)
+            gradient[empty[part]] = xp.to_numpy(
+                xp.sum(change, 1 - side) - self.value_bar * reg * level
+            )
         return gradient
 
 

@@ -24,7 +24,9 @@ def solve_with_gradients(task: Task) -> Solution:
     if not is_matrix(task.cost):
         raise TypeError("Under jax.grad, jax.jit and jax.vmap the cost must be a dense matrix.")
     if np.ndim(task.cost) != 2:
-        raise ValueError(f"The cost `M` must be a non-empty matrix, got shape {np.shape(task.cost)}.")
+        raise ValueError(
+            f"The cost `M` must be a non-empty matrix, got shape {np.shape(task.cost)}."
+        )
     (n, m), dtype = np.shape(task.cost), task.home.dtype
     positions = [k for k, x in enumerate(task.inputs) if isinstance(x, jax.Array)]
     reports: list[Report] = []
@@ -40,16 +42,26 @@ def solve_with_gradients(task: Task) -> Solution:
         return solution.outputs, np.array([*numbers, np.nan if bound is None else bound])
 
     def forward(arrays: Sequence[Any], init: Any) -> tuple[Any, Any]:
-        shapes = Outputs(*(jax.ShapeDtypeStruct(shape, dtype) for shape in [(n, m), (n,), (m,), (), ()]))
+        shapes = Outputs(
+            *(jax.ShapeDtypeStruct(shape, dtype) for shape in [(n, m), (n,), (m,), (), ()])
+        )
         result = _on_host(solve, (shapes, jax.ShapeDtypeStruct((5,), dtype)), arrays, init)
         return result, (arrays, result[0])
 
     def pull_back(arrays: Sequence[Any], outputs: Outputs, cotangents: Outputs) -> list[Any]:
         values, collector = inputs(arrays), MatrixGradient(dtype)
         unused = 0 if regularisation(values[2]) else 3  # For reg=0 only the cost has a gradient.
-        cotangents = Outputs(*(x if k >= unused and x.any() else None for k, x in enumerate(cotangents)))
-        gradients = [*backward(task, values, outputs, cotangents, None, collector), collector.matrix]
-        return [gradients[k].reshape(values[k].shape) if values[k].size else values[k] for k in positions]
+        cotangents = Outputs(
+            *(x if k >= unused and x.any() else None for k, x in enumerate(cotangents))
+        )
+        gradients = [
+            *backward(task, values, outputs, cotangents, None, collector),
+            collector.matrix,
+        ]
+        return [
+            gradients[k].reshape(values[k].shape) if values[k].size else values[k]
+            for k in positions
+        ]
 
     def reverse(saved: Any, cotangents: Any) -> tuple[Any, None]:
         arrays, outputs = saved
@@ -64,7 +76,9 @@ def solve_with_gradients(task: Task) -> Solution:
         return Solution(outputs, reports[0], None)
     converged, error, n_iter, n_sweeps, bound = numbers
     log = {"method": task.name, "err": [error]}
-    report = Report(converged > 0, error, n_iter.astype(int), n_sweeps.astype(int), bound, _TRACED, log)
+    report = Report(
+        converged > 0, error, n_iter.astype(int), n_sweeps.astype(int), bound, _TRACED, log
+    )
     return Solution(outputs, report, None)
 
 
@@ -77,7 +91,11 @@ def _on_host(function: Callable[..., Any], shapes: Any, *args: Any) -> Any:
     tree_map = jax.tree_util.tree_map
 
     def call(*args: Any) -> Any:
-        return tree_map(lambda shape, x: np.asarray(x, shape.dtype), shapes, function(*tree_map(np.asarray, args)))
+        return tree_map(
+            lambda shape, x: np.asarray(x, shape.dtype),
+            shapes,
+            function(*tree_map(np.asarray, args)),
+        )
 
     if _any_traced(args):
         return jax.pure_callback(call, shapes, *args, vmap_method="sequential")

@@ -76,17 +76,25 @@ class _PointGradients:
 
     def __init__(self, task: Task, X: Any, Y: Any, coupling: Coupling) -> None:
         self._home, self._metric, self._coupling = task.home, task.cost.metric, coupling
-        self._X, self._Y = (to_host("points", x).astype(np.float64).reshape(len(x), -1) for x in (X, Y))
+        self._X, self._Y = (
+            to_host("points", x).astype(np.float64).reshape(len(x), -1) for x in (X, Y)
+        )
         self.points = [np.zeros_like(self._X), np.zeros_like(self._Y)]
 
-    def __call__(self, problem: Problem, adjoint: Adjoint) -> Callable[[slice, np.ndarray], None] | None:
+    def __call__(
+        self, problem: Problem, adjoint: Adjoint
+    ) -> Callable[[slice, np.ndarray], None] | None:
         if not (adjoint.envelope_only and self._metric == "sqeuclidean"):
             return self._add_block
         # The common case needs only products with the plan, which skip what is negligible.
         for side, (own, other) in enumerate([(self._X, self._Y), (self._Y, self._X)]):
             centre = other.mean(0)
             pulled = self._coupling.apply(other - centre, transpose=bool(side))
-            self.points[side] = 2 * adjoint.value_bar * (self._coupling.marginals[side][:, None] * (own - centre) - pulled)
+            self.points[side] = (
+                2
+                * adjoint.value_bar
+                * (self._coupling.marginals[side][:, None] * (own - centre) - pulled)
+            )
         return None
 
     def _add_block(self, rows: slice, gradient: np.ndarray) -> None:
@@ -101,7 +109,11 @@ class _PointGradients:
         if callable(self._metric):
             return self._metric(X, Y)
         if self._metric == "cosine":
-            return 1 - torch.nn.functional.normalize(X, eps=0) @ torch.nn.functional.normalize(Y, eps=0).T
+            return (
+                1
+                - torch.nn.functional.normalize(X, eps=0)
+                @ torch.nn.functional.normalize(Y, eps=0).T
+            )
         power = 1 if self._metric == "cityblock" else 2
         distances = torch.cdist(X, Y, power, compute_mode="donot_use_mm_for_euclid_dist")
         return distances**2 if self._metric == "sqeuclidean" else distances

@@ -44,7 +44,11 @@ def _draw_row(
             chance += odds
             if chance >= 1:
                 if size < len(weights):
-                    ends[2 * size], ends[2 * size + 1], weights[size] = columns[k], node, entries[k] / odds
+                    ends[2 * size], ends[2 * size + 1], weights[size] = (
+                        columns[k],
+                        node,
+                        entries[k] / odds,
+                    )
                 chance, size = chance - 1, size + 1
     return size
 

@@ -38,7 +38,9 @@ def _emit_exp(builder: Any, t: Any, bits: int) -> Any:
     form, reals = _FORMATS[bits], t.type
     integers = ir.VectorType(ir.IntType(bits), reals.count)
     name = f"llvm.fmuladd.v{reals.count}f{bits}"
-    fmuladd = cgutils.get_or_insert_function(builder.module, ir.FunctionType(reals, [reals] * 3), name)
+    fmuladd = cgutils.get_or_insert_function(
+        builder.module, ir.FunctionType(reals, [reals] * 3), name
+    )
 
     def splat(value: Any) -> Any:
         return reals([value] * reals.count) if isinstance(value, float) else value

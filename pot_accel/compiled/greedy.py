@@ -39,7 +39,9 @@ def _add_line_for(lines, i, factor, out):  # type: ignore[no-untyped-def]  # Num
 
 
 @jit
-def violations(weights: np.ndarray, scalings: np.ndarray, sums: np.ndarray, out: np.ndarray) -> None:
+def violations(
+    weights: np.ndarray, scalings: np.ndarray, sums: np.ndarray, out: np.ndarray
+) -> None:
     """Eq. 6 for every line, whose mass is its scaling times its sum."""
     for k in range(len(out)):
         z = scalings[k] * sums[k] / weights[k] - 1
@@ -50,7 +52,9 @@ def violations(weights: np.ndarray, scalings: np.ndarray, sums: np.ndarray, out:
 
 
 @jit
-def draw(tree: np.ndarray, size: int, rule: int, parameter: float, dice: np.ndarray, out: np.ndarray) -> int:
+def draw(
+    tree: np.ndarray, size: int, rule: int, parameter: float, dice: np.ndarray, out: np.ndarray
+) -> int:
     """Draw up to ``len(dice)`` distinct lines into ``out`` (eq. 10-12), and return how many.
 
     The violations, or given odds, are the first ``size`` leaves of a binary heap ``tree``, which is
@@ -63,7 +67,9 @@ def draw(tree: np.ndarray, size: int, rule: int, parameter: float, dice: np.ndar
             top = max(top, leaves[k])
         for k in range(size):
             leaf = leaves[k]
-            leaves[k] = np.exp((leaf - top) / parameter) if rule == SOFTMAX else (leaf / top) ** parameter
+            leaves[k] = (
+                np.exp((leaf - top) / parameter) if rule == SOFTMAX else (leaf / top) ** parameter
+            )
     elif rule == UNIFORM:
         for k in range(size):
             leaves[k] = 1.0
@@ -88,7 +94,13 @@ def draw(tree: np.ndarray, size: int, rule: int, parameter: float, dice: np.ndar
 
 @jit
 def update(
-    rows: Any, columns: Any, n: int, weights: np.ndarray, scalings: np.ndarray, sums: np.ndarray, line: int
+    rows: Any,
+    columns: Any,
+    n: int,
+    weights: np.ndarray,
+    scalings: np.ndarray,
+    sums: np.ndarray,
+    line: int,
 ) -> None:
     """Balance one line, and bring the sums of the other side up to date (section 4.1)."""
     lines, i = (rows, line) if line < n else (columns, line - n)

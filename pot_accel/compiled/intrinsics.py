@@ -7,10 +7,11 @@ from numba import types
 from numba.extending import intrinsic
 
 
-
 def _call(builder: Any, name: str, *args: Any, flags: tuple[str, ...] = ()) -> Any:
     kind = args[0].type
-    function = builder.module.declare_intrinsic(name, [kind], ir.FunctionType(kind, [kind] * len(args)))
+    function = builder.module.declare_intrinsic(
+        name, [kind], ir.FunctionType(kind, [kind] * len(args))
+    )
     return builder.call(function, args, fastmath=flags)
 
 

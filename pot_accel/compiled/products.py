@@ -31,7 +31,12 @@ def dense(
     n, real = len(K), x.dtype.type
     y = np.zeros(4, x.dtype)
     for i in range(0, n + 4, 4):
-        a0, a1, a2, a3 = K[min(i, n - 1)], K[min(i + 1, n - 1)], K[min(i + 2, n - 1)], K[min(i + 3, n - 1)]
+        a0, a1, a2, a3 = (
+            K[min(i, n - 1)],
+            K[min(i + 1, n - 1)],
+            K[min(i + 2, n - 1)],
+            K[min(i + 3, n - 1)],
+        )
         h = max(i - 4, 0)
         b0, b1, b2, b3 = K[h], K[min(h + 1, n - 1)], K[min(h + 2, n - 1)], K[min(h + 3, n - 1)]
         y0, y1, y2, y3 = y[0], y[1], y[2], y[3]

@@ -48,7 +48,9 @@ def summarise(
 
 
 @jit
-def mixing_weights(gram: np.ndarray, newest: int, count: int, ridge: float, out: np.ndarray) -> None:
+def mixing_weights(
+    gram: np.ndarray, newest: int, count: int, ridge: float, out: np.ndarray
+) -> None:
     """Solve eq. 17 of Thibault et al. for the first ``count`` residuals of a ring.
 
     Each slot of ``out`` gets the total weight of the residuals older than its own, or zero if the

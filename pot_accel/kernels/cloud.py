@@ -9,13 +9,27 @@ from scipy.spatial.distance import cdist
 
 from ..compiled import sources, threads
 from .choice import choose
-from .interface import ALL, Anchor, Coarse, Index, LazyCost, Measurement, Potentials, Storage, row_blocks
+from .interface import (
+    ALL,
+    Anchor,
+    Coarse,
+    Index,
+    LazyCost,
+    Measurement,
+    Potentials,
+    Storage,
+    row_blocks,
+)
 from .tiles import Tile, TiledCost, read_only
 from .truncated import truncate_all
 
 Metric = str | Callable[[np.ndarray, np.ndarray], np.ndarray]
 
-_CODES = {"sqeuclidean": sources.SQEUCLIDEAN, "euclidean": sources.EUCLIDEAN, "cityblock": sources.CITYBLOCK}
+_CODES = {
+    "sqeuclidean": sources.SQEUCLIDEAN,
+    "euclidean": sources.EUCLIDEAN,
+    "cityblock": sources.CITYBLOCK,
+}
 _DIRECT_DIMENSION = 15  # above this a matrix product gives squared distances faster than a loop
 _SPATIAL_DIMENSION = 6  # above this boxes around points are too loose to skip anything by
 _LEAF = 64  # rows of a tile: screening its columns then costs about a tenth of computing them
@@ -36,11 +50,15 @@ class CloudCost(TiledCost, LazyCost):
         self.X, self.Y, self.metric, self.max_memory = X, Y, metric, max_memory
         self.shape = (len(X), len(Y))
         dimension = X.shape[1]
-        self._direct = not callable(metric) and (dimension <= _DIRECT_DIMENSION or metric == "cityblock")
+        self._direct = not callable(metric) and (
+            dimension <= _DIRECT_DIMENSION or metric == "cityblock"
+        )
         self._spatial = self._direct and dimension <= _SPATIAL_DIMENSION
 
     @classmethod
-    def between(cls, X: np.ndarray, Y: np.ndarray, metric: Metric, max_memory: float) -> "CloudCost":
+    def between(
+        cls, X: np.ndarray, Y: np.ndarray, metric: Metric, max_memory: float
+    ) -> "CloudCost":
         """The cost between the user's points."""
         if metric == "cosine":  # It is the squared distance on a sphere of radius 1 / sqrt(2).
             return cls(_on_sphere("X", X), _on_sphere("Y", Y), "sqeuclidean", max_memory)
@@ -110,16 +128,22 @@ class CloudCost(TiledCost, LazyCost):
 
     def measure(self, gamma: float, potentials: Potentials) -> Measurement:
         even = np.zeros(self.shape[0]), np.zeros(self.shape[1])
-        return self.measure_into(None, gamma, potentials, Anchor(gamma, potentials.whole_g, *even, _NEGLIGIBLE))
+        return self.measure_into(
+            None, gamma, potentials, Anchor(gamma, potentials.whole_g, *even, _NEGLIGIBLE)
+        )
 
     def coarsen(self, a: np.ndarray, b: np.ndarray) -> Coarse | None:
         if not self._spatial or math.prod(self.shape) < _COARSEN_ABOVE:
             return None
         (X, a, x_blur), (Y, b, y_blur) = self._clusters(self.X, a), self._clusters(self.Y, b)
-        cost, bridge = (CloudCost(*pair, self.metric, self.max_memory) for pair in ((X, Y), (self.Y, X)))
+        cost, bridge = (
+            CloudCost(*pair, self.metric, self.max_memory) for pair in ((X, Y), (self.Y, X))
+        )
         return Coarse(cost, a, b, bridge, x_blur + y_blur)
 
-    def _clusters(self, points: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+    def _clusters(
+        self, points: np.ndarray, weights: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, float]:
         """Centres and weights of small clusters, and the mean cost from a point to its centre."""
         order = spatial_order(points, _CLUSTER)
         points, weights, starts = points[order], weights[order], np.arange(0, len(order), _CLUSTER)
@@ -154,5 +178,7 @@ def spatial_order(points: np.ndarray, leaf: int) -> np.ndarray:
 def _on_sphere(name: str, points: np.ndarray) -> np.ndarray:
     norms = np.linalg.norm(points, axis=1, keepdims=True)
     if not norms.all():
-        raise ValueError(f"The cosine metric is not defined at the origin, but {name}[{norms.argmin()}] is 0.")
+        raise ValueError(
+            f"The cosine metric is not defined at the origin, but {name}[{norms.argmin()}] is 0."
+        )
     return np.asarray(points / (math.sqrt(2) * norms))

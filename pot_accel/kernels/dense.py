@@ -23,7 +23,9 @@ class DenseStorage(Storage):
         self.top = top = np.empty(n)
         self.depth = self.reach = _DEPTHS[dtype]
         self.size, self.nbytes = n * m, K.nbytes
-        cost.each_tile(lambda t: scans.fill(t.source, anchor.gamma, anchor.g, top[t.rows], K[t.rows]))
+        cost.each_tile(
+            lambda t: scans.fill(t.source, anchor.gamma, anchor.g, top[t.rows], K[t.rows])
+        )
         self._parts = threads.split(n, threads.shares(n * m))
 
     def product(

@@ -31,11 +31,15 @@ def connect(client: Any) -> distributed.Client:
             _clients[client] = distributed.Client(client, set_as_default=False)
         return _clients[client]
     if client is not None:
-        raise TypeError(f"`client` must be a distributed.Client or a scheduler's address, got {client!r}.")
+        raise TypeError(
+            f"`client` must be a distributed.Client or a scheduler's address, got {client!r}."
+        )
     try:
         return distributed.get_client()
     except ValueError:
-        raise ValueError("A dask.array cost needs a cluster: start distributed.Client() first.") from None
+        raise ValueError(
+            "A dask.array cost needs a cluster: start distributed.Client() first."
+        ) from None
 
 
 class _Resident:
@@ -86,10 +90,14 @@ def _call_method(name: str, value: Any, *args: Any) -> Any:
 class _Blocks:
     """One resident value for each block of rows."""
 
-    def __init__(self, client: distributed.Client, rows: list[slice], homes: list[str], futures: list[Any]) -> None:
+    def __init__(
+        self, client: distributed.Client, rows: list[slice], homes: list[str], futures: list[Any]
+    ) -> None:
         self.client, self.rows, self.homes, self.futures = client, rows, homes, futures
 
-    def submit(self, function: Callable[..., Any], arguments: Callable[[slice], Sequence[Any]]) -> "_Blocks":
+    def submit(
+        self, function: Callable[..., Any], arguments: Callable[[slice], Sequence[Any]]
+    ) -> "_Blocks":
         """Start ``function(value, *arguments(rows))`` beside each value."""
         futures = [
             # In a partial, the arguments are not searched for keys of tasks.
@@ -101,7 +109,11 @@ class _Blocks:
         ]  # fmt: skip
         return _Blocks(self.client, self.rows, self.homes, futures)
 
-    def gather(self, function: Callable[..., Any], arguments: Callable[[slice], Sequence[Any]] = lambda _: ()) -> list[Any]:
+    def gather(
+        self,
+        function: Callable[..., Any],
+        arguments: Callable[[slice], Sequence[Any]] = lambda _: (),
+    ) -> list[Any]:
         """The same, with the results brought back: one round trip."""
         return list(self.client.gather(self.submit(function, arguments).futures))
 
@@ -111,13 +123,18 @@ class RemoteStorage(Storage):
 
     def __init__(self, blocks: _Blocks) -> None:
         self._blocks = blocks
-        tops, depths, reaches = zip(*blocks.gather(operator.attrgetter("top", "depth", "reach")), strict=True)
+        tops, depths, reaches = zip(
+            *blocks.gather(operator.attrgetter("top", "depth", "reach")), strict=True
+        )
         self.top, self.depth, self.reach = np.concatenate(tops), min(depths), min(reaches)
 
     def product(
         self, x: np.ndarray, w: np.ndarray, power: float, rough: bool = False
     ) -> tuple[np.ndarray, np.ndarray]:
-        s, t = zip(*self._blocks.gather(_method("product"), lambda rows: (x, w[rows], power, rough)), strict=True)
+        s, t = zip(
+            *self._blocks.gather(_method("product"), lambda rows: (x, w[rows], power, rough)),
+            strict=True,
+        )
         return np.concatenate(s), np.sum(t, axis=0)
 
 
@@ -138,18 +155,28 @@ class RemoteCost(LazyCost):
         for rows, home in zip(parts, homes, strict=True):
             place = {"workers": [home], "allow_other_workers": True}
             if self._cloud:
-                futures.append(client.submit(partial(_hold_cloud, self._cloud.restrict(rows, ALL)), pure=False, **place))
+                futures.append(
+                    client.submit(
+                        partial(_hold_cloud, self._cloud.restrict(rows, ALL)), pure=False, **place
+                    )
+                )
             else:
-                futures.append(client.compute(dask.delayed(_hold_matrix)(self._source[rows]), **place))
+                futures.append(
+                    client.compute(dask.delayed(_hold_matrix)(self._source[rows]), **place)
+                )
         return _Blocks(client, parts, homes, futures)
 
     def block(self, rows: Index, columns: Index) -> np.ndarray:
         if self._cloud:
             return self._cloud.block(rows, columns)
-        return np.asarray(self._client.compute(self._source[rows][:, columns], sync=True), np.float64)
+        return np.asarray(
+            self._client.compute(self._source[rows][:, columns], sync=True), np.float64
+        )
 
     def restrict(self, rows: Index, columns: Index) -> "RemoteCost":
-        source = self._cloud.restrict(rows, columns) if self._cloud else self._source[rows][:, columns]
+        source = (
+            self._cloud.restrict(rows, columns) if self._cloud else self._source[rows][:, columns]
+        )
         return RemoteCost(source, self._client)
 
     def validate(self) -> bool:
@@ -173,20 +200,28 @@ class RemoteCost(LazyCost):
             for rows, storage in zip(self._blocks.rows, storages, strict=True)
             for block in storage.entries()
         ]
-        return TruncatedStorage(blocks, np.concatenate([storage.top for storage in storages]), anchor.depth)
+        return TruncatedStorage(
+            blocks, np.concatenate([storage.top for storage in storages]), anchor.depth
+        )
 
     def measure(self, gamma: float, potentials: Potentials) -> Measurement:
         f, g, df, dg = potentials
-        parts = self._blocks.gather(_method("measure"), lambda i: (gamma, Potentials(f[i], g, df[i], dg)))
+        parts = self._blocks.gather(
+            _method("measure"), lambda i: (gamma, Potentials(f[i], g, df[i], dg))
+        )
         rows, columns, linear, _ = zip(*parts, strict=True)
         return Measurement(np.concatenate(rows), np.sum(columns, axis=0), sum(linear), None)
 
     def tops(self, gamma: float, potential: np.ndarray, axis: int) -> np.ndarray:
-        parts = self._blocks.gather(_method("tops"), lambda rows: (gamma, potential[ALL if axis else rows], axis))
+        parts = self._blocks.gather(
+            _method("tops"), lambda rows: (gamma, potential[ALL if axis else rows], axis)
+        )
         return np.concatenate(parts) if axis else np.max(parts, axis=0)
 
     def within_reach(self, a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        rows, columns = zip(*self._blocks.gather(_method("within_reach"), lambda i: (a[i], b)), strict=True)
+        rows, columns = zip(
+            *self._blocks.gather(_method("within_reach"), lambda i: (a[i], b)), strict=True
+        )
         return np.concatenate(rows), np.sum(columns, axis=0)
 
     def bilinear(self, x: np.ndarray, y: np.ndarray) -> float:

@@ -45,7 +45,9 @@ def as_matrix(storage: Storage, m: int) -> np.ndarray:
 def as_sparse(storage: Storage, m: int) -> scipy.sparse.csr_array:
     """The entries as a SciPy matrix of ``m`` columns."""
     entries = _entries(storage)
-    return scipy.sparse.csr_array(entries) if isinstance(entries, np.ndarray) else _stack(entries, m)
+    return (
+        scipy.sparse.csr_array(entries) if isinstance(entries, np.ndarray) else _stack(entries, m)
+    )
 
 
 def lines(storage: Storage, m: int) -> tuple[Any, Any]:

@@ -41,8 +41,12 @@ class _Axis:
 
     def apply(self, x: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
         """The product, with each entry of the matrices times ``weights[i, j]`` if given."""
-        matrices = self._matrices if weights is None else self._matrices * _tiled(weights, self._tiles)
-        return self._unfold(np.einsum("ijkr,ijkr->ikr", self._after, matrices @ (self._before * self._fold(x))))
+        matrices = (
+            self._matrices if weights is None else self._matrices * _tiled(weights, self._tiles)
+        )
+        return self._unfold(
+            np.einsum("ijkr,ijkr->ikr", self._after, matrices @ (self._before * self._fold(x)))
+        )
 
     def apply_transposed(self, y: np.ndarray) -> np.ndarray:
         inner = self._matrices.swapaxes(2, 3) @ (self._after * self._fold(y)[:, None])
@@ -113,9 +117,13 @@ class GridStorage(Storage):
 class GridCost(LazyCost):
     """A sum of one cost for each axis, between two sets of cells of one grid."""
 
-    def __init__(self, axes: list[np.ndarray], metric: str, supports: tuple[Index, Index] = (ALL, ALL)) -> None:
+    def __init__(
+        self, axes: list[np.ndarray], metric: str, supports: tuple[Index, Index] = (ALL, ALL)
+    ) -> None:
         self._axes, self._metric, self.supports = axes, metric, supports
-        self.axis_costs = [abs(x[:, None] - x) ** (2 if metric == "sqeuclidean" else 1) for x in axes]
+        self.axis_costs = [
+            abs(x[:, None] - x) ** (2 if metric == "sqeuclidean" else 1) for x in axes
+        ]
         self._cells = math.prod(map(len, axes))
         n, m = (self._cells if support is ALL else len(support) for support in supports)
         self.shape = (n, m)

@@ -43,7 +43,9 @@ class Point(NamedTuple):
 class Plan:
     """The plan at a point, ``diag(u) K diag(v)``, as a linear operator."""
 
-    def __init__(self, storage: Storage, u: Array, v: Array, point: Point, tally: Counter[str]) -> None:
+    def __init__(
+        self, storage: Storage, u: Array, v: Array, point: Point, tally: Counter[str]
+    ) -> None:
         self.storage, self.u, self.v, self.point = storage, u, v, point
         self._weights = u * (u / point.rows)
         self._tally = tally
@@ -60,7 +62,9 @@ class Plan:
         """``P.T @ (P @ x / rows)``; if ``rough``, to five digits or so."""
         return self.v * self._product(self.v * x, self._weights, 1, rough)[1]
 
-    def _product(self, x: Array, w: Array, power: float, rough: bool = False) -> tuple[Array, Array]:
+    def _product(
+        self, x: Array, w: Array, power: float, rough: bool = False
+    ) -> tuple[Array, Array]:
         self._tally["n_sweeps"] += 1
         return self.storage.product(x, w, power, rough)
 

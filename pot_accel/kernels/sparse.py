@@ -8,7 +8,16 @@ import scipy.sparse
 
 from ..compiled import threads
 from .entries import compress
-from .interface import Anchor, Index, LazyCost, Measurement, Potentials, Storage, invalid_cost, spread_out
+from .interface import (
+    Anchor,
+    Index,
+    LazyCost,
+    Measurement,
+    Potentials,
+    Storage,
+    invalid_cost,
+    spread_out,
+)
 from .truncated import ENTRY_WORK, TruncatedStorage
 
 _SAMPLED_ROWS = 64  # enough to judge the scale of the costs
@@ -25,7 +34,9 @@ class SparseCost(LazyCost):
     def from_scipy(cls, matrix: Any) -> "SparseCost":
         """Copy a matrix of any SciPy format. A stored zero is a free pair, a stored inf forbidden."""
         if matrix.dtype.kind not in "fiub":
-            raise TypeError(f"`M` must be an array of real numbers, but its dtype is {matrix.dtype}.")
+            raise TypeError(
+                f"`M` must be an array of real numbers, but its dtype is {matrix.dtype}."
+            )
         if matrix.format == "dia":  # Its conversions drop stored zeros, so convert their positions.
             numbers = np.arange(1, matrix.data.size + 1).reshape(matrix.data.shape)
             entries = scipy.sparse.dia_array((numbers, matrix.offsets), shape=matrix.shape).tocoo()
@@ -96,4 +107,6 @@ class SparseCost(LazyCost):
         return top
 
     def _with(self, values: np.ndarray) -> scipy.sparse.csr_array:
-        return scipy.sparse.csr_array((values, self._matrix.indices, self._matrix.indptr), shape=self.shape)
+        return scipy.sparse.csr_array(
+            (values, self._matrix.indices, self._matrix.indptr), shape=self.shape
+        )

@@ -9,6 +9,8 @@ from .interface import Anchor, Index, Storage
 from .tiles import Tile, TiledCost
 from .truncated import REACH
 
+_SKETCH = 1e-2  # the accuracy by which tiles are skipped in Hessian products and preconditioners
+
 
 class StreamedStorage(Storage):
     """Only the row maxima, and a cost to read tiles from."""
@@ -17,6 +19,7 @@ class StreamedStorage(Storage):
 
     def __init__(self, cost: TiledCost, anchor: Anchor, dtype: type[np.floating]) -> None:
         self._cost, self._anchor, self._dtype = cost, anchor, dtype
+        self._sketch = anchor._replace(accuracy=max(anchor.accuracy, _SKETCH))
         self.top = top = np.empty(cost.shape[0])
         self.depth, self.reach = anchor.depth, REACH * anchor.depth
 
@@ -30,7 +33,7 @@ class StreamedStorage(Storage):
     def product(
         self, x: np.ndarray, w: np.ndarray, power: float, rough: bool = False
     ) -> tuple[np.ndarray, np.ndarray]:
-        anchor, s = self._anchor, np.empty(len(w))
+        anchor, s = self._sketch if rough else self._anchor, np.empty(len(w))
 
         def multiply(part: slice) -> np.ndarray:
             t = np.zeros(len(x))
@@ -46,7 +49,7 @@ class StreamedStorage(Storage):
         return s, threads.total(multiply, self._cost.parts())
 
     def tiles(self) -> Iterator[tuple[slice, Index, np.ndarray]]:
-        anchor = self._anchor
+        anchor = self._sketch
         for i, j, source in self._cost.tiles(slice(0, len(self.top)), anchor):
             g, top = anchor.g[j], np.empty(i.stop - i.start)
             K = np.empty((len(top), len(g)), self._dtype)

@@ -35,9 +35,13 @@ class TiledCost(Cost):
         n, m = self.shape
         return threads.split(n, threads.shares(_SCAN_WORK * n * m))
 
-    def each_tile(self, function: Callable[[Tile], Value], anchor: Anchor | None = None) -> list[Value]:
+    def each_tile(
+        self, function: Callable[[Tile], Value], anchor: Anchor | None = None
+    ) -> list[Value]:
         """Apply a function to every tile, on all threads."""
-        done = threads.run(lambda rows: [function(t) for t in self.tiles(rows, anchor)], self.parts())
+        done = threads.run(
+            lambda rows: [function(t) for t in self.tiles(rows, anchor)], self.parts()
+        )
         return [value for values in done for value in values]
 
     def validate(self) -> bool:
@@ -54,7 +58,9 @@ class TiledCost(Cost):
     def tops(self, gamma: float, potential: np.ndarray, axis: int) -> np.ndarray:
         if axis == 1:
             top = np.empty(self.shape[0])
-            self.each_tile(lambda tile: scans.row_tops(tile.source, gamma, potential, top[tile.rows]))
+            self.each_tile(
+                lambda tile: scans.row_tops(tile.source, gamma, potential, top[tile.rows])
+            )
             return top
 
         def column_tops(rows: slice) -> np.ndarray:
@@ -66,7 +72,11 @@ class TiledCost(Cost):
         return np.max(threads.run(column_tops, self.parts()), axis=0)
 
     def measure_into(
-        self, plan: np.ndarray | None, gamma: float, potentials: Potentials, anchor: Anchor | None = None
+        self,
+        plan: np.ndarray | None,
+        gamma: float,
+        potentials: Potentials,
+        anchor: Anchor | None = None,
     ) -> Measurement:
         """`Cost.measure`, with the plan written to ``plan`` if that is given."""
         f, g, df, dg = potentials

@@ -44,7 +44,9 @@ class TruncatedStorage(Storage):
         return self._blocks
 
 
-def truncate(cost: TiledCost, anchor: Anchor, expected: float, most: float) -> TruncatedStorage | None:
+def truncate(
+    cost: TiledCost, anchor: Anchor, expected: float, most: float
+) -> TruncatedStorage | None:
     """Collect about ``expected`` entries, or give up on finding more than ``most``."""
     n, m = cost.shape
     top, parts = np.empty(n), cost.parts()

@@ -31,11 +31,18 @@ def _solve(call: Call, route: Route) -> OTResult:
     require_entropic(call, route)
     M, a, b = call["M"], call["a"], call["b"]
     if len(getattr(M, "shape", ())) != 3 or not len(M):
-        raise ValueError(f"`M` must be an array of shape (batch, n, m), got {getattr(M, 'shape', type(M))}.")
+        raise ValueError(
+            f"`M` must be an array of shape (batch, n, m), got {getattr(M, 'shape', type(M))}."
+        )
     for name, weights in (("a", a), ("b", b)):
         if weights is not None and len(weights) != len(M):
-            raise ValueError(f"`{name}` must have one row for each of the {len(M)} problems, got {len(weights)}.")
-    options = {"rtol" if is_unregularised(call["reg"]) else "tol": call["tol"], "max_iter": call["max_iter"]}
+            raise ValueError(
+                f"`{name}` must have one row for each of the {len(M)} problems, got {len(weights)}."
+            )
+    options = {
+        "rtol" if is_unregularised(call["reg"]) else "tol": call["tol"],
+        "max_iter": call["max_iter"],
+    }
     problems = zip(*([None] * len(M) if x is None else x for x in (M, a, b)), strict=True)
     results = [solve_as_pot(call, route, *problem, warn=False, **options) for problem in problems]
 
@@ -50,11 +57,21 @@ def _solve(call: Call, route: Route) -> OTResult:
         nx.stack([getattr(result, name) for result in results])
         for name in ("plan", "potential_a", "potential_b", "value", "value_linear")
     )
-    if call["grad"] == "envelope" and nx.__name__ != "numpy":  # Here POT gives the plan as its gradient.
+    if (
+        call["grad"] == "envelope" and nx.__name__ != "numpy"
+    ):  # Here POT gives the plan as its gradient.
         linear = nx.sum(plan * nx.where(plan > 0, M, plan), axis=(1, 2))
     log = {
         "n_iter": max(len(result.log["err"]) for result in results),
         "method": route.method,
         "converged": [result.converged for result in results],
     }
-    return OTResult(potentials=(f, g), value=value, value_linear=linear, plan=plan, log=log, status=status, backend=nx)
+    return OTResult(
+        potentials=(f, g),
+        value=value,
+        value_linear=linear,
+        plan=plan,
+        log=log,
+        status=status,
+        backend=nx,
+    )

@@ -34,7 +34,9 @@ def solve_gromov(call: Call) -> Any:
 def solve_bary_sample(call: Call) -> Any:
     """The hook of ``ot.solve_bary_sample``, which passes ``method`` on unless the metric is a function."""
     if is_registered(call["method"]) and not isinstance(call["metric"], str):
-        raise ValueError(f"With a callable metric POT uses ot.emd, not {call['method']!r}: omit `method`.")
+        raise ValueError(
+            f"With a callable metric POT uses ot.emd, not {call['method']!r}: omit `method`."
+        )
     return call.stock()
 
 
@@ -44,7 +46,9 @@ def coot(call: Call) -> Any:
         return call.stock()
     epsilon = call["epsilon"]
     if all(map(is_unregularised, epsilon if hasattr(epsilon, "__len__") else [epsilon])):
-        raise ValueError(f"With epsilon=0 COOT uses ot.emd, not {method!r}: give a positive `epsilon`.")
+        raise ValueError(
+            f"With epsilon=0 COOT uses ot.emd, not {method!r}: give a positive `epsilon`."
+        )
     with scope(route_for(method)):
         return call.stock(method_sinkhorn="sinkhorn")
 
@@ -72,7 +76,10 @@ def transform(call: Call) -> Any:
     nx, potential, mapped = model.nx, model.log_["log_v" if forward else "log_u"], []
     for start in range(0, len(points), call["batch_size"]):
         M = ot.dist(points[start : start + call["batch_size"]], others, metric=model.metric)
-        logits = potential - ot.utils.cost_normalization(M, model.norm, value=model.norm_cost_) / model.reg_e
+        logits = (
+            potential
+            - ot.utils.cost_normalization(M, model.norm, value=model.norm_cost_) / model.reg_e
+        )
         weights = nx.exp(logits - nx.max(logits, 1)[:, None])
         mapped.append(nx.dot(weights, others) / nx.sum(weights, 1)[:, None])
     return nx.concatenate(mapped, 0)

@@ -90,7 +90,9 @@ def route_for(method: Any) -> Route | None:
     if is_registered(method):
         same = standing and standing.method == method.lower()
         return Route(method.lower(), standing.options if standing and same else {}, named=True)
-    return standing if (method.lower() if isinstance(method, str) else method) in _REPLACED else None
+    return (
+        standing if (method.lower() if isinstance(method, str) else method) in _REPLACED else None
+    )
 
 
 def follow(call: Call, route: Route | None, ours: Callable[[Call, Route], Any]) -> Any:

@@ -13,13 +13,17 @@ from typing import Any, NamedTuple
 
 _SAVED = "_pot_accel_saved"
 _EXCHANGED = ("__code__", "__defaults__", "__kwdefaults__", "__module__")
-_PICKLED_AS = f"{__package__}.table"  # Unpickling a function imports its module, and so installs us.
+_PICKLED_AS = (
+    f"{__package__}.table"  # Unpickling a function imports its module, and so installs us.
+)
 
 
 class Call:
     """One call of a POT function."""
 
-    def __init__(self, stock: Callable[..., Any], given: dict[str, Any], signature: inspect.Signature) -> None:
+    def __init__(
+        self, stock: Callable[..., Any], given: dict[str, Any], signature: inspect.Signature
+    ) -> None:
         self.name, self._stock, self._parameters = stock.__name__, stock, signature.parameters
         self.given = given
         """The arguments that the caller passed, by name."""
@@ -77,12 +81,16 @@ class Seam(NamedTuple):
             return f"it has no parameter {', '.join(missing)}"
 
         saved = {name: getattr(function, name) for name in _EXCHANGED}
-        stock = types.FunctionType(function.__code__, function.__globals__, function.__name__, None, function.__closure__)
+        stock = types.FunctionType(
+            function.__code__, function.__globals__, function.__name__, None, function.__closure__
+        )
         for name in (*_EXCHANGED, "__doc__", "__qualname__", "__annotations__"):
             setattr(stock, name, getattr(function, name))
         vars(function).update({_SAVED: saved, "__wrapped__": stock})
         function.__kwdefaults__ = {"_pot_accel": _dispatcher(self.hook, stock, signature)}
-        function.__code__ = _trampoline(bool(function.__closure__)).replace(co_name=function.__name__)
+        function.__code__ = _trampoline(bool(function.__closure__)).replace(
+            co_name=function.__name__
+        )
         function.__defaults__ = None
         if "." not in function.__qualname__:
             function.__module__ = _PICKLED_AS

@@ -15,10 +15,23 @@ from ..solvers.registry import POT_METHODS, methods
 from .routing import Route, follow, route_for
 from .seams import Call
 
-_SPELLINGS = {"numItermax": "max_iter", "numIterMax": "max_iter", "stopThr": "tol", "warmstart": "init"}
+_SPELLINGS = {
+    "numItermax": "max_iter",
+    "numIterMax": "max_iter",
+    "stopThr": "tol",
+    "warmstart": "init",
+}
 _MISSPELLINGS = {"max_iter": "numItermax", "tol": "stopThr", "init": "warmstart"}
 # Options of POT's own methods, and what its callers let slip through.
-_FOREIGN = {"print_period", "epsilon0", "numInnerItermax", "tol_rel", "tol_abs", "alpha_min", "alpha_max"}
+_FOREIGN = {
+    "print_period",
+    "epsilon0",
+    "numInnerItermax",
+    "tol_rel",
+    "tol_abs",
+    "alpha_min",
+    "alpha_max",
+}
 
 
 def sinkhorn(call: Call) -> Any:
@@ -45,7 +58,11 @@ def inner_sinkhorn(call: Call) -> Any:
 
 def options_of(call: Call, route: Route) -> dict[str, Any]:
     """The options of `solve` for a call in POT's spelling. Its defaults are left for ours."""
-    options = {ours: call.given[pots] for pots, ours in _SPELLINGS.items() if pots in call.given and call.takes(pots)}
+    options = {
+        ours: call.given[pots]
+        for pots, ours in _SPELLINGS.items()
+        if pots in call.given and call.takes(pots)
+    }
     options.update(verbose=bool(call["verbose"]), warn=bool(call.given.get("warn", True)))
     if route.named and (extras := call.extras()):
         known = option_names(route.method) - _MISSPELLINGS.keys()
@@ -62,7 +79,9 @@ def options_of(call: Call, route: Route) -> dict[str, Any]:
 def require_positive(reg: Any) -> None:
     """Sinkhorn's entry points have no meaning without regularisation."""
     if reg is None or (np.isscalar(reg) and reg == 0):
-        raise ValueError(f"`reg` must be positive, got {reg}. For exact transport use ot.solve(M, a, b, method='auto').")
+        raise ValueError(
+            f"`reg` must be positive, got {reg}. For exact transport use ot.solve(M, a, b, method='auto')."
+        )
 
 
 def log_of(result: Result) -> dict[str, Any]:
@@ -76,7 +95,13 @@ def log_of(result: Result) -> dict[str, Any]:
     with np.errstate(over="ignore", under="ignore"):
         scalings = {"u": nx.exp(f), "v": nx.exp(g), "log_u": f, "log_v": g, "warmstart": (f, g)}
     counts = {"niter": result.n_iter, "n_sweeps": result.n_sweeps}
-    return {**result.log, **scalings, **counts, "converged": result.converged, "status": result.status}
+    return {
+        **result.log,
+        **scalings,
+        **counts,
+        "converged": result.converged,
+        "status": result.status,
+    }
 
 
 def _finite_range(nx: Backend, potential: Array) -> tuple[Array, Array]:
@@ -118,7 +143,9 @@ def _column_init(init: Any, k: int) -> Any:
 def _merged(nx: Backend, logs: list[dict[str, Any]]) -> dict[str, Any]:
     """The log of the column that took longest, with the scalings of all and the worst status."""
     log = dict(max(logs, key=lambda log: len(log["err"])))
-    log.update({key: nx.stack([each[key] for each in logs], 1) for key in ("u", "v", "log_u", "log_v")})
+    log.update(
+        {key: nx.stack([each[key] for each in logs], 1) for key in ("u", "v", "log_u", "log_v")}
+    )
     log["warmstart"] = log["log_u"], log["log_v"]
     for each in logs:
         log["converged"] = log["converged"] & each["converged"]

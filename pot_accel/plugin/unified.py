@@ -18,7 +18,9 @@ _GRADS = ("autodiff", "last_step", "envelope", "detach")
 
 def solve(call: Call) -> Any:
     """The hook of ``ot.solve``."""
-    return follow(call, route_for(call["method"]), lambda call, route: _solve(call, route, call["M"]))
+    return follow(
+        call, route_for(call["method"]), lambda call, route: _solve(call, route, call["M"])
+    )
 
 
 def solve_sample(call: Call) -> Any:
@@ -71,7 +73,10 @@ def solve_as_pot(call: Call, route: Route, cost: Any, a: Any, b: Any, **options:
         value = value + reg * sum(map(_negentropy, (a, b), result.potentials))
     if grad in ("autodiff", "last_step"):
         return result._amended(value=value)
-    fields = {"value": nx.detach(value) if grad == "detach" else value, "value_linear": nx.detach(result.value_linear)}
+    fields = {
+        "value": nx.detach(value) if grad == "detach" else value,
+        "value_linear": nx.detach(result.value_linear),
+    }
     if result._plan is not None:
         fields["plan"] = nx.detach(result._plan)
     return result._amended(potentials=tuple(nx.detach(*result.potentials)), **fields)
@@ -89,8 +94,14 @@ def _negentropy(weights: Any, potential: Array) -> Array:
 def _solve(call: Call, route: Route, cost: Any) -> Result:
     require_entropic(call, route)
     if call["c"] is not None and route.named:
-        raise ValueError(f"Method {route.method!r} takes no reference measure `c`: subtract reg * log(c) from the cost.")
-    options = {"max_iter": call["max_iter"], "init": call["potentials_init"], "verbose": bool(call["verbose"])}
+        raise ValueError(
+            f"Method {route.method!r} takes no reference measure `c`: subtract reg * log(c) from the cost."
+        )
+    options = {
+        "max_iter": call["max_iter"],
+        "init": call["potentials_init"],
+        "verbose": bool(call["verbose"]),
+    }
     if call["tol"] is not None:
         options["rtol" if is_unregularised(call["reg"]) else "tol"] = call["tol"]
     # POT's default of one thread is meant for its exact solver, and its callers pass it on.

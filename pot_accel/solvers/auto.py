@@ -1,5 +1,7 @@
 """The choice of a method, made while running."""
 
+import math
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import ClassVar
@@ -9,24 +11,33 @@ from .base import Context, Method
 from .newton import Newton
 from .rna import Rna
 
-_FAST = 0.5  # RNA goes on while each sweep leaves at most this share of the error
+_WINDOW = 5  # sweeps over which RNA's pace is judged: its errors fall in fits and starts
+_WORTH = 20  # sweeps still to go, from which Newton's steps and factorisations pay
+_RNA, _NEWTON = Rna(), Newton()
 
 
 @dataclass(frozen=True, kw_only=True)
 class Auto(Method):
-    """``rna`` for as long as it converges fast, and ``newton`` from then on."""
+    """``rna`` for as long as it promises to finish soon, and ``newton`` from then on.
+
+    The log's ``method`` is ``"rna"`` or ``"rna+newton"``.
+    """
 
     budget: ClassVar[int] = Newton.budget
     patience: ClassVar[int] = Newton.patience
 
     def iterate(self, kernel: Kernel, point: Point, context: Context) -> Iterator[Point]:
-        if "method" not in context.log:
-            context.log["method"] = "rna"
-        if context.log["method"] == "rna":
-            for following in Rna().iterate(kernel, point, context):
-                slow, point = following.l1 > _FAST * point.l1, following
+        if context.log.setdefault("method", "rna") == "rna":
+            errors, points = (
+                deque([context.error(point)], _WINDOW + 1),
+                _RNA.iterate(kernel, point, context),
+            )
+            while len(errors) <= _WINDOW or (
+                _WORTH * math.log(errors[0] / errors[-1])
+                > _WINDOW * math.log(errors[-1] / context.target)
+            ):
+                point = next(points)
                 yield point
-                if slow:
-                    break
+                errors.append(context.error(point))
             context.log["method"] = "rna+newton"
-        yield from Newton().iterate(kernel, point, context)
+        yield from _NEWTON.iterate(kernel, point, context)

@@ -14,7 +14,12 @@ from ..kernels.entries import lines
 from ..kernels.kernel import Kernel, Plan, Point
 from .base import Context, Method
 
-_RULES = {"uniform": loops.UNIFORM, "power": loops.POWER, "softmax": loops.SOFTMAX, "greedy": loops.GREEDY}
+_RULES = {
+    "uniform": loops.UNIFORM,
+    "power": loops.POWER,
+    "softmax": loops.SOFTMAX,
+    "greedy": loops.GREEDY,
+}
 
 _BLOCKS = 8  # to an iteration, by default: choosing a block then costs less than updating it
 _BLOCKS_BY_PRODUCTS = 4  # the same where each block costs whole products with the kernel
@@ -64,7 +69,9 @@ class GreedyStochastic(Method):
     def iterate(self, kernel: Kernel, point: Point, context: Context) -> Iterator[Point]:
         if "rng" not in context.memory:
             given = isinstance(self.random_state, np.random.RandomState)
-            context.memory["rng"] = self.random_state if given else np.random.default_rng(self.random_state)
+            context.memory["rng"] = (
+                self.random_state if given else np.random.default_rng(self.random_state)
+            )
         rng, weights = context.memory["rng"], kernel.xp.concatenate([kernel.a, kernel.b])
         context.log.setdefault("n_updates", 0)
         while True:
@@ -94,13 +101,21 @@ class GreedyStochastic(Method):
             if callable(self.sampling):
                 loops.violations(weights, scalings, sums, leaves)
                 leaves[:] = _checked_odds(self.sampling, leaves.copy())
-            count = loops.run_blocks(*state, tree, rule, parameter, block, dice[done : done + stride])
+            count = loops.run_blocks(
+                *state, tree, rule, parameter, block, dice[done : done + stride]
+            )
             if not count:
                 break
             done += count
-        return point.f + np.log(scalings[:n] / plan.u), point.g + np.log(scalings[n:] / plan.v), done
+        return (
+            point.f + np.log(scalings[:n] / plan.u),
+            point.g + np.log(scalings[n:] / plan.v),
+            done,
+        )
 
-    def _by_products(self, kernel: Kernel, point: Point, weights: Array, rng: Any) -> tuple[Point, int]:
+    def _by_products(
+        self, kernel: Kernel, point: Point, weights: Array, rng: Any
+    ) -> tuple[Point, int]:
         """One iteration where lines cannot be read singly: a block's rows at once, then its columns."""
         xp, n, size = kernel.xp, len(point.f), len(weights)
         block = self._block(size, _BLOCKS_BY_PRODUCTS)
@@ -136,8 +151,12 @@ def _violations(xp: Ops, weights: Array, sums: Array) -> Array:
     return weights * xp.where(abs(z) < loops.SERIES_BELOW, series, z - xp.log(ratio))
 
 
-def _checked_odds(function: Callable[[np.ndarray], np.ndarray], violations: np.ndarray) -> np.ndarray:
+def _checked_odds(
+    function: Callable[[np.ndarray], np.ndarray], violations: np.ndarray
+) -> np.ndarray:
     odds = np.asarray(function(violations), dtype=np.float64)
     if odds.shape != violations.shape or not (odds.min() >= 0 and odds.sum() < np.inf):
-        raise ValueError("`sampling` must return one finite, non-negative number for each violation.")
+        raise ValueError(
+            "`sampling` must return one finite, non-negative number for each violation."
+        )
     return odds

@@ -24,9 +24,10 @@ _COLUMNS_PER_ITERATION = 24  # a dense factor costs about one CG iteration for t
 _PASSES = 5  # CG iterations that take as long as reading the entries for an approximate factor
 _STALE = 0.5  # nats of movement after which an approximate factor is worse than it costs to renew
 _STEPS_AHEAD = 1.5  # a factor is worth more than one solve: it is reused, and the diagonal slows
-_EDGE_WORK = 150  # entries of a product that take as long as factorising one edge
 _NODE_WORK = 12  # entries of a product that take as long as CG's own work on one node
-_ITERATIONS_PER_DECADE = 7  # with a fresh approximate factor, counting the time to apply it
+_EDGE_WORK = 150  # entries of a product that take as long as factorising one edge
+_APPLY_WORK = 5  # the same for applying the factor, per edge
+_PACE = 3.5  # CG iterations for each decade of the residual, with a fresh approximate factor
 
 
 class HessianSolver:
@@ -41,7 +42,15 @@ class HessianSolver:
         self._factor: Operator | None = None
         self._pace = 0.0  # iterations for each decade of the residual, when last on the diagonal
 
-    def solve(self, plan: Plan, extra: Array, rhs: Array, rtol: float, max_iter: int, moved: float = math.inf) -> Iterate:
+    def solve(
+        self,
+        plan: Plan,
+        extra: Array,
+        rhs: Array,
+        rtol: float,
+        max_iter: int,
+        moved: float = math.inf,
+    ) -> Iterate:
         """Iterate until the residual has shrunk by ``rtol``. The plan ``moved`` by that many nats."""
         xp, diagonal = self._xp, plan.point.columns + extra
         goal, decades = rtol * rtol * xp.dot(rhs, rhs), -math.log10(rtol)
@@ -77,5 +86,5 @@ class HessianSolver:
         if dense and m <= _DIRECT_COLUMNS:
             return "cholesky", m // _COLUMNS_PER_ITERATION, 1
         work = storage.size / (ENTRY_WORK if dense else 1) + _NODE_WORK * (n + m)
-        edges = preconditioners.graph_size(plan)[1]
-        return "laplacian", _PASSES + _EDGE_WORK * edges / work, _ITERATIONS_PER_DECADE
+        edges = preconditioners.graph_size(plan)[1] / work
+        return "laplacian", _PASSES + _EDGE_WORK * edges, _PACE * (1 + _APPLY_WORK * edges)

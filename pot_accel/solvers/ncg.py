@@ -35,17 +35,25 @@ class Ncg(Method):
             if not slope < 0:
                 return
             evaluate = partial(self._evaluate, kernel, point, direction, weights)
-            step, (point, sums) = approximate_wolfe(evaluate, slope, step, kernel.longest_step / size)
+            step, (point, sums) = approximate_wolfe(
+                evaluate, slope, step, kernel.longest_step / size
+            )
             previous = gradient
             yield point
 
     def _sinkhorn(self, kernel: Kernel, point: Point) -> Array:
         """Minus eq. 19."""
         xp = kernel.xp
-        return point.step if self.semi_dual else xp.concatenate([xp.log(kernel.a / point.rows), point.step])
+        return (
+            point.step
+            if self.semi_dual
+            else xp.concatenate([xp.log(kernel.a / point.rows), point.step])
+        )
 
     def _sums(self, kernel: Kernel, point: Point) -> Array:
-        return point.columns if self.semi_dual else kernel.xp.concatenate([point.rows, point.columns])
+        return (
+            point.columns if self.semi_dual else kernel.xp.concatenate([point.rows, point.columns])
+        )
 
     def _evaluate(
         self, kernel: Kernel, point: Point, direction: Array, weights: Array, step: float

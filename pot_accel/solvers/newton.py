@@ -68,18 +68,28 @@ class Newton(Method):
             # The Hessian is a Laplacian, so by the maximum principle this damping keeps every
             # potential within the radius, and a light cluster cannot hold back the rest.
             extra = (abs(residual) + (_EVEN * point.l1 + xp.eps) * b) / radius
-            rtol = self.cg_tol or min(_LOOSEST_CG, max(forcing, point.l1, context.target / error / 2))
-            step = solver.solve(kernel.plan(point), extra, residual, rtol, int(self.cg_max_iter), moved)
+            rtol = self.cg_tol or min(
+                _LOOSEST_CG, max(forcing, point.l1, context.target / error / 2)
+            )
+            step = solver.solve(
+                kernel.plan(point), extra, residual, rtol, int(self.cg_max_iter), moved
+            )
             log["n_newton"] += 1
             log["n_cg"] += step.n_iter
-            point, length, moved = _search(kernel, point, xp.clip(step.x, -radius, radius), residual)
-            radius = max(radius if length == 1 else _LEAST_RADIUS, moved * (_GROWTH if length == 1 else 1))
+            point, length, moved = _search(
+                kernel, point, xp.clip(step.x, -radius, radius), residual
+            )
+            radius = max(
+                radius if length == 1 else _LEAST_RADIUS, moved * (_GROWTH if length == 1 else 1)
+            )
             sweeps = 0
             yield point
             forcing = (context.error(point) / error) ** 2  # Eisenstat and Walker's second choice
 
 
-def _search(kernel: Kernel, point: Point, direction: Array, gradient: Array) -> tuple[Point, float, float]:
+def _search(
+    kernel: Kernel, point: Point, direction: Array, gradient: Array
+) -> tuple[Point, float, float]:
     """Backtrack until the dual objective rises enough.
 
     Returns the point, the share of the direction that was taken, and the furthest move in nats.

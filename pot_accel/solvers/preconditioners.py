@@ -12,8 +12,10 @@ from .cg import Operator
 _SHARES = (3e-3, 0.1)  # finer graphs gain no iterations, and coarser ones fall apart
 _SHARE_PER_DEGREE = 1e-3  # which keeps a factorisation at the cost of some twenty products
 _EDGES_PER_ENTRY = 0.15  # about as many as that share leaves
-_GROUNDED = 1e-3  # of the weak entries, put on the diagonal in case the sample leaves a part cut off
-_FILL = 4  # the factor's entries per edge, as a first guess
+_GROUNDED = (
+    1e-3  # of the weak entries, put on the diagonal in case the sample leaves a part cut off
+)
+_FILL = 5  # the factor's entries per edge, as a first guess
 _ROUNDING = 1e-14  # of a column's mass: the least diagonal that survives cancellation
 
 
@@ -47,7 +49,11 @@ def approximate_cholesky(plan: Plan, extra: Array) -> Operator:
     ground = _ROUNDING * np.concatenate([plan.point.columns, plan.point.rows])
     ground[:m] += extra + _GROUNDED * weak
 
-    order, pivots, indptr = np.empty(n + m, np.uint32), np.empty(n + m), np.zeros(n + m + 1, np.int64)
+    order, pivots, indptr = (
+        np.empty(n + m, np.uint32),
+        np.empty(n + m),
+        np.zeros(n + m + 1, np.int64),
+    )
     room = _FILL * len(weights) + 1
     while True:
         factor = order, pivots, indptr, np.empty(room, np.uint32), np.empty(room)
@@ -91,11 +97,15 @@ def _graph(plan: Plan, extra: Array) -> tuple[np.ndarray, np.ndarray, np.ndarray
         if isinstance(entries, list):
             weak = np.zeros(m)
             for i, *block in entries:
-                size = edges.from_sparse(*block, u[i], v, scale, share, m + i.start, ends, weights, size, weak)
+                size = edges.from_sparse(
+                    *block, u[i], v, scale, share, m + i.start, ends, weights, size, weak
+                )
         else:
             weak = columns
             for i, j, K in plan.storage.tiles():
-                size = edges.from_dense(K, nodes[j], u[i], v[j], scale[j], share, m + i.start, ends, weights, size)
+                size = edges.from_dense(
+                    K, nodes[j], u[i], v[j], scale[j], share, m + i.start, ends, weights, size
+                )
         if size <= room:
             return ends[: 2 * size], weights[:size], weak
         room = size

@@ -2,7 +2,13 @@
 
 from .base import Method
 
-POT_METHODS = ("sinkhorn", "sinkhorn_log", "sinkhorn_stabilized", "sinkhorn_epsilon_scaling", "greenkhorn")
+POT_METHODS = (
+    "sinkhorn",
+    "sinkhorn_log",
+    "sinkhorn_stabilized",
+    "sinkhorn_epsilon_scaling",
+    "greenkhorn",
+)
 
 _methods: dict[str, type[Method]] = {}
 

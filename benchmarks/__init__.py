@@ -1,0 +1,1 @@
+"""Measurements of speed and memory, and the papers' experiments. See ``python -m benchmarks -h``."""

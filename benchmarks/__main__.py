@@ -1,0 +1,40 @@
+"""Run benchmarks, and write the tables and plots that the docs show."""
+
+import argparse
+import importlib
+from pathlib import Path
+
+from .cases import CASES
+from .report import Report
+
+SUITES = {
+    "race": "race:run",
+    "dense": "dense:run",
+    "programs": "programs:run",
+    "gradients": "gradients:run",
+    "large": "large:run",
+    "cluster": "large:run_cluster",
+    "papers": "papers:run",
+}
+
+
+def main():
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("suites", nargs="+", choices=SUITES)
+    parser.add_argument(
+        "--cases", nargs="+", choices=CASES, default=list(CASES), help="of the race"
+    )
+    parser.add_argument("--limit", type=float, default=10, help="seconds for a peer in the race")
+    parser.add_argument("--device", help="for POT and us: a torch device such as cuda, or cupy")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--output", default=Path(__file__).parents[1] / "docs" / "results")
+    options = parser.parse_args()
+    report = Report(options.output)
+    report.machine()
+    for suite in options.suites:
+        module, function = SUITES[suite].split(":")
+        getattr(importlib.import_module(f"{__package__}.{module}"), function)(report, options)
+
+
+if __name__ == "__main__":
+    main()
