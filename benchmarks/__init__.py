@@ -1,1 +1,1 @@
-"""Measurements of speed and memory, and the papers' experiments. See ``python -m benchmarks -h``."""
+"""Speed, memory and the papers' experiments. See ``python -m benchmarks -h``."""

@@ -85,7 +85,8 @@ def _odds_and_ends(seed):
         sweep / median_time(lambda: storage.matrix @ b),
     ]
     code = (
-        "import time, numpy, ot; M = numpy.random.default_rng(0).random((1000, 1000)); start = time.time();"
+        "import time, numpy, ot; M = numpy.random.default_rng(0).random((1000, 1000));"
+        "start = time.time();"
         "import pot_accel; ot.sinkhorn([], [], M, 0.05, 'auto'); print(time.time() - start)"
     )
     with tempfile.TemporaryDirectory() as cache:

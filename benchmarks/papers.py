@@ -264,7 +264,10 @@ def kemertas(report, rng):
     (_, log), theirs = timed(
         partial(ot.sinkhorn, a, b, M, reg, "sinkhorn_log", 10**5, tol, log=True)
     )
-    figures = f"{theirs / ours:.0f} times POT's sinkhorn_log in time, {log['niter'] / result.n_sweeps:.1f} times in sweeps (28 x 28)"
+    figures = (
+        f"{theirs / ours:.0f} times faster than POT's sinkhorn_log, with "
+        f"{log['niter'] / result.n_sweeps:.1f} times fewer sweeps (28 x 28)"
+    )
     yield _row(
         "Kemertas",
         "10 times faster than log-domain Sinkhorn at relative error 1e-6",

@@ -86,9 +86,15 @@ def _ott(log_domain, a, b, M, reg):
 
     def plan(a, b, M):
         return linear.solve(
-            Geometry(cost_matrix=M, epsilon=reg), a, b, threshold=TOL, norm_error=2, lse_mode=log_domain,
-            max_iterations=_ENOUGH, momentum=linear.acceleration.Momentum(start=30),
-        ).matrix  # fmt: skip
+            Geometry(cost_matrix=M, epsilon=reg),
+            a,
+            b,
+            threshold=TOL,
+            norm_error=2,
+            lse_mode=log_domain,
+            max_iterations=_ENOUGH,
+            momentum=linear.acceleration.Momentum(start=30),
+        ).matrix
 
     arrays = [jax.numpy.asarray(x) for x in (a, b, M)]
     compiled = jax.jit(plan).lower(*arrays).compile()

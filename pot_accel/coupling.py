@@ -58,7 +58,7 @@ class Coupling:
         return self._mass * target.expand(result, 0)
 
     def sparse(self) -> scipy.sparse.csr_matrix:
-        """The entries that matter. The patch of a rounded plan becomes a staircase of equal marginals."""
+        """The entries that matter. A rounded plan's patch becomes a sparse staircase."""
         storage = self._cost.truncated(self._anchor)
         entries = as_sparse(storage, len(self._b.unit)).tocoo()
         i, j, values = (

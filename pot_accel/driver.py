@@ -1,5 +1,6 @@
 """The one loop: budget, stopping, best iterate, and the check against the full cost."""
 
+import itertools
 import math
 from collections import Counter
 from enum import Enum
@@ -85,27 +86,25 @@ class Run:
         """
         problem, accuracy = self.problem, tol / self._norm
         self.regs.append(reg)
-        for check in range(1, _CHECKS + 1):
+        for check in itertools.count(1):
             kernel = Kernel(
                 problem.cost, problem.a.working, problem.b.working, reg, g, accuracy, self.tally
             )
             start = self._try(kernel) if on_trial and check == 1 else kernel.start
             if start is None:
-                return None
+                break
             # A warm start that is right as it stands deserves no iteration.
-            point = self._converge(
-                kernel, start, tol if check == 1 and start.l2 <= tol else _AIM * tol, "l2"
-            )
-            potentials = kernel.potentials(point)
+            target = tol if check == 1 and start.l2 <= tol else _AIM * tol
+            potentials = kernel.potentials(self._converge(kernel, start, target, "l2"))
             del kernel  # Its memory is about to hold the plan.
             outcome = self.measure(reg, potentials)
             # A fresh storage can mend what was dropped or rounded, and nothing else.
             mendable = self.stop is Stop.CONVERGED or outcome.error < self._noise
             if outcome.error <= tol or self.interrupted or not mendable or check == _CHECKS:
-                break
+                return outcome
             del outcome
             g, accuracy = potentials.whole_g, accuracy * _REFINEMENT
-        return outcome
+        return None
 
     def measure(self, reg: float, potentials: Potentials) -> Outcome:
         """The plan of these potentials, for the true weights and the full cost."""

@@ -48,7 +48,7 @@ class Home:
             self.dtype = jax.dtypes.canonicalize_dtype(self.dtype).name
         # An empty array of the right kind, so that the caller's own is not kept alive.
         plain = self.name in ("numpy", "jax")
-        self._like = (
+        self._like: Array = (
             np.zeros(1, self.dtype)
             if plain
             else astype(self.nx.zeros((1,), type_as=foreign[0]), self.dtype)
@@ -84,7 +84,7 @@ class Home:
 
     @contextlib.contextmanager
     def plain_arithmetic(self) -> Iterator[None]:
-        """Within this block nothing is recorded for gradients, cast to half precision or warned of."""
+        """Within this block there are no gradients, no autocast and no floating-point warnings."""
         with contextlib.ExitStack() as stack:
             stack.enter_context(np.errstate(all="ignore"))
             if self.name == "torch":

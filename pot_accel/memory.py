@@ -29,7 +29,8 @@ def require_plan(shape: tuple[int, ...], itemsize: int = 8) -> None:
     needed = math.prod(shape) * itemsize
     if needed > _UNCHECKED and needed > (free := available()):
         raise MemoryError(
-            f"A dense plan of shape {shape} needs {needed / 1e9:.1f} GB, and {free / 1e9:.1f} GB are "
-            "available. Pass a pot_accel.PointCloud or Grid to pot_accel.solve, or lazy=True to "
-            "ot.solve_sample, and use the result's lazy_plan, sparse_plan or apply."
+            f"A dense plan of shape {shape} needs {needed / 1e9:.1f} GB, and "
+            f"{free / 1e9:.1f} GB are available. Pass a pot_accel.PointCloud or Grid to "
+            "pot_accel.solve, or lazy=True to ot.solve_sample, and use the "
+            "result's lazy_plan, sparse_plan or apply."
         )

@@ -157,6 +157,7 @@ def _check_reach(cost: Cost, a: Side, b: Side, slack: float) -> None:
             k = int(short.argmax())
             index = k if side.support is ALL else side.support[k]
             raise ValueError(
-                f"The problem is infeasible: {kind} {index} holds {side.unit[k]:.3g} of the mass of "
-                f"`{name}`, but the pairs that the cost `M` allows it can take only {reach[k]:.3g}."
+                f"The problem is infeasible: {kind} {index} holds {side.unit[k]:.3g} of the "
+                f"mass of `{name}`, but the pairs that the cost `M` allows it "
+                f"can take only {reach[k]:.3g}."
             )

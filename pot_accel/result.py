@@ -73,7 +73,7 @@ class Result(OTResult):
         return result
 
     def __repr__(self) -> str:
-        return f"Result(value={self.value}, converged={self.converged}, error={self.error}, n_iter={self.n_iter})"
+        return f"Result(value={self.value}, converged={self.converged}, error={self.error})"
 
     @cached_property
     def plan(self) -> Array:

@@ -23,8 +23,8 @@ def round_plan(plan: Any, a: Any = None, b: Any = None) -> Array:
     """Move a non-negative matrix onto the plans with the given marginals.
 
     Rows and then columns that hold too much are scaled down, and a matrix of rank one supplies what
-    is missing (Altschuler, Weed and Rigollet 2017, algorithm 2). The change, in l1, is at most twice
-    the l1 error of the marginals.
+    is missing (Altschuler, Weed and Rigollet 2017, algorithm 2). The change, in l1, is at most
+    twice the l1 error of the marginals.
 
     Parameters
     ----------

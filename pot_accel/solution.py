@@ -163,7 +163,7 @@ def _advice(run: Run, reg: float) -> str:
     if run.stop is Stop.CALLBACK:
         return "The callback stopped it."
     if run.stop is Stop.BUDGET:
-        advice = f"It used all its {len(run.errors)} iterations: raise `numItermax` (`max_iter`), or omit it."
+        advice = f"It used all its {len(run.errors)} iterations: raise `numItermax` (`max_iter`)."
     elif run.stop is Stop.DIVERGED:
         advice = "The iterates diverged: turn the method's `safeguard` on."
     else:

@@ -158,12 +158,12 @@ def rate_lower_bound(K: np.ndarray, a: np.ndarray, b: np.ndarray) -> float:
 
 
 def second_eigenvalue(gram: Callable[[np.ndarray], np.ndarray], columns: np.ndarray) -> float:
-    """Sinkhorn's rate by Lanczos's method, from ``x -> P.T @ (P @ x / rows)`` and the column sums."""
+    """Sinkhorn's rate by Lanczos's method, from ``x -> P.T @ (P @ x / rows)`` and the columns."""
     root, m = np.sqrt(columns.astype(np.float64)), len(columns)
     first = root / np.linalg.norm(root)
 
     def shifted(x: np.ndarray) -> np.ndarray:
-        """The symmetric form, less its leading eigenvector, plus the identity: ARPACK fails on zero."""
+        """The symmetric form, deflated, plus the identity because ARPACK fails on zero."""
         x = x.ravel()
         return np.asarray(gram(x / root) / root - first * first.dot(x) + x)
 

@@ -104,7 +104,8 @@ def test_tensorflow_gets_a_clear_error(monkeypatch):
 def test_the_import_brings_in_no_framework():
     code = """
         import sys, ot, pot_accel
-        print(sorted({"torch", "jax", "cupy", "dask", "matplotlib.pyplot"} & set(sys.modules)), ot.backend._BACKENDS)
+        frameworks = {"torch", "jax", "cupy", "dask", "matplotlib.pyplot"}
+        print(sorted(frameworks & set(sys.modules)), ot.backend._BACKENDS)
         print(pot_accel.compiled.scans.fill.signatures)
     """
     assert python(code).splitlines() == ["[] {}", "[]"]

@@ -26,6 +26,10 @@ def runs(monkeypatch):
     return seen
 
 
+def spelt(keyword, options):
+    return {keyword: options["method"]} if options else {}
+
+
 def fields(result):
     return [result.plan, result.value, result.value_linear, *result.marginals]
 
@@ -51,7 +55,7 @@ def lazy_sample(**method):
 
 
 def batch(reg_type, **method):
-    options = {BATCH: value for value in method.values()}
+    options = spelt(BATCH, method)
     result = ot.solve_batch(
         np.stack([M, M**2]), REG, np.stack([a, a[::-1]]), tol=1e-10, reg_type=reg_type, **options
     )
@@ -71,30 +75,46 @@ NAMED = {
     "empirical2": lambda **m: [ot.bregman.empirical_sinkhorn2(X, Y, REG, a, b, **m)],
     "divergence": lambda **m: [ot.bregman.empirical_sinkhorn_divergence(X, Y, REG, a, b, **m)],
     "lazy": lazy,
-    "lazy2": lambda **m: [ot.bregman.empirical_sinkhorn2(X, Y, REG, metric="chebyshev", isLazy=True, **m)],
+    "lazy2": lambda **m: [
+        ot.bregman.empirical_sinkhorn2(X, Y, REG, metric="chebyshev", isLazy=True, **m)
+    ],
     "solve": lambda **m: fields(ot.solve(M, 2 * a, 2 * b, REG, **m)),
     "solve entropy": lambda **m: fields(ot.solve(M, 2 * a, 2 * b, REG, reg_type="entropy", **m)),
     "solve uniform": lambda **m: fields(ot.solve(M, reg=REG, reg_type="entropy", **m)),
     "solve_sample": lambda **m: fields(ot.solve_sample(X, Y, a, b, "euclidean", REG, **m)),
     "solve_sample lazy": lazy_sample,
     "SinkhornTransport": transport,
-    "gcg": lambda **m: [ot.optim.gcg(a, b, M, REG, 0.5, lambda G: (G**2).sum() / 2, lambda G: G, log=True, **m)[0]],
-    "factored": lambda **m: ot.factored_optimal_transport(X, Y, reg=REG, r=3, X0=X[:3], numItermax=5, log=True, **m)[:3],
-    "barycenter": lambda **m: [ot.bregman.free_support_sinkhorn_barycenter([X, Y], [a, b], X[:4], REG, numItermax=5, **m)],
+    "gcg": lambda **m: [
+        ot.optim.gcg(a, b, M, REG, 0.5, lambda G: (G**2).sum() / 2, lambda G: G, log=True, **m)[0]
+    ],
+    "factored": lambda **m: ot.factored_optimal_transport(
+        X, Y, reg=REG, r=3, X0=X[:3], numItermax=5, log=True, **m
+    )[:3],
+    "barycenter": lambda **m: [
+        ot.bregman.free_support_sinkhorn_barycenter([X, Y], [a, b], X[:4], REG, numItermax=5, **m)
+    ],
     "coot": lambda **m: ot.coot.co_optimal_transport(
-        X, Y, epsilon=REG, tol_sinkhorn=1e-10, **{"method_sinkhorn": name for name in m.values()}
+        X, Y, epsilon=REG, tol_sinkhorn=1e-10, **spelt("method_sinkhorn", m)
     ),
-    "gw": lambda **m: [ot.gromov.entropic_gromov_wasserstein(C1, C2, a, b, epsilon=REG, warmstart=True, max_iter=8, **m)],
-    "gw2": lambda **m: [ot.gromov.entropic_gromov_wasserstein2(C1, C2, a, b, epsilon=1, solver="PPA", max_iter=3, **m)],
-    "fgw": lambda **m: [ot.gromov.entropic_fused_gromov_wasserstein(M, C1, C2, a, b, epsilon=REG, max_iter=8, **m)],
-}  # fmt: skip
+    "gw": lambda **m: [
+        ot.gromov.entropic_gromov_wasserstein(
+            C1, C2, a, b, epsilon=REG, warmstart=True, max_iter=8, **m
+        )
+    ],
+    "gw2": lambda **m: [
+        ot.gromov.entropic_gromov_wasserstein2(
+            C1, C2, a, b, epsilon=1, solver="PPA", max_iter=3, **m
+        )
+    ],
+    "fgw": lambda **m: [
+        ot.gromov.entropic_fused_gromov_wasserstein(M, C1, C2, a, b, epsilon=REG, max_iter=8, **m)
+    ],
+}
 if hasattr(ot, "solve_batch"):
     NAMED["batch"] = lambda **m: batch("entropy", **m)
     NAMED["batch kl"] = lambda **m: batch("kl", **m)
     NAMED["sample_batch"] = lambda **m: [
-        ot.solve_sample_batch(
-            X[None], Y[None], REG, tol=1e-10, **{BATCH: name for name in m.values()}
-        ).plan
+        ot.solve_sample_batch(X[None], Y[None], REG, tol=1e-10, **spelt(BATCH, m)).plan
     ]
 if hasattr(ot, "solve_bary_sample"):
     NAMED["bary_sample"] = lambda **m: [

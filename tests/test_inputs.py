@@ -235,10 +235,10 @@ def test_global_state_is_left_alone(method):
     def state():
         return (
             random.getstate(),
-            np.random.get_state()[1].tobytes(),
+            np.random.get_state()[1].tobytes(),  # noqa: NPY002
             np.geterr(),
             list(warnings.filters),
-        )  # noqa: NPY002
+        )
 
     with np.errstate(all="raise"):
         before = state()

@@ -15,14 +15,27 @@ BAD = {
     "rna": {"order": [0, 1.5], "relaxation": [0], "ridge": [-1], "safeguard": [None]},
     "newton": {"cg_tol": [1], "cg_max_iter": [0], "preconditioner": ["ilu"]},
     "greedy_stochastic": {
-        "sampling": ["top"], "alpha": [0], "temperature": [np.nan], "block_size": [0], "random_state": [-1, "x"],
+        "sampling": ["top"],
+        "alpha": [0],
+        "temperature": [np.nan],
+        "block_size": [0],
+        "random_state": [-1, "x"],
     },
     "mdot_pncg": {"projection": ["x"], "semi_dual": [2]},
     "auto": {
-        "anneal": ["yes"], "first_reg": [0], "ratio": [1], "schedule": [[1, 2], [1, -1]], "extrapolation": ["cubic"],
-        "tau": [0], "n_threads": [0], "rtol": [0], "rounding": [3], "callback": [3], "max_memory": [0],
+        "anneal": ["yes"],
+        "first_reg": [0],
+        "ratio": [1],
+        "schedule": [[1, 2], [1, -1]],
+        "extrapolation": ["cubic"],
+        "tau": [0],
+        "n_threads": [0],
+        "rtol": [0],
+        "rounding": [3],
+        "callback": [3],
+        "max_memory": [0],
     },
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize(

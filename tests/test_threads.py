@@ -81,7 +81,8 @@ def test_ctrl_c_ends_the_iteration_in_which_it_comes(name):
         try:
             pot_accel.solve(M, reg=1e-6, method={name!r}, callback=callback, n_threads=2)
         except KeyboardInterrupt:
-            print(pot_accel.solve(M, reg=1, n_threads=2).converged, len(seen) - seen.index("sent") <= 2)
+            usable = pot_accel.solve(M, reg=1, n_threads=2).converged
+            print(usable, len(seen) - seen.index("sent") <= 2)
     """
     assert python(code) == "True True"
 
@@ -93,7 +94,8 @@ def test_with_nowhere_to_write(tmp_path):
     blocked.touch()  # Not even root can write beneath a file.
     code = """
         import pot_accel
-        print(pot_accel.solve([[0, 1], [1, 0]], reg=1).converged, pot_accel.compiled.scans.fill.stats.cache_path)
+        result = pot_accel.solve([[0, 1], [1, 0]], reg=1)
+        print(result.converged, pot_accel.compiled.scans.fill.stats.cache_path)
     """
     env = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(blocked))
     assert python(code, env=env, cwd=tmp_path) == "True None"

@@ -81,7 +81,9 @@ def test_running_a_script(tmp_path):
     (tmp_path / "helper.py").write_text("COST = [[0.0, 1.0], [1.0, 0.0]]")
     (tmp_path / "script.py").write_text(
         "import sys, threading, ot, helper\n"
-        "def main(): print(ot.sinkhorn([], [], helper.COST, 1, log=True)[1]['method'], __name__, sys.argv[1:])\n"
+        "def main():\n"
+        "    _, log = ot.sinkhorn([], [], helper.COST, 1, log=True)\n"
+        "    print(log['method'], __name__, sys.argv[1:])\n"
         "threading.Thread(target=main).start()\n"
     )
     command = [

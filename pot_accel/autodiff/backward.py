@@ -60,4 +60,4 @@ class MatrixGradient:
     def __call__(self, problem: Problem, adjoint: Adjoint) -> Callable[[slice, Array], None]:
         xp, shape = problem.cost.xp, problem.whole_cost.shape
         self.matrix = np.empty(shape, self._dtype) if xp.on_host else xp.zeros(shape)
-        return self.matrix.__setitem__  # type: ignore[no-any-return]
+        return self.matrix.__setitem__

@@ -100,7 +100,7 @@ class Adjoint:
     def _potential_cotangents(
         self, a_bar: np.ndarray, b_bar: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The cotangents of ``f`` and ``g``. What passes straight to the weights is added to theirs."""
+        """The cotangents of ``f`` and ``g``. The gauge's share is added to the weights'."""
         xp, a, b = self._xp, self._a, self._b
         p, q = (
             np.where(w > 0, 0.0 if bar is None else bar, 0.0)
@@ -118,7 +118,7 @@ class Adjoint:
         return p, q
 
     def _solve(self, p: np.ndarray, q: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Solve ``[diag(a), P; P.T, diag(b)] (alpha, beta) = (p, q)`` on the points of positive weight."""
+        """Solve ``[diag(a), P; P.T, diag(b)] (alpha, beta) = (p, q)`` on the supports."""
         problem, xp = self._problem, self._xp
         a, b = problem.a, problem.b
         size = max(abs(p).max(), abs(q).max())
@@ -142,8 +142,9 @@ class Adjoint:
             if not converged:
                 left = math.sqrt(xp.floats(xp.dot(residual, residual))[0] / terms)
                 warn(
-                    f"Sinkhorn did not converge in the backward pass: its linear system has a relative "
-                    f"residual of {left:.2g}, so gradients may be inaccurate. Try float64 or a larger `reg`."
+                    "Sinkhorn did not converge in the backward pass: its linear system has a "
+                    f"relative residual of {left:.2g}, so gradients may be inaccurate. "
+                    "Try float64 or a larger `reg`."
                 )
         beta = beta + residual / kernel.b  # Light columns hardly count in the residual's norm.
         alpha = (p - plan.dot(beta)) / kernel.a

@@ -41,7 +41,7 @@ class _Solve(torch.autograd.Function):
         inputs = [given if x is None else x for given, x in zip(task.inputs, saved, strict=False)]
         collector: Any = MatrixGradient(task.home.dtype)
         if isinstance(task.cost, PointCloud):
-            collector = _PointGradients(task, *inputs[3:], ctx.coupling)
+            collector = _PointGradients(task, inputs[3], inputs[4], ctx.coupling)
         gradients = backward(
             task, inputs, Outputs(*saved[len(inputs) :]), Outputs(*cotangents), ctx.coupling,
             collector if any(wanted[3:]) else lambda *_: None,
@@ -58,7 +58,7 @@ class _Solve(torch.autograd.Function):
 
 
 class _FirstOrderOnly(torch.autograd.Function):
-    """Ties a gradient to all that it depends on, so that differentiating it cannot pass unnoticed."""
+    """Ties a gradient to all that it depends on, so that differentiating it raises."""
 
     @staticmethod
     def forward(ctx: Any, gradient: torch.Tensor, *sources: torch.Tensor) -> torch.Tensor:
@@ -67,7 +67,7 @@ class _FirstOrderOnly(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *cotangents: Any) -> Any:
         raise RuntimeError(
-            "pot_accel has no second derivatives. POT's method='sinkhorn_log' has them, by unrolling."
+            "pot_accel has no second derivatives. POT's method='sinkhorn_log' has them."
         )
 
 

@@ -91,7 +91,7 @@ def from_sparse(
     size: int,
     weak: np.ndarray,
 ) -> int:
-    """Edges of ``u * K * v`` for compressed rows. What is weak for its column is added to ``weak``."""
+    """Edges of ``u * K * v`` for compressed rows. Weak entries are summed in ``weak``."""
     entries, scales = np.empty(len(v)), np.empty(len(v))
     for i in range(len(u)):
         columns, row = indices[indptr[i] : indptr[i + 1]], values[indptr[i] : indptr[i + 1]]

@@ -95,7 +95,7 @@ _vector_step, _scalar_step = _step(True), _step(False)
 
 @jit
 def exponentiate(logs: np.ndarray, shift: float, out: np.ndarray) -> None:
-    """``out[:] = exp(logs - shift)`` for contiguous float64 ``logs``, in the precision of ``out``."""
+    """``out[:] = exp(logs - shift)`` for contiguous arrays, in the precision of ``out``."""
     lanes = _BYTES // out.itemsize
     whole = len(logs) - len(logs) % lanes
     for j in range(0, whole, lanes):

@@ -24,7 +24,7 @@ def _add_line(lines: Any, i: int, factor: float, out: np.ndarray) -> None:
 
 
 @overload(_add_line, jit_options={"fastmath": {"contract"}})
-def _add_line_for(lines, i, factor, out):  # type: ignore[no-untyped-def]  # Numba compares signatures.
+def _add_line_for(lines, i, factor, out):  # type: ignore[no-untyped-def]
     def dense(lines, i, factor, out):  # type: ignore[no-untyped-def]
         line = lines[i]
         for j in range(len(out)):

@@ -92,7 +92,7 @@ def streamed(
     s: np.ndarray,
     t: np.ndarray,
 ) -> None:
-    """The fused product with rows that are computed anew, in the precision of the buffer ``row``."""
+    """The fused product with rows computed anew, in the precision of the buffer ``row``."""
     scratch, logits = np.empty(len(g)), np.empty(len(g))
     for i in range(len(s)):
         write_logits(cost_row(source, i, scratch), gamma, g, logits)

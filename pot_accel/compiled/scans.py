@@ -1,4 +1,4 @@
-"""Passes over the costs. The logit of a pair is ``g[j] - gamma * cost``, with ``gamma = 1 / reg``."""
+"""Passes over the costs. A pair's logit is ``g[j] - gamma * cost``, with ``gamma = 1 / reg``."""
 
 import numpy as np
 
@@ -86,7 +86,7 @@ def select(
         peak, start = write_logits(cost_row(source, i, scratch), gamma, g, logits), size
         cut, light_cut = peak - depth, peak - depth - log_a[i]
         for base in range(0, m, 64):  # One bit a column: the test vectorises, the few hits do not.
-            word = 0
+            word = np.int64(0)
             for k in range(min(64, m - base)):
                 j = np.uint64(base + k)
                 word |= np.int64((logits[j] >= cut) | (logits[j] >= light_cut + log_b[j])) << k

@@ -1,4 +1,4 @@
-"""The vector work around a sweep, fused: on small problems NumPy's calls cost more than the sweep."""
+"""The vector work around a sweep, fused: on small problems NumPy's calls cost the most."""
 
 import numpy as np
 

@@ -53,7 +53,7 @@ def choose(cost: TiledCost, anchor: Anchor, max_memory: float = math.inf) -> Sto
 
 
 def _probe(costs: np.ndarray, log_a: np.ndarray, anchor: Anchor) -> tuple[float, float]:
-    """The share of entries that matter, and the mean of ``sum(p**2)`` over normalised rows ``p``."""
+    """The share of entries that matter, and the mean ``sum(p**2)`` of normalised rows ``p``."""
     k, m = costs.shape
     counts, values = np.empty(k, np.int64), np.empty(k * m)
     _, size = scans.select(

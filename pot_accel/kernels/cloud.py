@@ -163,7 +163,7 @@ class CloudCost(TiledCost, LazyCost):
 
 
 def spatial_order(points: np.ndarray, leaf: int) -> np.ndarray:
-    """An order in which each run of ``leaf * 2**k`` points, from the start, is a box of a k-d tree."""
+    """An order in which each run of ``leaf * 2**k`` points is a box of a k-d tree."""
     order = np.arange(len(points))
     size = leaf << max(0, (len(points) - 1) // leaf).bit_length()
     while size > leaf:  # Sort every box of this size along its longest side, all at once.

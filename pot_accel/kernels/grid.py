@@ -68,7 +68,7 @@ def _tiled(C: np.ndarray, tiles: int) -> np.ndarray:
 
 
 def _split(C: np.ndarray) -> tuple[int, np.ndarray, np.ndarray, np.ndarray]:
-    """The fewest tiles whose remainders are in range; their row and column offsets; the remainders."""
+    """The fewest tiles that stay in range, their row and column offsets, and their remainders."""
     tiles = 1
     while True:
         blocks = _tiled(C, tiles)

@@ -14,7 +14,8 @@ import numpy as np
 
 from ..backend import HOST, Array, Ops
 
-Index = slice | Array
+Index = Any
+"""A slice, or a vector of indices on the host."""
 ALL = slice(None)
 
 _DEPTH_MARGIN = 7.0  # nats kept beyond the accuracy: dropped entries are many, and they drift
@@ -106,7 +107,7 @@ class Storage(ABC):
         """``s = K @ x`` and ``K.T @ (w * s**power)``; if ``rough``, float32 arithmetic will do."""
 
     def entries(self) -> np.ndarray | list[Rows] | None:
-        """``K`` as a matrix or as blocks of compressed rows, if it lies in this process's memory."""
+        """``K`` as a matrix or as blocks of compressed rows, if this process stores it."""
         return None
 
     def tiles(self) -> Iterator[tuple[slice, Index, np.ndarray]]:
@@ -158,7 +159,7 @@ class Cost(ABC):
         return self.xp.to_numpy(self.block(rows, columns))
 
     def within_reach(self, a: Array, b: Array) -> tuple[Array, Array]:
-        """For each row, and each column, the weight on the other side that it is allowed to meet."""
+        """For each row, and each column, the weight on the other side that it may meet."""
         xp, rows, columns = self.xp, [], self.xp.zeros(self.shape[1])
         for part in row_blocks(self.shape):
             allowed = xp.asarray(xp.isfinite(self.block(part, ALL)))

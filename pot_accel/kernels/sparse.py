@@ -32,7 +32,7 @@ class SparseCost(LazyCost):
 
     @classmethod
     def from_scipy(cls, matrix: Any) -> "SparseCost":
-        """Copy a matrix of any SciPy format. A stored zero is a free pair, a stored inf forbidden."""
+        """Copy a matrix of any SciPy format. A stored zero is free, and a stored inf forbidden."""
         if matrix.dtype.kind not in "fiub":
             raise TypeError(
                 f"`M` must be an array of real numbers, but its dtype is {matrix.dtype}."

@@ -49,7 +49,8 @@ def _solve(call: Call, route: Route) -> OTResult:
     failed = [k for k, result in enumerate(results) if result.status.startswith("Sinkhorn")]
     status = results[0].status
     if failed:
-        status = f"{results[failed[0]].status} This is problem {failed[0]}; {len(failed)} of {len(M)} failed."
+        status = results[failed[0]].status
+        status += f" This is problem {failed[0]}; {len(failed)} of {len(M)} failed."
         if "warn" not in route.options:
             warn(status)
     nx = backend_of(results[0].plan)

@@ -25,14 +25,14 @@ def solve_gromov(call: Call) -> Any:
     """The hook of ``ot.solve_gromov``, whose ``method`` is that of the outer loop."""
     if is_registered(method := call["method"]):
         raise ValueError(
-            f"The `method` of ot.solve_gromov is 'PGD' or 'PPA'. To have {method!r} solve its entropic "
-            f"steps, call it within `with pot_accel.use({method!r}):`."
+            f"The `method` of ot.solve_gromov is 'PGD' or 'PPA'. To have {method!r} solve "
+            f"its entropic steps, call it within `with pot_accel.use({method!r}):`."
         )
     return call.stock()
 
 
 def solve_bary_sample(call: Call) -> Any:
-    """The hook of ``ot.solve_bary_sample``, which passes ``method`` on unless the metric is a function."""
+    """The hook of ``ot.solve_bary_sample``, which ignores ``method`` for a callable metric."""
     if is_registered(call["method"]) and not isinstance(call["metric"], str):
         raise ValueError(
             f"With a callable metric POT uses ot.emd, not {call['method']!r}: omit `method`."
@@ -67,7 +67,7 @@ def fit_transport(call: Call) -> Any:
 
 
 def transform(call: Call) -> Any:
-    """The hook of ``SinkhornTransport.transform`` and its inverse, which underflow at small ``reg``."""
+    """The hook of ``SinkhornTransport``'s two transforms, which underflow at small ``reg``."""
     model = call["self"]
     if model.out_of_sample_map != "continuous" or "n_sweeps" not in getattr(model, "log_", ()):
         return call.stock()

@@ -50,7 +50,7 @@ def scope(route: Route | None) -> Iterator[None]:
 def use(method: str = "auto", **options: Any) -> Iterator[None]:
     """Within a ``with`` block, solve by our method what POT would solve by plain Sinkhorn.
 
-    This covers every balanced entropic solve that would reach ``sinkhorn`` or ``sinkhorn_log``, from
+    This covers every balanced solve that would reach ``sinkhorn`` or ``sinkhorn_log``, from
     any caller. What we cannot solve goes to POT as before. The logger ``"pot_accel"`` tells, at
     level INFO, which way each call went. Blocks nest, and hold for the current thread or asyncio
     task alone.

@@ -109,7 +109,7 @@ class Seam(NamedTuple):
 
 
 def _trampoline(closure: bool) -> types.CodeType:
-    """Code that hands its arguments on. That of a method which calls ``super`` must have one cell."""
+    """Code that hands its arguments on. That of a method which calls ``super`` needs a cell."""
 
     def plain(*args: Any, _pot_accel: Any, **kwargs: Any) -> Any:
         return _pot_accel(args, kwargs)

@@ -46,7 +46,8 @@ def sinkhorn(call: Call) -> Any:
                 raise
         known = (*POT_METHODS, *methods())
         raise ValueError(
-            f"Unknown method {method!r}. Choose from {', '.join(map(repr, known))}.{checks.suggestion(method, known)}"
+            f"Unknown method {method!r}. Choose from {', '.join(map(repr, known))}."
+            + checks.suggestion(method, known)
         )
     return follow(call, route, _solve)
 
@@ -80,7 +81,8 @@ def require_positive(reg: Any) -> None:
     """Sinkhorn's entry points have no meaning without regularisation."""
     if reg is None or (np.isscalar(reg) and reg == 0):
         raise ValueError(
-            f"`reg` must be positive, got {reg}. For exact transport use ot.solve(M, a, b, method='auto')."
+            f"`reg` must be positive, got {reg}. "
+            "For exact transport use ot.solve(M, a, b, method='auto')."
         )
 
 
@@ -132,7 +134,7 @@ def _solve(call: Call, route: Route) -> Any:
 
 
 def _column_init(init: Any, k: int) -> Any:
-    """A warm start for one column, from a pair of vectors, a pair of matrices or a list of pairs."""
+    """A column's warm start, from a pair of vectors, a pair of matrices or a list of pairs."""
     if init is None:
         return None
     if init[0] is None or (isinstance(init[0], tuple | list) and np.ndim(init[0][0])):

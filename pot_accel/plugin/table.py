@@ -45,8 +45,9 @@ def install() -> None:
     for seam in SEAMS:
         if version >= seam.since and (fault := seam.open()):
             warn(
-                f"pot_accel leaves {seam.path.replace(':', '.')} of POT {ot.__version__} as it is, because "
-                f"{fault}. Its methods may not work there; pot_accel.solve is not affected."
+                f"pot_accel leaves {seam.path.replace(':', '.')} of POT {ot.__version__} as it "
+                f"is, because {fault}. Our methods may not work there; "
+                "pot_accel.solve is not affected."
             )
 
 

@@ -49,8 +49,8 @@ def require_entropic(call: Call, route: Route) -> None:
     """Raise unless the call is for a problem that the route is meant for."""
     if call["unbalanced"] is not None:
         raise ValueError(
-            f"Method {route.method!r} solves balanced transport only. With `unbalanced`, omit `method` "
-            "or use one of POT's, such as 'sinkhorn_log'."
+            f"Method {route.method!r} solves balanced transport only. With `unbalanced`, "
+            "omit `method` or use one of POT's, such as 'sinkhorn_log'."
         )
     if is_unregularised(call["reg"]):
         if not route.named:
@@ -95,7 +95,8 @@ def _solve(call: Call, route: Route, cost: Any) -> Result:
     require_entropic(call, route)
     if call["c"] is not None and route.named:
         raise ValueError(
-            f"Method {route.method!r} takes no reference measure `c`: subtract reg * log(c) from the cost."
+            f"Method {route.method!r} takes no reference measure `c`: "
+            "subtract reg * log(c) from the cost."
         )
     options = {
         "max_iter": call["max_iter"],

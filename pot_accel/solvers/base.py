@@ -80,4 +80,4 @@ class Method(ABC):
 
     @abstractmethod
     def iterate(self, kernel: Kernel, point: Point, context: Context) -> Iterator[Point]:
-        """Yield the point after each iteration from ``point`` on. The driver decides when to stop."""
+        """Yield the point after each iteration from ``point`` on, until the driver stops."""

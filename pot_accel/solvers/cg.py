@@ -20,7 +20,7 @@ class Iterate(NamedTuple):
 def conjugate_gradients(
     xp: Ops, operator: Operator, preconditioner: Operator, rhs: Array, goal: Array, max_iter: int
 ) -> Iterate:
-    """Solve a positive semi-definite system from zero, until the residual's squared norm is ``goal``.
+    """Solve a positive semi-definite system from zero, to a squared residual of ``goal``.
 
     Each iteration waits for the device once.
     """

@@ -1,4 +1,7 @@
-"""Abid and Gower, "Greedy stochastic algorithms for entropy-regularized optimal transport problems"."""
+"""Abid and Gower's family of methods.
+
+"Greedy stochastic algorithms for entropy-regularized optimal transport problems".
+"""
 
 import math
 from collections.abc import Callable, Iterator
@@ -116,7 +119,7 @@ class GreedyStochastic(Method):
     def _by_products(
         self, kernel: Kernel, point: Point, weights: Array, rng: Any
     ) -> tuple[Point, int]:
-        """One iteration where lines cannot be read singly: a block's rows at once, then its columns."""
+        """One iteration where lines cannot be read singly: a block's rows, then its columns."""
         xp, n, size = kernel.xp, len(point.f), len(weights)
         block = self._block(size, _BLOCKS_BY_PRODUCTS)
         for done in range(0, size, block):

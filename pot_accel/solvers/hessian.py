@@ -51,7 +51,7 @@ class HessianSolver:
         max_iter: int,
         moved: float = math.inf,
     ) -> Iterate:
-        """Iterate until the residual has shrunk by ``rtol``. The plan ``moved`` by that many nats."""
+        """Shrink the residual by ``rtol``. Since the last solve the plan ``moved`` by some nats."""
         xp, diagonal = self._xp, plan.point.columns + extra
         goal, decades = rtol * rtol * xp.dot(rhs, rhs), -math.log10(rtol)
 
@@ -78,7 +78,7 @@ class HessianSolver:
         return second._replace(x=first.x + second.x, n_iter=first.n_iter + second.n_iter)
 
     def _offer(self, plan: Plan) -> tuple[str, float, float]:
-        """The best preconditioner to be had, its cost in iterations, and its iterations a decade."""
+        """The best preconditioner on offer, its cost in iterations, and its iterations a decade."""
         storage, n, m = plan.storage, len(plan.u), len(plan.v)
         if self._choice != "auto" or not storage.readable:
             return self._choice.replace("auto", "diagonal"), 0, 0

@@ -85,7 +85,7 @@ def _graph(plan: Plan, extra: Array) -> tuple[np.ndarray, np.ndarray, np.ndarray
     (share, room), (u, v), columns = graph_size(plan), (plan.u, plan.v), plan.point.columns
     m, entries, coupling = len(v), plan.storage.entries(), columns
     if isinstance(entries, list):
-        # Near a permutation nearly all of a column is coupled to itself, and must not set the scale.
+        # Near a permutation most of a column is coupled to itself, and must not set the scale.
         squares, w = np.zeros(m), u * (u / plan.point.rows)
         for rows, *block in entries:
             edges.add_squares(*block, w[rows], squares)

@@ -92,7 +92,7 @@ def _calm(kernel: Kernel, point: Point) -> Point:
 
 
 def largest_safe_relaxation(log_ratio: float) -> float:
-    """Eq. 28: the largest omega in [1, 2] for which eq. 25 is not negative at ``exp(log_ratio)``."""
+    """Eq. 28: the largest omega in [1, 2] for which eq. 25 is not negative at this ratio."""
     t = log_ratio
     if t > -_SERIES_BELOW:
         return 2 + min(t, 0) / 3
