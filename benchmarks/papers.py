@@ -53,6 +53,7 @@ def thibault(report, rng):
             f"{gains[-1]:.0f} times at reg {regs[-1]:g}",
             gains[-1] > 20,
         )
+    problems = [cases.random_cost(rng, 100) for _ in range(10)]
     runs = [
         {f"order {k}": solve(M, a, b, 3e-3, "rna", order=k) for k in (1, 4, 8)}
         for a, b, M in problems
@@ -60,12 +61,12 @@ def thibault(report, rng):
     pot_accel.plot_convergence(runs[0], axes[2]).set(
         title="RNA, reg 0.003", xscale="log", xlabel="sweeps"
     )
-    gain = np.median([run["order 1"].n_iter / run["order 8"].n_iter for run in runs])
+    plain, mixed = (np.array([run[f"order {k}"].n_iter for run in runs]) for k in (1, 8))
+    gain = plain.sum() / mixed.sum()
+    ours = f"{gain:.0f} times over 10 problems"
+    ours += f", each from {min(plain / mixed):.0f} to {max(plain / mixed):.0f}"
     yield _row(
-        "Thibault",
-        "RNA of order 8 needs over 100 times fewer at reg 0.003",
-        f"{gain:.0f} times",
-        gain > 100,
+        "Thibault", "RNA of order 8 needs over 100 times fewer at reg 0.003", ours, gain > 100
     )
     report.figure("thibault", figure)
 

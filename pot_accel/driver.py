@@ -73,7 +73,7 @@ class Run:
     ) -> Potentials:
         """An early stage: from ``g`` to an l1 error, unchecked."""
         l1 = max(min(l1, 1.0), _NEAR_FLOOR * _FLOOR * self.xp.eps)
-        kernel = Kernel(cost, a, b, reg, g, l1, self.tally)
+        kernel = self._kernel(cost, a, b, reg, g, l1)
         self.regs.append(reg)
         point = self._converge(kernel, kernel.start, l1, "l1")
         # Balancing the columns is free, and removes noise that extrapolation would magnify.
@@ -87,8 +87,8 @@ class Run:
         problem, accuracy = self.problem, tol / self._norm
         self.regs.append(reg)
         for check in itertools.count(1):
-            kernel = Kernel(
-                problem.cost, problem.a.working, problem.b.working, reg, g, accuracy, self.tally
+            kernel = self._kernel(
+                problem.cost, problem.a.working, problem.b.working, reg, g, accuracy
             )
             start = self._try(kernel) if on_trial and check == 1 else kernel.start
             if start is None:
@@ -115,6 +115,12 @@ class Run:
             potentials = potentials._replace(dg=potentials.dg + xp.asarray(b.lift))
         measurement = self.problem.cost.measure(1 / reg, potentials)
         return Outcome(reg, potentials, measurement, self.problem.error(measurement))
+
+    def _kernel(
+        self, cost: Cost, a: Array, b: Array, reg: float, g: Array, accuracy: float
+    ) -> Kernel:
+        # Left alone, the free constant would grow from stage to stage and take all the digits.
+        return Kernel(cost, a, b, reg, g - g.max(), accuracy, self.tally)
 
     def _try(self, kernel: Kernel) -> Point | None:
         point = kernel.start

@@ -12,6 +12,8 @@ from .kernels.kernel import Kernel
 from .solvers import annealing
 
 _COARSE_ERROR = 1e-3  # in l1: smooth errors are cheap to remove on a coarse problem, and dear after
+_HARMLESS = 1e-10  # of rounding in the exponents, which is the relative error of the plan's entries
+_INFLATED = 100.0  # times the costs in use: true potentials are of their order
 _WILDEST_HINT = 1e4  # times the scale of true potentials: more would drown the costs in rounding
 
 
@@ -20,27 +22,44 @@ def solve_entropic(run: Run, reg: float, tol: float, init: Any) -> Outcome:
     problem, outcome = run.problem, None
     if (hint := _hint(run, reg, init)) is not None:
         outcome = run.finish(reg, hint, tol, on_trial=run.method.anneal)
-        if outcome and (outcome.error <= tol or run.interrupted or not run.method.anneal):
+        if outcome and (run.interrupted or not run.method.anneal):
+            return outcome
+        if outcome and outcome.error <= tol and not _is_drowned(run, outcome):
             return outcome
         del outcome
-    outcome = run.finish(
-        reg, _guess(run, problem.cost, problem.a.working, problem.b.working, reg, tol), tol
-    )
+    cost, a, b = problem.cost, problem.a.working, problem.b.working
+    scale = annealing.spread(cost) if run.method.anneal else 0.0
+    outcome = run.finish(reg, _guess(run, cost, a, b, reg, tol, scale), tol)
     assert outcome
+    if run.method.anneal and _is_drowned(run, outcome):
+        scale = abs(float(outcome.measurement.linear))
+        del outcome
+        outcome = run.finish(reg, _guess(run, cost, a, b, reg, tol, scale), tol)
+        assert outcome
     return outcome
 
 
-def _guess(run: Run, cost: Cost, a: Array, b: Array, reg: float, tol: float) -> Array:
-    """A column potential near the solution at ``reg``, found by annealing."""
+def _is_drowned(run: Run, outcome: Outcome) -> bool:
+    """Whether the potentials are so much larger than the costs in use that rounding hides those.
+
+    Annealing from the scale of huge costs that the plan avoids can leave them so. The marginals
+    would not show it.
+    """
+    size = float(run.xp.dot(run.problem.b.working, abs(outcome.potentials.g)))
+    used = 1 + abs(float(outcome.measurement.linear)) / outcome.reg
+    return size * run.xp.eps > _HARMLESS and size > _INFLATED * used
+
+
+def _guess(run: Run, cost: Cost, a: Array, b: Array, reg: float, tol: float, scale: float) -> Array:
+    """A column potential near the solution at ``reg``, by annealing costs of the given scale."""
     xp, method = run.xp, run.method
     path = annealing.Path(xp.log(b), method.extrapolation)
     if not method.anneal:
         return path.guess(reg)
-    scale = annealing.spread(cost)
     first = annealing.first_reg(method, scale)
     if first > reg and (coarse := cost.coarsen(a, b)) and coarse.resolution < first:
         first = max(reg, coarse.resolution)
-        g = _guess(run, coarse.cost, coarse.a, coarse.b, first, _COARSE_ERROR)
+        g = _guess(run, coarse.cost, coarse.a, coarse.b, first, _COARSE_ERROR, scale)
         f = run.approach(coarse.cost, coarse.a, coarse.b, first, g, _COARSE_ERROR).whole_f
         bridge = Kernel(coarse.bridge, b, coarse.a, first, f, _COARSE_ERROR)
         path.add(first, bridge.potentials(bridge.start).whole_f)

@@ -13,7 +13,7 @@ from .solvers import annealing
 
 _ERROR_SHARE = 0.02  # of the gap that the next stage's marginal error may cost
 _LOOSEST = 0.02  # in l1, as in any early stage
-_ROUNDINGS = 256  # of the costs' scale: a smaller gap cannot be told from zero
+_ROUNDINGS = 256  # of the costs' scale: a smaller cost cannot be told from zero
 _COLDEST = 64  # roundings of the costs' scale: a smaller reg sees only their rounding errors
 
 
@@ -53,7 +53,8 @@ def solve_exact(run: Run, rtol: float) -> Certificate:
         outcome = run.measure(reg, potentials)
         last = run.stop is not Stop.CONVERGED or reg < _COLDEST * xp.eps * scale
         upper = float(outcome.measurement.linear)
-        allowed = max(rtol * min(abs(upper), abs(lower)), resolution)
+        size = max(abs(upper), abs(lower))
+        allowed = resolution if size <= resolution else rtol * min(abs(upper), abs(lower))
         if last or upper - lower <= allowed:
             outcome, patch = _feasible(run, outcome)
             upper = float(outcome.measurement.linear)

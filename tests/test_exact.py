@@ -66,6 +66,14 @@ def test_forbidden_pairs():
         pot_accel.solve(np.where(forbidden, np.inf, M), a, b, 0.1, rounding=True)
 
 
+@pytest.mark.parametrize("huge", [1e6, 1e12])
+def test_huge_costs_do_not_loosen_the_certificate(huge):
+    cost = np.where(np.random.default_rng(1).random(M.shape) < 0.3, huge, M)
+    result = pot_accel.solve(cost, a, b, 0, warn=False)
+    assert result.converged == (result.value <= result.lower_bound * (1 + 1e-6))
+    assert result.lower_bound <= ot.emd2(a, b, np.minimum(cost, 100)) + 1e-12
+
+
 def test_a_gap_left_open_is_reported_and_still_true():
     with pytest.warns(UserWarning, match=r"^Sinkhorn did not converge.*relative gap of \d"):
         result = pot_accel.solve(M, a, b, 0, max_iter=3)

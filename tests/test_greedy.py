@@ -111,6 +111,16 @@ def test_the_seed_decides_the_result(make):
     assert one.log["err"] != other.log["err"]
 
 
+def test_a_cold_start_far_from_the_solution_does_not_overshoot():
+    rng, cells = np.random.default_rng(0), np.indices((20, 20)).reshape(2, -1).T
+    u, v = (
+        w / w.sum() for w in rng.random((2, 400)) * (abs(cells.sum(1) - [[8], [28]]) < 3) + 1e-7
+    )
+    cost = abs(cells[:, None] - cells).sum(2)
+    options = {"anneal": False, "max_iter": 20, "block_size": 1, "warn": False}
+    assert max(pot_accel.solve(cost, u, v, 0.1, "greedy_stochastic", **options).log["err"]) < 10
+
+
 def test_bad_odds():
     with pytest.raises(ValueError, match="`sampling` must return"):
         pot_accel.solve(M, a, b, 0.05, "greedy_stochastic", sampling=np.negative)

@@ -68,6 +68,14 @@ def test_forbidden_pairs(method):
     assert ot.sinkhorn2(A, A, cost, REG, method) == pytest.approx((expected * M).sum(), rel=1e-6)
 
 
+@pytest.mark.parametrize("huge", [1e9, 1e30, 1e300])
+@pytest.mark.parametrize("groups", [2, 20])
+def test_huge_costs_act_as_forbidden(method, huge, groups):
+    apart = np.not_equal.outer(*[np.arange(N) % groups] * 2)
+    expected = reference(A, A, np.where(apart, np.inf, M), 0.2)
+    close(ot.sinkhorn(A, A, np.where(apart, huge, M), 0.2, method), expected, 1e-6)
+
+
 def test_forbidden_row_of_zero_weight_is_fine(method):
     close(ot.sinkhorn(Z, Z, changed(M, 0, np.inf), REG, method), reference(Z, Z, M, REG))
 

@@ -129,16 +129,22 @@ def run_blocks(
     parameter: float,
     block_size: int,
     dice: np.ndarray,
-) -> int:
-    """Make up to one update for each of the ``dice``, in blocks, and return how many were made."""
+    ceilings: np.ndarray,
+) -> tuple[int, bool]:
+    """Make up to one update for each of the ``dice``, in blocks.
+
+    Returns how many were made, and whether it stopped because a scaling passed its ceiling.
+    """
     size, chosen, done = len(weights), np.empty(block_size, np.int64), 0
     while done < len(dice):
         if rule != GIVEN and rule != UNIFORM:
             violations(weights, scalings, sums, tree[len(tree) // 2 :][:size])
         count = draw(tree, size, rule, parameter, dice[done : done + block_size], chosen)
-        for k in range(count):
-            update(rows, columns, n, weights, scalings, sums, chosen[k])
-        done += count
+        for line in chosen[:count]:
+            update(rows, columns, n, weights, scalings, sums, line)
+            done += 1
+            if scalings[line] > ceilings[line]:
+                return done, True
         if count == 0 or rule == GIVEN:
             break
-    return done
+    return done, False

@@ -12,18 +12,24 @@ from .base import Method
 _FIRST_SHARPNESS = 64.0  # spread / reg at which a cold start still takes only a few sweeps
 _CLUSTERED = 600.0  # spread / reg from which plans begin to fall apart
 _LONG_WAY = 8.0  # the fall in reg over which a few nats become too many
+_TIE = 1e-6  # of what was subtracted from: anything less may be float32's rounding
+_HUGE = 1e5  # times the lowest decile of the reduced costs, which no geometry comes near
 _SPREAD_PER_MEAN = 3.0  # the range of typical reduced costs over their mean, which outliers spare
 
 
 def spread(cost: Cost) -> float:
     """The scale of the costs, without the row and column offsets that leave the plan unchanged."""
     sample = np.asarray(cost.sample(), dtype=np.float64)
-    sample = sample - np.fmin.reduce(sample, 1)[:, None]
-    sample -= np.fmin.reduce(sample, 0)
-    if not (total := float(sample.sum())) < math.inf:
-        sample = sample[sample < math.inf]
-        total = float(sample.sum())
-    return _SPREAD_PER_MEAN * total / max(sample.size, 1)
+    rows = sample - np.fmin.reduce(sample, 1)[:, None]
+    reduced = rows - np.fmin.reduce(rows, 0)
+    # Where costs tie, the subtractions leave rounding errors in place of zeros.
+    positive = np.sort(reduced[reduced > _TIE * abs(rows)])
+    if not len(positive):
+        return 0.0
+    # Huge costs stand for forbidden pairs, and say nothing of the rest.
+    ordinary = int(positive.searchsorted(_HUGE * positive[len(positive) // 10]))
+    zeros = int(np.count_nonzero(sample < math.inf)) - len(positive)
+    return _SPREAD_PER_MEAN * float(positive[:ordinary].sum()) / max(ordinary + zeros, 1)
 
 
 def first_reg(method: Method, scale: float) -> float:

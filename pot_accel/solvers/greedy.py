@@ -26,6 +26,8 @@ _RULES = {
 
 _BLOCKS = 8  # to an iteration, by default: choosing a block then costs less than updating it
 _BLOCKS_BY_PRODUCTS = 4  # the same where each block costs whole products with the kernel
+_DRIFT = 0.15  # of the storage's reach, by which a scaling may grow before the kernel sees it
+_MOST_DRIFT = 15.0  # nats: beyond this the running sums have lost half their digits
 _LONGEST_CALL = 2**27  # entries touched in one compiled call, so that Ctrl-C is heard
 
 
@@ -78,17 +80,33 @@ class GreedyStochastic(Method):
         rng, weights = context.memory["rng"], kernel.xp.concatenate([kernel.a, kernel.b])
         context.log.setdefault("n_updates", 0)
         while True:
-            if kernel.plan(point).storage.entries() is None:
-                point, count = self._by_products(kernel, point, weights, rng)
-            else:
-                f, g, count = self._by_lines(kernel.plan(point), weights, rng)
-                kernel.tally["n_sweeps"] += 1
-                point = kernel.sweep(g, f, relaxation=0)  # Fresh sums: the running ones drift.
+            stored = kernel.plan(point).storage.entries() is not None
+            point, count = (self._by_lines if stored else self._by_products)(
+                kernel, point, weights, rng
+            )
             context.log["n_updates"] += count
             yield point
 
-    def _by_lines(self, plan: Plan, weights: np.ndarray, rng: Any) -> tuple[Array, Array, int]:
+    def _by_lines(
+        self, kernel: Kernel, point: Point, weights: Array, rng: Any
+    ) -> tuple[Point, int]:
         """One iteration in compiled code, each update in O(n)."""
+        dice, done, drifted = rng.random(len(weights)), 0, True
+        kernel.tally["n_sweeps"] += 1
+        while (
+            drifted
+            and done < len(dice)
+            and (plan := kernel.plan(point)).storage.entries() is not None
+        ):
+            f, g, count, drifted = self._update(plan, weights, dice[done:])
+            point = kernel.sweep(g, f, relaxation=0)  # Fresh sums: the running ones lose digits.
+            done += count
+        return point, done
+
+    def _update(
+        self, plan: Plan, weights: Array, dice: np.ndarray
+    ) -> tuple[Array, Array, int, bool]:
+        """Updates on one storage, until the dice run out or it has to be checked for drift."""
         point, n, size = plan.point, len(plan.u), len(weights)
         scalings = np.concatenate([plan.u, plan.v])
         sums = np.concatenate([point.rows, point.columns]) / scalings
@@ -99,22 +117,18 @@ class GreedyStochastic(Method):
         stride = block * max(1, _LONGEST_CALL // (size * block))
         rule = loops.GIVEN if callable(self.sampling) else _RULES[self.sampling]
         parameter = float(self.temperature if rule == loops.SOFTMAX else self.alpha)
-        dice, done = rng.random(size), 0
-        while done < size:
+        ceilings = scalings * math.exp(min(_DRIFT * plan.storage.reach, _MOST_DRIFT))
+        done, count, drifted = 0, 1, False
+        while done < len(dice) and count and not drifted:
             if callable(self.sampling):
                 loops.violations(weights, scalings, sums, leaves)
                 leaves[:] = _checked_odds(self.sampling, leaves.copy())
-            count = loops.run_blocks(
-                *state, tree, rule, parameter, block, dice[done : done + stride]
+            count, drifted = loops.run_blocks(
+                *state, tree, rule, parameter, block, dice[done : done + stride], ceilings
             )
-            if not count:
-                break
             done += count
-        return (
-            point.f + np.log(scalings[:n] / plan.u),
-            point.g + np.log(scalings[n:] / plan.v),
-            done,
-        )
+        f, g = point.f + np.log(scalings[:n] / plan.u), point.g + np.log(scalings[n:] / plan.v)
+        return f, g, done, drifted
 
     def _by_products(
         self, kernel: Kernel, point: Point, weights: Array, rng: Any
