@@ -14,36 +14,30 @@ REGOT = {"regot-ssns": "sinkhorn_ssns", "regot-splr": "sinkhorn_splr"}
 PEERS = (*POT, "ott-kernel", "ott-log", *REGOT)
 
 TOL = 1e-9
-_PEER_SLACK = (
-    50  # Some peers stall just short of the tolerance, and their time counts all the same.
-)
+# Some peers stall just short of the tolerance, and their time counts all the same.
+_PEER_SLACK = 50
 _ENOUGH = 10**6  # iterations: the time limit comes first
 
 
 def certify(P, a, b, M, reg, tol):
     """Whether P has both marginals and the Gibbs form, which only the optimum has.
 
-    The potentials are read off the plan itself, along a spanning forest of its visible entries.
+    The potentials are read off the plan itself, along the spanning tree of its largest entries.
     """
     P = np.asarray(P, dtype=float)
-    if (
-        not np.hypot(np.linalg.norm(P.sum(1) - a), np.linalg.norm(P.sum(0) - b)) <= tol
-        or P.min() < 0
-    ):
+    error = np.hypot(np.linalg.norm(P.sum(1) - a), np.linalg.norm(P.sum(0) - b))
+    if not (error <= tol and P.min() >= 0):
         return False
-    visible, (f, g) = P > 1e-250, (np.full(size, np.nan) for size in P.shape)
-    logs = np.log(np.where(visible, P, 1)) + M / reg
-    f[np.argmax(a)] = 0
-    while True:
-        known = np.isfinite(f).sum() + np.isfinite(g).sum()
-        for source, target, L, V in ((f, g, logs, visible), (g, f, logs.T, visible.T)):
-            links = V & np.isfinite(source)[:, None]
-            new = np.flatnonzero(np.isnan(target) & links.any(0))
-            via = links[:, new].argmax(0)
-            target[new] = L[via, new] - source[via]
-        if known == np.isfinite(f).sum() + np.isfinite(g).sum():
-            break
-    return bool(abs(np.exp(f[:, None] + g - M / reg) - P).sum() <= 1e-7)
+    n, m = P.shape
+    potential, offer, link = np.zeros(n + m), np.zeros(n + m), np.zeros(n + m)
+    for _ in range(n + m):  # Prim's algorithm. The rows are the first nodes.
+        k = link.argmax()
+        potential[k], link[k] = offer[k], -1
+        others, line = (np.s_[n:], np.s_[k]) if k < n else (np.s_[:n], np.s_[:, k - n])
+        better = (link[others] >= 0) & (P[line] > link[others])
+        link[others][better] = P[line][better]
+        offer[others][better] = np.log(P[line][better]) + M[line][better] / reg - potential[k]
+    return bool(abs(np.exp(potential[:n, None] + potential[n:] - M / reg) - P).sum() <= 1e-7)
 
 
 def _contestant(name, a, b, M, reg, device):

@@ -55,6 +55,6 @@ def test_a_factor_needs_the_entries():
 def test_auto_says_what_ran():
     easy, hard = (pot_accel.solve(M, a, b, reg).log for reg in (10, 1e-4))
     assert (easy["method"], "n_newton" in easy) == ("rna", False)
-    assert hard["method"].endswith("newton")
+    assert (hard["method"], hard["n_rna"] > 0) == ("newton", True)
     assert 0 < hard["n_newton"] < 50
     assert np.all(np.diff(hard["regs"]) < 0)

@@ -13,9 +13,8 @@ from typing import Any, NamedTuple
 
 _SAVED = "_pot_accel_saved"
 _EXCHANGED = ("__code__", "__defaults__", "__kwdefaults__", "__module__")
-_PICKLED_AS = (
-    f"{__package__}.table"  # Unpickling a function imports its module, and so installs us.
-)
+# Unpickling a function imports its module, and so installs us.
+_PICKLED_AS = f"{__package__}.table"
 
 
 class Call:

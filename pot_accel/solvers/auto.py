@@ -20,7 +20,7 @@ _RNA, _NEWTON = Rna(), Newton()
 class Auto(Method):
     """``rna`` for as long as it promises to finish soon, and ``newton`` from then on.
 
-    The log's ``method`` is ``"rna"`` or ``"rna+newton"``.
+    The log's ``method`` is the one that it ended with, and ``n_rna`` counts RNA's iterations.
     """
 
     budget: ClassVar[int] = Newton.budget
@@ -37,7 +37,8 @@ class Auto(Method):
                 > _WINDOW * math.log(errors[-1] / context.target)
             ):
                 point = next(points)
+                context.log["n_rna"] = context.log.get("n_rna", 0) + 1
                 yield point
                 errors.append(context.error(point))
-            context.log["method"] = "rna+newton"
+            context.log["method"] = "newton"
         yield from _NEWTON.iterate(kernel, point, context)

@@ -52,7 +52,7 @@ class Newton(Method):
         checks.choice("preconditioner", self.preconditioner, PRECONDITIONERS)
 
     def iterate(self, kernel: Kernel, point: Point, context: Context) -> Iterator[Point]:
-        xp, b, log = kernel.xp, kernel.b, context.log
+        xp, b, log, cg_max_iter = kernel.xp, kernel.b, context.log, int(self.cg_max_iter)
         solver = context.memory.setdefault(
             "hessian", HessianSolver(xp, self.preconditioner, rough=self.cg_tol is None)
         )
@@ -68,20 +68,14 @@ class Newton(Method):
             # The Hessian is a Laplacian, so by the maximum principle this damping keeps every
             # potential within the radius, and a light cluster cannot hold back the rest.
             extra = (abs(residual) + (_EVEN * point.l1 + xp.eps) * b) / radius
-            rtol = self.cg_tol or min(
-                _LOOSEST_CG, max(forcing, point.l1, context.target / error / 2)
-            )
-            step = solver.solve(
-                kernel.plan(point), extra, residual, rtol, int(self.cg_max_iter), moved
-            )
+            rtol = min(_LOOSEST_CG, max(forcing, point.l1, context.target / error / 2))
+            rtol = self.cg_tol or rtol
+            step = solver.solve(kernel.plan(point), extra, residual, rtol, cg_max_iter, moved)
             log["n_newton"] += 1
             log["n_cg"] += step.n_iter
-            point, length, moved = _search(
-                kernel, point, xp.clip(step.x, -radius, radius), residual
-            )
-            radius = max(
-                radius if length == 1 else _LEAST_RADIUS, moved * (_GROWTH if length == 1 else 1)
-            )
+            direction = xp.clip(step.x, -radius, radius)
+            point, length, moved = _search(kernel, point, direction, residual)
+            radius = max(radius, _GROWTH * moved) if length == 1 else max(moved, _LEAST_RADIUS)
             sweeps = 0
             yield point
             forcing = (context.error(point) / error) ** 2  # Eisenstat and Walker's second choice

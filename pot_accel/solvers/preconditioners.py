@@ -12,9 +12,7 @@ from .cg import Operator
 _SHARES = (3e-3, 0.1)  # finer graphs gain no iterations, and coarser ones fall apart
 _SHARE_PER_DEGREE = 1e-3  # which keeps a factorisation at the cost of some twenty products
 _EDGES_PER_ENTRY = 0.15  # about as many as that share leaves
-_GROUNDED = (
-    1e-3  # of the weak entries, put on the diagonal in case the sample leaves a part cut off
-)
+_GROUNDED = 1e-3  # of the weak entries go on the diagonal: the sample may leave a part cut off
 _FILL = 5  # the factor's entries per edge, as a first guess
 _ROUNDING = 1e-14  # of a column's mass: the least diagonal that survives cancellation
 

@@ -14,7 +14,7 @@ _ROOT_STEPS = 5  # of Newton's method for eq. 28: far closer than any security d
 _SERIES_BELOW = 1e-4  # |log ratio| under which eq. 25 cancels, and its expansion is exact enough
 _RINGING = 1.9  # the relaxation from which most of the marginal error is the overshoot itself
 _CALM_EVERY = 60  # iterations between looks beneath it, which then cost a tenth of the time
-_CALM_SWEEPS = 5
+_CALM_SWEEPS = 5  # enough for the fast modes, which hold most of the overshoot
 _HOPELESS = -40.0  # log ratio under which the safe relaxation is 1 for any purpose
 
 
