@@ -4,6 +4,13 @@ import pytest
 
 import pot_accel
 
+# These import optional packages, and hold no examples.
+collect_ignore = [
+    "pot_accel/autodiff/jax.py",
+    "pot_accel/autodiff/torch.py",
+    "pot_accel/kernels/distributed.py",
+]
+
 
 @pytest.fixture(autouse=True)
 def _import_for_doctests(doctest_namespace):
