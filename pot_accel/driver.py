@@ -69,13 +69,14 @@ class Run:
         return self.stop in (Stop.BUDGET, Stop.CALLBACK)
 
     def approach(
-        self, cost: Cost, a: Array, b: Array, reg: float, g: Array, l1: float
+        self, cost: Cost, a: Array, b: Array, reg: float, g: Array, error: float, norm: str = "l1"
     ) -> Potentials:
-        """An early stage: from ``g`` to an l1 error, unchecked."""
-        l1 = max(min(l1, 1.0), _NEAR_FLOOR * _FLOOR * self.xp.eps)
-        kernel = self._kernel(cost, a, b, reg, g, l1)
+        """An early stage: from ``g`` to an error in the given norm, unchecked."""
+        size = 1.0 if norm == "l1" else self._norm
+        accuracy = max(min(error / size, 1.0), _NEAR_FLOOR * _FLOOR * self.xp.eps)
+        kernel = self._kernel(cost, a, b, reg, g, accuracy)
         self.regs.append(reg)
-        point = self._converge(kernel, kernel.start, l1, "l1")
+        point = self._converge(kernel, kernel.start, accuracy * size, norm)
         # Balancing the columns is free, and removes noise that extrapolation would magnify.
         return kernel.potentials(point._replace(g=point.g + point.step))
 

@@ -19,7 +19,6 @@ _WILDEST_HINT = 1e4  # times the scale of true potentials: more would drown the 
 
 def solve_entropic(run: Run, reg: float, tol: float, init: Any) -> Outcome:
     """Solve to an l2 error of ``tol``, from ``init`` if that helps."""
-    problem, outcome = run.problem, None
     if (hint := _hint(run, reg, init)) is not None:
         outcome = run.finish(reg, hint, tol, on_trial=run.method.anneal)
         if outcome and (run.interrupted or not run.method.anneal):
@@ -27,14 +26,13 @@ def solve_entropic(run: Run, reg: float, tol: float, init: Any) -> Outcome:
         if outcome and outcome.error <= tol and not _is_drowned(run, outcome):
             return outcome
         del outcome
-    cost, a, b = problem.cost, problem.a.working, problem.b.working
-    scale = annealing.spread(cost) if run.method.anneal else 0.0
-    outcome = run.finish(reg, _guess(run, cost, a, b, reg, tol, scale), tol)
+    scale = annealing.spread(run.problem.cost) if run.method.anneal else 0.0
+    outcome = run.finish(reg, _cold_start(run, reg, tol, scale), tol)
     assert outcome
     if run.method.anneal and _is_drowned(run, outcome):
         scale = abs(float(outcome.measurement.linear))
         del outcome
-        outcome = run.finish(reg, _guess(run, cost, a, b, reg, tol, scale), tol)
+        outcome = run.finish(reg, _cold_start(run, reg, tol, scale), tol)
         assert outcome
     return outcome
 
@@ -48,6 +46,17 @@ def _is_drowned(run: Run, outcome: Outcome) -> bool:
     size = float(run.xp.dot(run.problem.b.working, abs(outcome.potentials.g)))
     used = 1 + abs(float(outcome.measurement.linear)) / outcome.reg
     return size * run.xp.eps > _HARMLESS and size > _INFLATED * used
+
+
+def _cold_start(run: Run, reg: float, tol: float, scale: float) -> Array:
+    """The column potential from which the last stage sets out."""
+    cost, a, b = run.problem.cost, run.problem.a.working, run.problem.b.working
+    if not (run.method.anneal and (merged := cost.merge(a, b))):
+        return _guess(run, cost, a, b, reg, tol, scale)
+    g = _guess(run, merged.cost, merged.a, merged.b, reg, tol, scale)
+    for _ in range(2):  # The second mends what the first storage lost by drifting.
+        g = run.approach(merged.cost, merged.a, merged.b, reg, g, tol / 2, "l2").whole_g
+    return (g - np.log(merged.b))[merged.columns] + np.log(b)
 
 
 def _guess(run: Run, cost: Cost, a: Array, b: Array, reg: float, tol: float, scale: float) -> Array:

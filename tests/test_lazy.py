@@ -69,9 +69,7 @@ def test_the_budget_bounds_the_peak(dimension, reg):
     assert peak < 8e6 + 1000 * 6000
 
 
-def test_a_coarse_start_saves_stages(monkeypatch):
-    X, Y, a, b = clouds(1500, 1400)
-    plain = pot_accel.solve(PointCloud(X, Y + 1), a, b, 1e-3)
+def shapes_built_with_shortcuts(monkeypatch):
     monkeypatch.setattr(cloud, "_COARSEN_ABOVE", 10**6)
     seen = []
     monkeypatch.setattr(
@@ -79,6 +77,24 @@ def test_a_coarse_start_saves_stages(monkeypatch):
         "choose",
         lambda cost, *rest, choose=cloud.choose: seen.append(cost.shape) or choose(cost, *rest),
     )
+    return seen
+
+
+def test_equal_points_are_merged(monkeypatch):
+    X, Y, a, b = clouds(1500, 1400)
+    X, Y, seen = (8 * X).round() / 8, (8 * Y).round() / 8, shapes_built_with_shortcuts(monkeypatch)
+    result = pot_accel.solve(PointCloud(X, Y), a, b, 1e-2)
+    assert_solves(result, a, b, ot.dist(X, Y), 1e-2)
+    assert set(seen[:-1]) == {(len(np.unique(X, axis=0)), len(np.unique(Y, axis=0)))}
+    assert seen[-1] == (1500, 1400)
+    stopped = pot_accel.solve(PointCloud(X, Y), a, b, 1e-2, max_iter=3, warn=False)
+    assert (stopped.converged, stopped.n_iter) == (False, 3)
+
+
+def test_a_coarse_start_saves_stages(monkeypatch):
+    X, Y, a, b = clouds(1500, 1400)
+    plain = pot_accel.solve(PointCloud(X, Y + 1), a, b, 1e-3)
+    seen = shapes_built_with_shortcuts(monkeypatch)
     assert_solves(pot_accel.solve(PointCloud(X, Y + 1), a, b, 1e-3), a, b, ot.dist(X, Y + 1), 1e-3)
     assert 0 < seen.count((1500, 1400)) < plain.log["n_builds"]
 

@@ -3,8 +3,8 @@
 Columns are the nodes from 0, and rows the nodes from ``first_node``. An entry is strong if it
 reaches ``1 / column_scale``, or ``share`` of what its row holds beside its largest entry. A weak
 one is drawn in proportion to its size and given the weight of that threshold, so the graph's
-Laplacian is the plan's on average. Each function appends to ``ends`` and ``weights`` from ``size``
-and returns the new size; edges that do not fit are only counted.
+Laplacian is the plan's on average. Each function writes to ``ends`` and ``weights``, from ``size``
+if it takes one, and returns the new size; edges that do not fit are only counted.
 """
 
 import numpy as np
@@ -88,11 +88,10 @@ def from_sparse(
     first_node: int,
     ends: np.ndarray,
     weights: np.ndarray,
-    size: int,
     weak: np.ndarray,
 ) -> int:
     """Edges of ``u * K * v`` for compressed rows. Weak entries are summed in ``weak``."""
-    entries, scales = np.empty(len(v)), np.empty(len(v))
+    entries, scales, size = np.empty(len(v)), np.empty(len(v)), 0
     for i in range(len(u)):
         columns, row = indices[indptr[i] : indptr[i + 1]], values[indptr[i] : indptr[i + 1]]
         for k in range(len(row)):

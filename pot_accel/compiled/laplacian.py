@@ -12,18 +12,13 @@ from .jit import jit
 
 
 @jit
-def _sort_by_weight(edges: np.ndarray, weights: np.ndarray, count: int) -> None:
-    gap = count // 3 + 1  # Shell's sort: the lists are short.
-    while True:
-        for k in range(gap, count):
-            edge, weight, slot = edges[k], weights[k], k
-            while slot >= gap and weights[slot - gap] > weight:
-                edges[slot], weights[slot] = edges[slot - gap], weights[slot - gap]
-                slot -= gap
-            edges[slot], weights[slot] = edge, weight
-        if gap == 1:
-            return
-        gap = gap // 3 + 1
+def _sort(keys: np.ndarray, items: np.ndarray, sorted_keys: np.ndarray, out: np.ndarray) -> None:
+    """Sort by counting ranks. The lists are short, and mispredicted branches would cost more."""
+    for k in range(len(keys)):
+        key, rank = keys[k], 0
+        for j in range(len(keys)):
+            rank += (keys[j] < key) | ((keys[j] == key) & (j < k))
+        sorted_keys[rank], out[rank] = key, items[k]
 
 
 @jit
@@ -51,6 +46,7 @@ def factorise(
         following[h], head[node] = head[node], h
         degree[node] += 1
     slot = np.full(n, -1, np.int32)
+    found, found_weights = np.empty(n, np.int32), np.empty(n)
     star, star_weights, cumulative = np.empty(n, np.int32), np.empty(n), np.empty(n)
     for node in range(n):
         order[node] = node
@@ -70,15 +66,15 @@ def factorise(
             while h >= 0:
                 other, weight = ends[h], weights[h >> 1]
                 if weight > 0 and slot[other] < 0:
-                    slot[other], star[count], star_weights[count] = count, h, weight
+                    slot[other], found[count], found_weights[count] = count, h, weight
                     count += 1
                 elif weight > 0:
-                    star_weights[slot[other]] += weight
+                    found_weights[slot[other]] += weight
                     degree[other] -= 1
                 weights[h >> 1], h = 0.0, following[h]
             if size + count > len(values):
                 return False
-            _sort_by_weight(star, star_weights, count)
+            _sort(found_weights[:count], found, star_weights, star)
             heavier = 0.0
             for k in range(count - 1, -1, -1):
                 cumulative[k] = heavier
@@ -95,14 +91,10 @@ def factorise(
                 # The edge to this node is bent to a heavier neighbour, drawn by its weight.
                 chance += GOLDEN
                 chance -= int(chance)
-                low, high = k + 1, count - 1
-                while low < high:
-                    middle = (low + high) >> 1
-                    if cumulative[middle] <= chance * cumulative[k]:
-                        high = middle
-                    else:
-                        low = middle + 1
-                partner = ends[star[low]]
+                drawn, goal = 0, chance * cumulative[k]
+                for j in range(count):
+                    drawn += cumulative[j] > goal
+                partner = ends[star[max(drawn, k + 1)]]
                 ends[h ^ 1], weights[h >> 1] = partner, multiplier * cumulative[k]
                 following[h], head[partner] = head[partner], h
                 degree[partner] += 1

@@ -16,6 +16,7 @@ from .interface import (
     Index,
     LazyCost,
     Measurement,
+    Merged,
     Potentials,
     Storage,
     row_blocks,
@@ -39,6 +40,7 @@ _TILE_SHARE = 0.25  # of `max_memory`, for such a tile and its temporaries
 _TILE_ENTRY_BYTES = 32  # an entry and three temporaries
 _CLUSTER = 8  # points to a cluster of the coarse problem, which is then 64 times smaller
 _COARSEN_ABOVE = 2**24  # entries: smaller problems anneal faster than they cluster
+_MERGE_BELOW = 0.7  # of the pairs: with fewer distinct ones, merging repays its extra passes
 _NEGLIGIBLE = 1e-17  # relative: what the final check may skip, being below rounding
 _CANCELLED = 1e-6  # of the squared norms: a smaller squared distance has lost too many digits
 
@@ -132,6 +134,17 @@ class CloudCost(TiledCost, LazyCost):
             None, gamma, potentials, Anchor(gamma, potentials.whole_g, *even, _NEGLIGIBLE)
         )
 
+    def merge(self, a: np.ndarray, b: np.ndarray) -> Merged | None:
+        pairs = math.prod(self.shape)
+        if not self._spatial or pairs < _COARSEN_ABOVE:
+            return None
+        (X, rows), (Y, columns) = _distinct(self.X), _distinct(self.Y)
+        if len(X) * len(Y) > _MERGE_BELOW * pairs:
+            return None
+        order = spatial_order(X, _LEAF)
+        cost = CloudCost(X[order], Y, self.metric, self.max_memory)
+        return Merged(cost, np.bincount(rows, a)[order], np.bincount(columns, b), columns)
+
     def coarsen(self, a: np.ndarray, b: np.ndarray) -> Coarse | None:
         if not self._spatial or math.prod(self.shape) < _COARSEN_ABOVE:
             return None
@@ -173,6 +186,12 @@ def spatial_order(points: np.ndarray, leaf: int) -> np.ndarray:
         order = order[np.lexsort((placed[np.arange(len(points)), sides.argmax(1)[box]], box))]
         size //= 2
     return order
+
+
+def _distinct(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct points, and which of them each point is. Quantised data repeats itself."""
+    distinct, labels = np.unique(points, axis=0, return_inverse=True)
+    return distinct, labels.ravel()
 
 
 def _on_sphere(name: str, points: np.ndarray) -> np.ndarray:

@@ -26,7 +26,7 @@ class DenseStorage(Storage):
         cost.each_tile(
             lambda t: scans.fill(t.source, anchor.gamma, anchor.g, top[t.rows], K[t.rows])
         )
-        self._parts = threads.split(n, threads.shares(n * m))
+        self.parts = threads.split(n, threads.shares(n * m))
 
     def product(
         self, x: np.ndarray, w: np.ndarray, power: float, rough: bool = False
@@ -40,10 +40,10 @@ class DenseStorage(Storage):
             products.dense(K[rows], x, w[rows], float(power), s[rows], t)
             return t
 
-        return s, threads.total(multiply, self._parts)
+        return s, threads.total(multiply, self.parts)
 
     def entries(self) -> np.ndarray:
         return self.matrix
 
-    def tiles(self) -> Iterator[tuple[slice, Index, np.ndarray]]:
-        yield slice(0, len(self.top)), ALL, self.matrix
+    def tiles(self, rows: slice) -> Iterator[tuple[slice, Index, np.ndarray]]:
+        yield rows, ALL, self.matrix[rows]

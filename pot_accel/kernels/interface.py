@@ -7,7 +7,7 @@ build, and is all that a method sees.
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -102,6 +102,9 @@ class Storage(ABC):
     readable = False
     """Whether this process can get at the entries, by `entries` or by `tiles`."""
 
+    parts: Sequence[slice] = (ALL,)
+    """The rows, split for the threads, if ``K`` is not compressed."""
+
     @abstractmethod
     def product(self, x: Array, w: Array, power: float, rough: bool = False) -> tuple[Array, Array]:
         """``s = K @ x`` and ``K.T @ (w * s**power)``; if ``rough``, float32 arithmetic will do."""
@@ -110,8 +113,8 @@ class Storage(ABC):
         """``K`` as a matrix or as blocks of compressed rows, if this process stores it."""
         return None
 
-    def tiles(self) -> Iterator[tuple[slice, Index, np.ndarray]]:
-        """The rows, columns and entries of matrices that cover a ``K`` that is not compressed."""
+    def tiles(self, rows: slice) -> Iterator[tuple[slice, Index, np.ndarray]]:
+        """The rows, columns and entries of matrices that cover one of the `parts`."""
         raise out_of_reach()
 
 
@@ -149,6 +152,10 @@ class Cost(ABC):
         """An order of the rows in which this cost is faster, if there is one."""
         return None
 
+    def merge(self, a: Array, b: Array) -> "Merged | None":
+        """A smaller problem with the same solution, if many rows or columns are equal."""
+        return None
+
     def coarsen(self, a: Array, b: Array) -> "Coarse | None":
         """A much smaller problem whose solution is a good start, if there is one."""
         return None
@@ -178,6 +185,16 @@ class LazyCost(Cost):
     @abstractmethod
     def truncated(self, anchor: Anchor) -> Storage:
         """A storage that holds, as compressed rows in this process, the entries that matter."""
+
+
+class Merged(NamedTuple):
+    """The problem between the distinct rows and the distinct columns."""
+
+    cost: Cost
+    a: np.ndarray
+    b: np.ndarray
+    columns: np.ndarray
+    """Which of its columns each original one is."""
 
 
 class Coarse(NamedTuple):

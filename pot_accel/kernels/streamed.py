@@ -21,7 +21,7 @@ class StreamedStorage(Storage):
         self._cost, self._anchor, self._dtype = cost, anchor, dtype
         self._sketch = anchor._replace(accuracy=max(anchor.accuracy, _SKETCH))
         self.top = top = np.empty(cost.shape[0])
-        self.depth, self.reach = anchor.depth, REACH * anchor.depth
+        self.depth, self.reach, self.parts = anchor.depth, REACH * anchor.depth, cost.parts()
 
         def begin(tile: Tile) -> int:
             g = anchor.g[tile.columns]
@@ -46,11 +46,11 @@ class StreamedStorage(Storage):
                 t[j] += sums
             return t
 
-        return s, threads.total(multiply, self._cost.parts())
+        return s, threads.total(multiply, self.parts)
 
-    def tiles(self) -> Iterator[tuple[slice, Index, np.ndarray]]:
+    def tiles(self, rows: slice) -> Iterator[tuple[slice, Index, np.ndarray]]:
         anchor = self._sketch
-        for i, j, source in self._cost.tiles(slice(0, len(self.top)), anchor):
+        for i, j, source in self._cost.tiles(rows, anchor):
             g, top = anchor.g[j], np.empty(i.stop - i.start)
             K = np.empty((len(top), len(g)), self._dtype)
             scans.fill(source, anchor.gamma, g, top, K)

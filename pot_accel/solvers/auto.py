@@ -1,24 +1,25 @@
 """The choice of a method, made while running."""
 
 import math
-from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import ClassVar
 
 from ..kernels.kernel import Kernel, Point
 from .base import Context, Method
+from .hessian import DIRECT_COLUMNS
 from .newton import Newton
 from .rna import Rna
 
-_WINDOW = 5  # sweeps over which RNA's pace is judged: its errors fall in fits and starts
-_WORTH = 20  # sweeps still to go, from which Newton's steps and factorisations pay
+_WORTH = 20  # sweeps still to go, from which Newton's steps pay
+_DIRECT = 5, 0.0  # sweeps to watch RNA for, and the pace that loses to Newton with a dense factor
+_ITERATIVE = 8, 20.0  # the same without one: CG and its factors take 20 sweeps a decade, all told
 _RNA, _NEWTON = Rna(), Newton()
 
 
 @dataclass(frozen=True, kw_only=True)
 class Auto(Method):
-    """``rna`` for as long as it promises to finish soon, and ``newton`` from then on.
+    """``rna`` for as long as it keeps a good pace, and ``newton`` from then on.
 
     The log's ``method`` is the one that it ended with, and ``n_rna`` counts RNA's iterations.
     """
@@ -28,17 +29,21 @@ class Auto(Method):
 
     def iterate(self, kernel: Kernel, point: Point, context: Context) -> Iterator[Point]:
         if context.log.setdefault("method", "rna") == "rna":
-            errors, points = (
-                deque([context.error(point)], _WINDOW + 1),
-                _RNA.iterate(kernel, point, context),
-            )
-            while len(errors) <= _WINDOW or (
-                _WORTH * math.log(errors[0] / errors[-1])
-                > _WINDOW * math.log(errors[-1] / context.target)
-            ):
+            errors, points = [context.error(point)], _RNA.iterate(kernel, point, context)
+            limits = _DIRECT if len(kernel.b) <= DIRECT_COLUMNS else _ITERATIVE
+            while not _is_slow(errors, context.target, *limits):
                 point = next(points)
                 context.log["n_rna"] = context.log.get("n_rna", 0) + 1
                 yield point
-                errors.append(context.error(point))
+                errors.append(min(errors[-1], context.error(point)))
             context.log["method"] = "newton"
         yield from _NEWTON.iterate(kernel, point, context)
+
+
+def _is_slow(errors: list[float], target: float, watch: int, pace: float) -> bool:
+    """Whether the errors take more than ``pace`` sweeps a decade, with many still to go."""
+    if len(errors) <= watch:
+        return False
+    sweeps = max(watch, len(errors) // 2)  # RNA's errors fall in fits and starts.
+    gained, left = math.log10(errors[-1 - sweeps] / errors[-1]), math.log10(errors[-1] / target)
+    return sweeps > pace * gained and sweeps * left > _WORTH * gained

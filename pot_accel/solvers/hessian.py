@@ -19,7 +19,7 @@ _BUILDERS: dict[str, Callable[[Plan, Array], Operator]] = {
 }
 PRECONDITIONERS = ("auto", *_BUILDERS)
 
-_DIRECT_COLUMNS = 256  # beyond this a dense factor takes longer than an approximate one
+DIRECT_COLUMNS = 256  # beyond this a dense factor takes longer than an approximate one
 _COLUMNS_PER_ITERATION = 24  # a dense factor costs about one CG iteration for this many columns
 _PASSES = 5  # CG iterations that take as long as reading the entries for an approximate factor
 _STALE = 0.5  # nats of movement after which an approximate factor is worse than it costs to renew
@@ -83,7 +83,7 @@ class HessianSolver:
         if self._choice != "auto" or not storage.readable:
             return self._choice.replace("auto", "diagonal"), 0, 0
         dense = isinstance(storage.entries(), np.ndarray)
-        if dense and m <= _DIRECT_COLUMNS:
+        if dense and m <= DIRECT_COLUMNS:
             return "cholesky", m // _COLUMNS_PER_ITERATION, 1
         work = storage.size / (ENTRY_WORK if dense else 1) + _NODE_WORK * (n + m)
         edges = preconditioners.graph_size(plan)[1] / work

@@ -1,11 +1,15 @@
 """Approximate inverses of the semi-dual Hessian ``diag(columns + extra) - P.T @ (P / rows)``."""
 
+from collections.abc import Callable, Sequence
+from typing import Any
+
 import numpy as np
 from scipy.linalg import blas, lapack
 
 from ..backend import Array
-from ..compiled import edges, laplacian
+from ..compiled import edges, laplacian, threads
 from ..kernels.entries import as_matrix
+from ..kernels.interface import Rows
 from ..kernels.kernel import Plan
 from .cg import Operator
 
@@ -80,30 +84,56 @@ def graph_size(plan: Plan) -> tuple[float, int]:
 
 def _graph(plan: Plan, extra: Array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The ends and weights of the edges, and the mass of each column that was left to chance."""
-    (share, room), (u, v), columns = graph_size(plan), (plan.u, plan.v), plan.point.columns
-    m, entries, coupling = len(v), plan.storage.entries(), columns
+    (share, expected), storage, u, v = graph_size(plan), plan.storage, plan.u, plan.v
+    m, entries = len(v), storage.entries()
     if isinstance(entries, list):
-        # Near a permutation most of a column is coupled to itself, and must not set the scale.
-        squares, w = np.zeros(m), u * (u / plan.point.rows)
-        for rows, *block in entries:
-            edges.add_squares(*block, w[rows], squares)
-        coupling = np.maximum(columns - squares * v * v, _ROUNDING * columns)
-    scale, nodes = 1 / (share * (coupling + extra)), np.arange(m, dtype=np.uint32)
-    room *= 2
-    while True:
-        ends, weights, size = np.empty(2 * room, np.int32), np.empty(room), 0
-        if isinstance(entries, list):
-            weak = np.zeros(m)
-            for i, *block in entries:
-                size = edges.from_sparse(
-                    *block, u[i], v, scale, share, m + i.start, ends, weights, size, weak
-                )
-        else:
-            weak = columns
-            for i, j, K in plan.storage.tiles():
-                size = edges.from_dense(
-                    K, nodes[j], u[i], v[j], scale[j], share, m + i.start, ends, weights, size
-                )
-        if size <= room:
-            return ends[: 2 * size], weights[:size], weak
-        room = size
+        scale = 1 / (share * (_coupling(plan, entries) + extra))
+        weak = {block.rows.start: np.zeros(m) for block in entries}
+
+        def from_block(block: Rows, *out: np.ndarray) -> int:
+            i, left = block.rows, weak[block.rows.start]
+            left[:] = 0
+            return int(
+                edges.from_sparse(*block[1:], u[i], v, scale, share, m + i.start, *out, left)
+            )
+
+        return *_collect(from_block, entries, expected), np.sum([*weak.values()], axis=0)
+
+    scale, nodes = 1 / (share * (plan.point.columns + extra)), np.arange(m, dtype=np.uint32)
+
+    def from_tiles(rows: slice, *out: np.ndarray) -> int:
+        size = 0
+        for i, j, K in storage.tiles(rows):
+            size = edges.from_dense(
+                K, nodes[j], u[i], v[j], scale[j], share, m + i.start, *out, size
+            )
+        return size
+
+    return *_collect(from_tiles, storage.parts, expected), plan.point.columns
+
+
+def _collect(
+    draw: Callable[..., int], parts: Sequence[Any], expected: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The edges of all parts, drawn on all threads."""
+
+    def collect(part: Any) -> tuple[np.ndarray, np.ndarray]:
+        room = 2 * expected // len(parts)
+        while True:
+            ends, weights = np.empty(2 * room, np.int32), np.empty(room)
+            size = draw(part, ends, weights)
+            if size <= room:
+                return ends[: 2 * size], weights[:size]
+            room = size
+
+    ends, weights = zip(*threads.run(collect, parts), strict=True)
+    return np.concatenate(ends), np.concatenate(weights)
+
+
+def _coupling(plan: Plan, blocks: list[Rows]) -> np.ndarray:
+    """The Hessian's diagonal. Near a permutation it is far below the columns' sums."""
+    columns, squares = plan.point.columns, np.zeros(len(plan.v))
+    w = plan.u * (plan.u / plan.point.rows)
+    for rows, *block in blocks:
+        edges.add_squares(*block, w[rows], squares)
+    return np.asarray(np.maximum(columns - squares * plan.v**2, _ROUNDING * columns))
