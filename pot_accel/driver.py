@@ -76,6 +76,7 @@ class Run:
         accuracy = max(min(error / size, 1.0), _NEAR_FLOOR * _FLOOR * self.xp.eps)
         kernel = self._kernel(cost, a, b, reg, g, accuracy)
         self.regs.append(reg)
+        self.context.warm = False
         point = self._converge(kernel, kernel.start, accuracy * size, norm)
         # Balancing the columns is free, and removes noise that extrapolation would magnify.
         return kernel.potentials(point._replace(g=point.g + point.step))
@@ -87,6 +88,7 @@ class Run:
         """
         problem, accuracy = self.problem, tol / self._norm
         self.regs.append(reg)
+        self.context.warm = on_trial
         for check in itertools.count(1):
             kernel = self._kernel(
                 problem.cost, problem.a.working, problem.b.working, reg, g, accuracy

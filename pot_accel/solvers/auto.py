@@ -14,6 +14,7 @@ from .rna import Rna
 _WORTH = 20  # sweeps still to go, from which Newton's steps pay
 _DIRECT = 5, 0.0  # sweeps to watch RNA for, and the pace that loses to Newton with a dense factor
 _ITERATIVE = 8, 20.0  # the same without one: CG and its factors take 20 sweeps a decade, all told
+_WARM = 3, 0.0  # the same after a warm start, whose local errors flatter RNA's pace
 _RNA, _NEWTON = Rna(), Newton()
 
 
@@ -31,6 +32,7 @@ class Auto(Method):
         if context.log.setdefault("method", "rna") == "rna":
             errors, points = [context.error(point)], _RNA.iterate(kernel, point, context)
             limits = _DIRECT if len(kernel.b) <= DIRECT_COLUMNS else _ITERATIVE
+            limits = _WARM if context.warm else limits
             while not _is_slow(errors, context.target, *limits):
                 point = next(points)
                 context.log["n_rna"] = context.log.get("n_rna", 0) + 1

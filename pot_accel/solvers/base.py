@@ -20,6 +20,8 @@ class Context:
     """The field of a point by which this stage is judged: ``"l1"`` or ``"l2"``."""
     target: float = 0.0
     """The error at which this stage ends."""
+    warm: bool = False
+    """Whether this stage sets out from the caller's potentials, in place of annealing."""
     log: dict[str, Any] = field(default_factory=dict)
     """Entries for the result's log."""
     memory: dict[str, Any] = field(default_factory=dict)
