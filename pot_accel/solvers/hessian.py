@@ -19,8 +19,9 @@ _BUILDERS: dict[str, Callable[[Plan, Array], Operator]] = {
 }
 PRECONDITIONERS = ("auto", *_BUILDERS)
 
-DIRECT_COLUMNS = 256  # beyond this a dense factor takes longer than an approximate one
-_COLUMNS_PER_ITERATION = 24  # a dense factor costs about one CG iteration for this many columns
+DIRECT_COLUMNS = 200  # beyond this a dense factor takes longer than an approximate one
+_COLUMNS_PER_PRODUCT = 4  # a dense factor costs about one product for this many columns
+_CALL_WORK = 60_000  # dense entries whose product takes as long as Python's share of an iteration
 _PASSES = 5  # CG iterations that take as long as reading the entries for an approximate factor
 _STALE = 0.5  # nats of movement after which an approximate factor is worse than it costs to renew
 _STEPS_AHEAD = 1.5  # a factor is worth more than one solve: it is reused, and the diagonal slows
@@ -84,7 +85,7 @@ class HessianSolver:
             return self._choice.replace("auto", "diagonal"), 0, 0
         dense = isinstance(storage.entries(), np.ndarray)
         if dense and m <= DIRECT_COLUMNS:
-            return "cholesky", m // _COLUMNS_PER_ITERATION, 1
+            return "cholesky", int(m / _COLUMNS_PER_PRODUCT * n * m / (n * m + _CALL_WORK)), 1
         work = storage.size / (ENTRY_WORK if dense else 1) + _NODE_WORK * (n + m)
         edges = preconditioners.graph_size(plan)[1] / work
         return "laplacian", _PASSES + _EDGE_WORK * edges, _PACE * (1 + _APPLY_WORK * edges)

@@ -4,9 +4,9 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from scipy.linalg import blas, lapack
 
 from ..backend import Array
+from ..compiled import cholesky as dense
 from ..compiled import edges, laplacian, threads
 from ..kernels.entries import as_matrix
 from ..kernels.interface import Rows
@@ -29,15 +29,18 @@ def diagonal(plan: Plan, extra: Array) -> Operator:
 
 def cholesky(plan: Plan, extra: Array) -> Operator:
     """The exact inverse, by a dense factorisation."""
-    u, v, point = plan.u, plan.v, plan.point
-    root = as_matrix(plan.storage, len(v)) * (u / np.sqrt(point.rows))[:, None]
-    root += 1e-150  # Products of smaller entries would be subnormal, and very slow.
-    hessian = blas.dsyrk(-1.0, root.T, lower=True)
-    hessian.T.reshape(-1)[:: len(v) + 1] += (point.columns * (1 + _ROUNDING) + extra) / (v * v)
-    factor, failed = lapack.dpotrf(hessian, lower=True, clean=False, overwrite_a=True)
-    if failed:
+    point, m = plan.point, len(plan.v)
+    scale, factor = 1 / np.sqrt(point.columns * (1 + _ROUNDING) + extra), np.zeros((m, m))
+    K, u = as_matrix(plan.storage, m), plan.u / np.sqrt(point.rows)
+    if not dense.factorise(K, u, plan.v * scale, factor):
         return diagonal(plan, extra)
-    return lambda residual: lapack.dpotrs(factor, residual / v, lower=True, overwrite_b=True)[0] / v
+
+    def solve(residual: Array) -> Array:
+        x = scale * residual
+        dense.solve(factor, x)
+        return scale * x
+
+    return solve
 
 
 def approximate_cholesky(plan: Plan, extra: Array) -> Operator:
