@@ -43,3 +43,10 @@ def test_the_default_is_far_ahead_of_sinkhorn():
     assert_solves(result, a, b, M, 0.005)
     assert "n_rejected" in result.log
     assert sinkhorn_errors(a, b, M, 0.005, 4 * result.n_sweeps)[-1] > 1e-9
+
+
+def test_a_plateau_is_crossed():
+    """A millionth of the mass must pay 500 nats, and Sinkhorn gains about a millionth a step."""
+    a, b, M = [0.5 + 1e-6, 0.5 - 1e-6], [0.5, 0.5], 1 - np.eye(2)
+    result = pot_accel.solve(M, a, b, 2e-3, "rna", anneal=False, max_iter=2000)
+    assert_allclose(result.plan, [[0.5, 1e-6], [0, 0.5 - 1e-6]], atol=1e-9)

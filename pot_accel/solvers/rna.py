@@ -1,5 +1,6 @@
 """Regularised nonlinear acceleration: Thibault, Chizat, Dossal and Papadakis, section 3."""
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -10,6 +11,9 @@ from ..backend import Array, Ops
 from ..compiled import vectors
 from ..kernels.kernel import Kernel, Point
 from .base import Context, Method
+
+_WATCH = 50  # iterations: far more than the pauses of healthy extrapolation
+_FLAT = 0.01  # of the error: a larger change in that time is slow progress, not a plateau
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,7 +29,7 @@ class Rna(Method):
     ridge : float, default 1e-10
         The paper's lambda, relative to the trace of the residuals' Gram matrix.
     safeguard : bool, default True
-        Keep an extrapolation only if the dual objective does not fall.
+        Keep an extrapolation only if the dual objective does not fall, and stride over plateaus.
     """
 
     order: int = 8
@@ -46,7 +50,8 @@ class Rna(Method):
         # In this norm the linearised iteration is symmetric, and light columns cannot dominate.
         scale = xp.sqrt(kernel.b)
         context.log.setdefault("n_rejected", 0)
-        while True:
+        earlier = point
+        for n_iter in itertools.count(1):
             image = point.g + (point.step if self.relaxation == 1 else self.relaxation * point.step)
             trial = kernel.sweep(memory.mix(image, scale * point.step))
             if self.safeguard and not kernel.gain(point, trial) >= 0:
@@ -54,7 +59,26 @@ class Rna(Method):
                 memory.clear()
                 context.log["n_rejected"] += 1
             point = trial
+            if self.safeguard and self.order > 1 and n_iter % _WATCH == 0:
+                if abs(point.l2 - earlier.l2) < _FLAT * point.l2:
+                    point = _stride(kernel, point, point.g - earlier.g)
+                    memory.clear()
+                earlier = point
             yield point
+
+
+def _stride(kernel: Kernel, point: Point, direction: Array) -> Point:
+    """Go on in doubling steps while the dual rises.
+
+    On a plateau the residuals are all equal, and mixing them tells nothing of how far to go.
+    """
+    (size,) = kernel.xp.floats(abs(direction).max())
+    while 0 < size <= kernel.longest_step:
+        trial = kernel.sweep(point.g + direction)
+        if not trial.dual > point.dual:
+            break
+        point, direction, size = trial, 2 * direction, 2 * size
+    return point
 
 
 class _Memory:
