@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import ClassVar
 
 from .. import checks
 from ..kernels.kernel import Kernel, Point
@@ -40,6 +41,10 @@ class Sor(Method):
     estimate_after: int = 10
     safeguard: bool = True
     security: float = 1e-3
+
+    patience: ClassVar[int] = (
+        15_000  # Near a relaxation of 2 the error rises for thousands of steps.
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
