@@ -43,10 +43,9 @@ def _programs(rng):
     )  # fmt: skip
     X, Y = rng.random((2, 256, 64, 2))
     M = ((X[:, :, None] - Y[:, None]) ** 2).sum(3)
-    yield (
-        "solve_batch, 256 of 64 x 64, reg 1e-2",
-        lambda: ot.solve_batch(M, 1e-2, max_iter=10**5).plan,
-    )
+    batch = partial(ot.solve_batch, M, 1e-2, max_iter=10**5)
+    yield "solve_batch, 256 of 64 x 64, reg 1e-2", lambda: batch().plan
+    yield "the same with POT's method='sinkhorn'", lambda: batch(method="sinkhorn").plan
 
 
 def _rows(seed):

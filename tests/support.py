@@ -10,6 +10,7 @@ import ot
 from scipy.special import logsumexp
 
 METHODS = ("auto", "sor", "rna", "newton", "greedy_stochastic", "mdot_pncg")
+BATCH = "solver" if ot.__version__.startswith("0.9.6") else "method"
 PRODUCT_METHODS = tuple(name for name in METHODS if name != "greedy_stochastic")
 
 

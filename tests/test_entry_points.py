@@ -5,7 +5,7 @@ import ot
 import ot.coot
 import pytest
 from numpy.testing import assert_allclose
-from support import clouds, reference, unit
+from support import BATCH, clouds
 
 import pot_accel
 from pot_accel.solvers.sor import Sor
@@ -15,7 +15,6 @@ M, C1, C2, REG = ot.dist(X, Y), ot.dist(X), ot.dist(Y), 0.2
 LABELS = np.arange(20) % 2
 # POT's barycenter divides its first change by inf.
 pytestmark = pytest.mark.filterwarnings("ignore:invalid value:RuntimeWarning:ot.solvers._bary")
-BATCH = "solver" if ot.__version__.startswith("0.9.6") else "method"
 
 
 @pytest.fixture
@@ -214,18 +213,3 @@ def test_transform_of_new_samples_at_small_reg():
     assert_allclose(
         model.transform(Xs=X + 1e-12, batch_size=7), 20 * model.coupling_ @ (Y + 1), rtol=1e-6
     )
-
-
-@pytest.mark.skipif(not hasattr(ot, "solve_batch"), reason="this POT has no solve_batch")
-def test_a_zero_padded_batch():
-    u, v = (
-        np.stack([a, unit(a * (np.arange(20) < 7))]),
-        np.stack([b, unit(b * (np.arange(15) < 9))]),
-    )
-    result = ot.solve_batch(np.stack([M, M]), 0.05, u, v, tol=1e-10, **{BATCH: "auto"})
-    assert_allclose(
-        result.plan, [reference(*pair, M, 0.05) for pair in zip(u, v, strict=True)], atol=1e-9
-    )
-    assert np.isfinite(result.value).all()
-    with pytest.warns(UserWarning, match="2 of 2 failed"):
-        ot.solve_batch(np.stack([M, M]), 0.01, max_iter=1, **{BATCH: "sor"})

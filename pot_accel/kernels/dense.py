@@ -9,7 +9,7 @@ from .interface import ALL, Anchor, Index, Storage
 from .tiles import TiledCost
 
 # What is left of exp's range in each format after the span of the weights.
-_DEPTHS = {np.float32: 40.0, np.float64: 200.0}
+DEPTHS = {np.float32: 40.0, np.float64: 200.0}
 
 
 class DenseStorage(Storage):
@@ -21,7 +21,7 @@ class DenseStorage(Storage):
         n, m = cost.shape
         self.matrix = K = np.empty((n, m), dtype)
         self.top = top = np.empty(n)
-        self.depth = self.reach = _DEPTHS[dtype]
+        self.depth = self.reach = DEPTHS[dtype]
         self.size, self.nbytes = n * m, K.nbytes
         cost.each_tile(
             lambda t: scans.fill(t.source, anchor.gamma, anchor.g, top[t.rows], K[t.rows])

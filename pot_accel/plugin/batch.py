@@ -1,5 +1,6 @@
 """``ot.solve_batch`` and ``ot.solve_sample_batch``."""
 
+from functools import partial
 from typing import Any
 
 from ot.utils import OTResult
@@ -40,11 +41,12 @@ def _solve(call: Call, route: Route) -> OTResult:
                 f"`{name}` must have one row for each of the {len(M)} problems, got {len(weights)}."
             )
     options = {
+        "warn": False,
         "rtol" if is_unregularised(call["reg"]) else "tol": call["tol"],
         "max_iter": call["max_iter"],
     }
     problems = zip(*([None] * len(M) if x is None else x for x in (M, a, b)), strict=True)
-    results = [solve_as_pot(call, route, *problem, warn=False, **options) for problem in problems]
+    results = list(route.solve_each(partial(solve_as_pot, call), [*problems], call["reg"], options))
 
     failed = [k for k, result in enumerate(results) if result.status.startswith("Sinkhorn")]
     status = results[0].status
@@ -58,12 +60,11 @@ def _solve(call: Call, route: Route) -> OTResult:
         nx.stack([getattr(result, name) for result in results])
         for name in ("plan", "potential_a", "potential_b", "value", "value_linear")
     )
-    if (
-        call["grad"] == "envelope" and nx.__name__ != "numpy"
-    ):  # Here POT gives the plan as its gradient.
+    if call["grad"] == "envelope" and nx.__name__ != "numpy":  # POT's gradient here is the plan.
         linear = nx.sum(plan * nx.where(plan > 0, M, plan), axis=(1, 2))
+    known = isinstance(results[0].n_iter, int)  # Under `jax.jit` it is traced.
     log = {
-        "n_iter": max(len(result.log["err"]) for result in results),
+        "n_iter": max(result.n_iter for result in results) if known else None,
         "method": route.method,
         "converged": [result.converged for result in results],
     }

@@ -4,12 +4,14 @@ import logging
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import partial
 from typing import Any, NamedTuple
 
 from .. import api
 from ..result import Result
 from ..settings import configure
 from ..solvers.registry import is_registered
+from ..together import Triple, solve_together
 from .seams import Call
 
 logger = logging.getLogger("pot_accel")
@@ -27,6 +29,17 @@ class Route(NamedTuple):
 
     def solve(self, cost: Any, a: Any, b: Any, reg: Any, **options: Any) -> Result:
         return api.solve(cost, a, b, reg, self.method, **options | self.options)
+
+    def solve_each(
+        self,
+        solve: Callable[..., Result],
+        problems: list[Triple],
+        reg: Any,
+        options: dict[str, Any],
+    ) -> Iterator[Result]:
+        """``solve(route, M, a, b, **options)`` for many problems, together where that pays."""
+        bare = partial(solve, self._replace(options={}))
+        return solve_together(bare, problems, reg, self.method, options | self.options)
 
 
 class _Scopes:

@@ -1,6 +1,7 @@
 """``ot.sinkhorn`` and ``ot.sinkhorn2``: their keywords, their log and their 2-D ``b``."""
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -125,8 +126,15 @@ def _solve(call: Call, route: Route) -> Any:
     if not b.shape[1]:
         raise ValueError(f"`b` must have at least one column, got shape {tuple(b.shape)}.")
     init, costs, logs = options.pop("init", None), [], []
-    for k in range(b.shape[1]):  # One plan at a time is in memory.
-        result = route.solve(M, a, b[:, k], reg, init=_column_init(init, k), **options)
+    problems = [(M, a, b[:, k]) for k in range(b.shape[1])]
+    if init is None:
+        results = route.solve_each(partial(Route.solve, reg=reg), problems, reg, options)
+    else:
+        results = (
+            route.solve(*problem, reg, init=_column_init(init, k), **options)
+            for k, problem in enumerate(problems)
+        )
+    for result in results:  # One plan at a time is in memory.
         costs.append(result.value_linear)
         logs += [log_of(result)] if call["log"] else []
     nx = backend_of(costs[0])
@@ -135,8 +143,6 @@ def _solve(call: Call, route: Route) -> Any:
 
 def _column_init(init: Any, k: int) -> Any:
     """A column's warm start, from a pair of vectors, a pair of matrices or a list of pairs."""
-    if init is None:
-        return None
     if init[0] is None or (isinstance(init[0], tuple | list) and np.ndim(init[0][0])):
         return init[k]
     return tuple(x[:, k] if len(getattr(x, "shape", ())) == 2 else x for x in init)
