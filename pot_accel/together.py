@@ -24,7 +24,7 @@ from .solvers.greedy import GreedyStochastic
 Triple = tuple[Any, Any, Any]
 """A cost matrix and its two weights."""
 
-_FEWEST = 4  # problems that repay the joint solve's own overhead
+_FEWEST = 8  # problems that repay the joint solve's own overhead
 _ENTRIES = 2**20  # of one joint solve, whose kernel then stays in cache
 _SMALL = 2**15  # entries of one problem: beyond this its products outweigh Python's share
 _SHARPEST = 600.0  # spread / reg from which a problem needs its own factorisations

@@ -23,11 +23,14 @@ def one_by_one(M, a, b, reg):
 
 @pytest.fixture
 def widths(monkeypatch):
-    """The number of columns of each kernel on which Newton's method has run."""
+    """The number of columns of each kernel on which Newton's method has made a step."""
     seen, iterate = [], Newton.iterate
-    monkeypatch.setattr(
-        Newton, "iterate", lambda *args: seen.append(len(args[1].b)) or iterate(*args)
-    )
+
+    def watched(self, kernel, *rest):
+        seen.append(len(kernel.b))
+        yield from iterate(self, kernel, *rest)
+
+    monkeypatch.setattr(Newton, "iterate", watched)
     return seen
 
 

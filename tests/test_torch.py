@@ -187,7 +187,7 @@ def test_the_grad_argument_of_ot_solve(grad, reg_type):
 @pytest.mark.skipif(not hasattr(ot, "solve_batch"), reason="this POT has no solve_batch")
 def test_the_gradient_of_a_batch():
     def gradients():
-        (cost,) = leaves(np.stack([M, M**2, M / 2, M**3]))
+        (cost,) = leaves(np.stack([M**power for power in np.linspace(1, 2, 8)]))
         result = ot.solve_batch(cost, 0.1, tol=1e-12)
         return torch.autograd.grad(result.value.sum() + 2 * result.value_linear[0], cost)
 
