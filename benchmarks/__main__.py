@@ -24,7 +24,7 @@ def main():
     parser.add_argument(
         "--cases", nargs="+", choices=CASES, default=list(CASES), help="of the race"
     )
-    parser.add_argument("--limit", type=float, default=10, help="seconds for a peer in the race")
+    parser.add_argument("--limit", type=float, default=20, help="seconds for a peer in the race")
     parser.add_argument("--device", help="for POT and us: a torch device such as cuda, or cupy")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--output", default=Path(__file__).parents[1] / "docs" / "results")

@@ -6,14 +6,14 @@ from functools import partial
 import numpy as np
 
 from . import cases
-from .report import cell
 from .timing import isolated, resident_peak, timed
 
 _L1 = 1e-6
 
 
-def _cloud(n, seed):
-    return cases.pixels(np.random.default_rng(seed), n)
+def _cloud(kind, n, seed):
+    rng = np.random.default_rng(seed)
+    return cases.pixels(rng, n) if kind == "colours" else rng.random((2, n, 3))
 
 
 def _images():
@@ -26,13 +26,11 @@ def _ours(kind, size, reg, seed):
     if kind == "grid":
         cost, (a, b) = pot_accel.Grid((size, size)), _images()
     else:
-        cost, a, b = (
-            pot_accel.PointCloud(*_cloud(size, seed)),
-            cases.uniform(size),
-            cases.uniform(size),
-        )
+        cost = pot_accel.PointCloud(*_cloud(kind, size, seed))
+        a = b = cases.uniform(size)
         for budget in (1e6, 1e9):  # to compile
-            pot_accel.solve(pot_accel.PointCloud(*_cloud(1500, seed), max_memory=budget), reg=reg)
+            small = pot_accel.PointCloud(*_cloud(kind, 1500, seed), max_memory=budget)
+            pot_accel.solve(small, reg=reg, method="newton")
     # The l2 tolerance that guarantees the l1 error.
     result, seconds = timed(
         partial(pot_accel.solve, cost, a, b, reg, tol=_L1 / math.sqrt(2 * len(a)))
@@ -44,7 +42,7 @@ def _ours(kind, size, reg, seed):
 def _pot(kind, size, reg, seed):
     import ot
 
-    X, Y = _cloud(size, seed)
+    X, Y = _cloud(kind, size, seed)
     yield "ready"
     yield timed(
         partial(
@@ -73,7 +71,9 @@ def _ott(kind, size, reg, seed):
             geometry, *weights, threshold=_L1, max_iterations=10**5, momentum=momentum
         ).converged
 
-    arrays = [jax.numpy.asarray(x) for x in (_images() if kind == "grid" else _cloud(size, seed))]
+    arrays = [
+        jax.numpy.asarray(x) for x in (_images() if kind == "grid" else _cloud(kind, size, seed))
+    ]
     compiled = jax.jit(solve).lower(*arrays).compile()
     yield "ready"
     converged, seconds = timed(lambda: bool(compiled(*arrays)))
@@ -83,10 +83,11 @@ def _ott(kind, size, reg, seed):
 def _rows(seed):
     # A peer gets this many times our own time, and is then stopped.
     for *problem, peers in [
-        ("cloud", 10_000, 1e-3, {_pot: 21, _ott: 6}),
-        ("grid", 256, 1e-3, {_ott: 6}),
-        ("grid", 256, 1e-4, {_ott: 6}),
-        ("cloud", 100_000, 1e-3, {}),
+        ("colours", 10_000, 1e-3, {_pot: 50, _ott: 50}),
+        ("grid", 256, 1e-3, {_ott: 20}),
+        ("grid", 256, 1e-4, {_ott: 10}),
+        ("colours", 100_000, 1e-3, {}),
+        ("cube", 100_000, 1e-3, {}),
     ]:
         seconds, *rest = isolated(_ours, *problem, seed)
 
@@ -94,36 +95,27 @@ def _rows(seed):
             if peer not in peers:
                 return "not run"
             found = isolated(peer, *problem, seed, limits=(None, peers[peer] * seconds))
-            return (
-                f">{peers[peer]}"
-                if found is None
-                else found
-                if isinstance(found, str)
-                else cell(found / seconds)
-            )
+            if found is None:
+                return f">{peers[peer]}"
+            return found if isinstance(found, str) else found / seconds
 
         yield ["{} {}, reg {:g}".format(*problem), seconds, *rest, ratio(_pot), ratio(_ott)]
 
 
-def _cluster(seed):
+def _cluster(workers, seed):
     from distributed import Client
 
     import pot_accel
 
-    X, Y = _cloud(6000, seed)
-    for workers in (1, 2):
-        with Client(
-            n_workers=workers,
-            threads_per_worker=1,
-            host="127.0.0.1",
-            dashboard_address="127.0.0.1:0",
-        ) as client:
-            # So little memory that every sweep computes its costs anew, as on a large problem.
-            solve = partial(pot_accel.solve, reg=1e-2, tol=1e-6, client=client, max_memory=1e6)
-            solve(pot_accel.PointCloud(X[:1000], Y[:1000]))
-            result, seconds = timed(partial(solve, pot_accel.PointCloud(X, Y)))
-            tiny, overhead = timed(partial(solve, pot_accel.PointCloud(X[:50], Y[:50])))
-        yield [workers, seconds, result.n_sweeps, 1e3 * overhead / tiny.n_sweeps]
+    X, Y = _cloud("cube", 20_000, seed)
+    address = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with Client(n_workers=workers, threads_per_worker=1, **address) as client:
+        # So little memory that every sweep computes its costs anew, as on a large problem.
+        solve = partial(pot_accel.solve, reg=1e-2, tol=1e-8, client=client, max_memory=1e6)
+        solve(pot_accel.PointCloud(X[:5000], Y[:5000]))
+        _, seconds = timed(partial(solve, pot_accel.PointCloud(X, Y)))
+        tiny, overhead = timed(partial(solve, pot_accel.PointCloud(X[:50], Y[:50])))
+    yield [workers, seconds, 1e3 * overhead / tiny.n_sweeps]
 
 
 def run(report, options):
@@ -144,6 +136,7 @@ def run_cluster(report, options):
     """One Dask worker against two."""
     report.table(
         "cluster",
-        ["workers", "seconds", "sweeps", "ms per sweep of a tiny problem"],
-        _cluster(options.seed),
+        ["workers", "seconds", "ms per sweep of a tiny problem"],
+        # Each in its own process, because a local cluster sets OMP_NUM_THREADS there.
+        (isolated(_cluster, workers, options.seed) for workers in (1, 2)),
     )

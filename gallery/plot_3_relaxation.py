@@ -3,7 +3,7 @@ What the relaxation does
 ========================
 
 Overrelaxation goes past each of Sinkhorn's half steps by a factor between 1 and 2. Theory gives the
-rate for every factor, with a sharp optimum that the default finds while running.
+rate for every factor, with a sharp optimum that the default approaches while running.
 """
 
 import matplotlib.pyplot as plt

@@ -2,7 +2,7 @@
 Domain adaptation, unchanged
 ============================
 
-A classifier of digits meets images that are washed out and shifted by a pixel.
+A classifier of digits meets images that are faint, and lie on a blotchy background.
 POT's class-regularised transport has no ``method`` argument, and ``use`` reaches it all the same.
 """
 
@@ -19,7 +19,7 @@ import pot_accel
 
 X, y = load_digits(return_X_y=True)
 Xs, ys, yt = X[::2], y[::2], y[1::2]
-Xt = 8 + np.roll(X[1::2], 1, axis=1) / 2
+Xt = X[1::2] / 3 + 12 * np.random.default_rng(0).random(64)
 
 start = time.perf_counter()
 with pot_accel.use("auto"):

@@ -8,6 +8,7 @@ and ``apply`` tells where the plan sends each pixel's brightness.
 
 import matplotlib.pyplot as plt
 import numpy as np
+from scipy.ndimage import gaussian_filter
 from sklearn.datasets import load_sample_images
 
 import pot_accel
@@ -19,7 +20,10 @@ result = pot_accel.solve(pot_accel.Grid((side, side)), a, b, reg=2e-4)
 
 pixels = np.indices((side, side)).reshape(2, -1).T
 destinations = result.apply(pixels) / result.marginal_a.clip(1e-300)[:, None]
-halfway = np.histogram2d(*(pixels + destinations).T / 2, 80, [[0, side]] * 2, weights=a.ravel())[0]
+middles = (pixels + destinations).T / 2
+halfway = gaussian_filter(
+    np.histogram2d(*middles, 3 * side, [[0, side]] * 2, weights=a.ravel())[0], 2.5
+)
 
 _, axes = plt.subplot_mosaic("ABC;DDD", figsize=(9, 6), layout="constrained")
 for name, title, image in zip("ABC", ("source", "halfway", "target"), (a, halfway, b), strict=True):

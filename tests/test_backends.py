@@ -62,6 +62,7 @@ def test_invalid_costs(backend):
         solve(backend, cost, a, b, 0.1)
 
 
+@pytest.mark.skipif(np.__version__ < "2", reason="NumPy 1 promotes scalars, unlike a device")
 def test_a_device_without_float64_sends_only_vectors(monkeypatch, method):
     strict_cupy.install(monkeypatch, float64=False)
     u, v, cost = problem(200, 150)
