@@ -26,17 +26,14 @@ class Result(OTResult):
     plan, sparse_plan, lazy_plan
         The plan, as a matrix, a sparse matrix or an ``ot.utils.LazyTensor``. For a cost that is not
         a dense matrix, each is computed when first asked for.
-    value_linear : scalar
-        ``<P, M>``.
-    value : scalar
-        ``<P, M> + reg * KL(P | a x b)``, as from ``ot.solve``.
-    potentials : pair of arrays
+    value_linear, value : scalar
+        ``<P, M>``, and ``<P, M> + reg * KL(P | a x b)`` as from ``ot.solve``.
+    potentials, potential_a, potential_b
         ``(f, g)`` with ``P = exp(f[:, None] + g - M / reg)`` and ``<a, f> = <b, g>``; ``-inf`` at
         zero weights. For ``reg=0``, dual variables with ``f[:, None] + g <= M``.
-    converged : bool
-        Whether the tolerance was met, measured against the full cost.
-    status : str
-        ``"Converged"``, or the text of the warning.
+    converged, status : bool, str
+        Whether the tolerance was met, measured against the full cost; and ``"Converged"``, or the
+        text of the warning.
     error : float
         The l2 error of both marginals of the plan, relative to the mass.
     n_iter : int
@@ -45,9 +42,11 @@ class Result(OTResult):
         The work, in pairs of products with the kernel.
     lower_bound : float or None
         For ``reg=0``, a number that the exact cost cannot be below.
-    log : dict
-        ``method``, what ran; ``err`` and ``sweeps``, the error and the work after each iteration;
-        ``regs``, the stages; and the method's own counts.
+
+    Notes
+    -----
+    ``log`` holds ``method``, what ran; ``err`` and ``sweeps``, the error and the work after each
+    iteration; ``regs``, the stages; and the method's own counts.
     """
 
     def __init__(
