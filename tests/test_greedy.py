@@ -31,7 +31,9 @@ def test_an_update_lowers_the_dual_by_its_violation():
         )
         loops.violations(WEIGHTS, scalings, sums, computed)
         assert_allclose(computed, expected, atol=1e-13)
-        loops.update(K, K.T.copy(), 12, WEIGHTS, scalings, sums, line)
+        odds = np.r_[np.zeros(32), np.arange(32) == line]
+        state = K, K.T.copy(), 12, WEIGHTS, scalings, sums
+        loops.run_blocks(*state, odds, loops.GIVEN, 1.0, 1, np.zeros(1), np.full(21, np.inf))
         assert before - (plan().sum() - WEIGHTS @ np.log(scalings)) == pytest.approx(
             expected[line], abs=1e-12
         )

@@ -19,21 +19,21 @@ _TRUSTED = 1e-4  # of its weight: a running sum below this may be mostly roundin
 _LARGEST_FACTOR = 1e8  # for one update, so that an empty line cannot overflow
 
 
-def _add_line(lines: Any, i: int, factor: float, out: np.ndarray) -> None:
+def _add_line(lines: Any, i: int, factor: float, out: np.ndarray, first: int) -> None:
+    """``out[first:] += factor * lines[i]``."""
     raise TypeError("_add_line can be called only from compiled code")
 
 
-@overload(_add_line, jit_options={"fastmath": {"contract"}})
-def _add_line_for(lines, i, factor, out):  # type: ignore[no-untyped-def]
-    def dense(lines, i, factor, out):  # type: ignore[no-untyped-def]
-        line = lines[i]
-        for j in range(len(out)):
-            out[j] += factor * line[j]
+@overload(_add_line, jit_options={"fastmath": {"contract"}, "forceinline": True})
+def _add_line_for(lines, i, factor, out, first):  # type: ignore[no-untyped-def]
+    def dense(lines, i, factor, out, first):  # type: ignore[no-untyped-def]
+        for j in range(np.uint64(lines.shape[1])):
+            out[np.uint64(first) + j] += factor * lines[i, j]
 
-    def sparse(lines, i, factor, out):  # type: ignore[no-untyped-def]
+    def sparse(lines, i, factor, out, first):  # type: ignore[no-untyped-def]
         indptr, indices, values = lines
         for k in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
-            out[indices[k]] += factor * values[k]
+            out[np.uint64(first) + indices[k]] += factor * values[k]
 
     return dense if isinstance(lines, types.Array) else sparse
 
@@ -43,11 +43,15 @@ def violations(
     weights: np.ndarray, scalings: np.ndarray, sums: np.ndarray, out: np.ndarray
 ) -> None:
     """Eq. 6 for every line, whose mass is its scaling times its sum."""
-    for k in range(len(out)):
+    far = 0
+    for k in range(len(out)):  # Without the logarithm this loop vectorises.
         z = scalings[k] * sums[k] / weights[k] - 1
-        if abs(z) < SERIES_BELOW:
-            out[k] = weights[k] * z * z * (1 / 2 - z * (1 / 3 - z * (1 / 4 - z / 5)))
-        else:
+        out[k] = weights[k] * z * z * (1 / 2 - z * (1 / 3 - z * (1 / 4 - z * (1 / 5))))
+        far += not abs(z) < SERIES_BELOW
+    for k in range(len(out) if far else 0):
+        mass = scalings[k] * sums[k]
+        if not abs(mass - weights[k]) < SERIES_BELOW * weights[k]:
+            z = mass / weights[k] - 1
             out[k] = weights[k] * (z - np.log(max(1 + z, 1e-300)))
 
 
@@ -76,44 +80,35 @@ def draw(
     for node in range(first - 1, 0, -1):
         left, right = tree[2 * node], tree[2 * node + 1]
         tree[node] = max(left, right) if rule == GREEDY else left + right
+    one = np.uint64(1)  # Unsigned indices need no test for wrapping around.
     for count in range(len(dice)):
         if not tree[1] > 0:
             return count
-        node, mark = 1, dice[count] * tree[1]
-        while node < first:
-            left, right = tree[2 * node], tree[2 * node + 1]
+        node, mark = one, dice[count] * tree[1]
+        while node < np.uint64(first):
+            node <<= one
+            left, right = tree[node], tree[node + one]
             turn = right > left if rule == GREEDY else (mark >= left) & (right > 0)
-            node, mark = 2 * node + turn, mark - turn * left
-        out[count], tree[node] = node - first, 0.0
-        while node > 1:
-            node >>= 1
-            left, right = tree[2 * node], tree[2 * node + 1]
-            tree[node] = max(left, right) if rule == GREEDY else left + right
+            node, mark = node + np.uint64(turn), mark - turn * left
+        out[count], tree[node], value = np.int64(node) - first, 0.0, 0.0
+        while node > one:
+            value = max(value, tree[node ^ one]) if rule == GREEDY else value + tree[node ^ one]
+            node >>= one
+            tree[node] = value
     return len(dice)
 
 
 @jit
-def update(
-    rows: Any,
-    columns: Any,
-    n: int,
-    weights: np.ndarray,
-    scalings: np.ndarray,
-    sums: np.ndarray,
-    line: int,
-) -> None:
-    """Balance one line, and bring the sums of the other side up to date (section 4.1)."""
-    lines, i = (rows, line) if line < n else (columns, line - n)
-    others = slice(n, len(sums)) if line < n else slice(0, n)
-    if not scalings[line] * sums[line] > _TRUSTED * weights[line]:
-        entries, factors = np.zeros(len(sums))[others], scalings[others]
-        _add_line(lines, i, 1.0, entries)
-        sums[line] = 0.0
-        for k in range(len(entries)):
-            sums[line] += entries[k] * factors[k]
-    balanced = min(weights[line] / sums[line], _LARGEST_FACTOR * scalings[line])
-    _add_line(lines, i, balanced - scalings[line], sums[others])
-    scalings[line] = balanced
+def _fresh_sum(rows: Any, columns: Any, n: int, scalings: np.ndarray, line: int) -> float:
+    """A line's sum, from its entries."""
+    entries, total = np.zeros(len(scalings)), 0.0
+    if line < n:
+        _add_line(rows, line, 1.0, entries, n)
+    else:
+        _add_line(columns, line - n, 1.0, entries, 0)
+    for k in range(len(entries)):
+        total += entries[k] * scalings[k]
+    return total
 
 
 @jit
@@ -140,9 +135,16 @@ def run_blocks(
         if rule != GIVEN and rule != UNIFORM:
             violations(weights, scalings, sums, tree[len(tree) // 2 :][:size])
         count = draw(tree, size, rule, parameter, dice[done : done + block_size], chosen)
-        for line in chosen[:count]:
-            update(rows, columns, n, weights, scalings, sums, line)
-            done += 1
+        for k in range(count):  # Balance a line, and update the other side's sums (section 4.1).
+            line = chosen[k]
+            if not scalings[line] * sums[line] > _TRUSTED * weights[line]:
+                sums[line] = _fresh_sum(rows, columns, n, scalings, line)
+            balanced = min(weights[line] / sums[line], _LARGEST_FACTOR * scalings[line])
+            if line < n:
+                _add_line(rows, line, balanced - scalings[line], sums, n)
+            else:
+                _add_line(columns, line - n, balanced - scalings[line], sums, 0)
+            scalings[line], done = balanced, done + 1
             if scalings[line] > ceilings[line]:
                 return done, True
         if count == 0 or rule == GIVEN:

@@ -26,7 +26,7 @@ _RULES = {
 
 _BLOCKS = 8  # to an iteration, by default: choosing a block then costs less than updating it
 _BLOCKS_BY_PRODUCTS = 4  # the same where each block costs whole products with the kernel
-_DRIFT = 0.15  # of the storage's reach, by which a scaling may grow before the kernel sees it
+_DRIFT = 0.3  # of the storage's reach, by which a scaling may grow before the kernel sees it
 _MOST_DRIFT = 15.0  # nats: beyond this the running sums have lost half their digits
 _LONGEST_CALL = 2**27  # entries touched in one compiled call, so that Ctrl-C is heard
 
@@ -80,28 +80,25 @@ class GreedyStochastic(Method):
         rng, weights = context.memory["rng"], kernel.xp.concatenate([kernel.a, kernel.b])
         context.log.setdefault("n_updates", 0)
         while True:
-            stored = kernel.plan(point).storage.entries() is not None
-            point, count = (self._by_lines if stored else self._by_products)(
-                kernel, point, weights, rng
-            )
+            if (plan := kernel.plan(point)).storage.entries() is None:
+                point, count = self._by_products(kernel, point, weights, rng)
+            else:
+                point, count = self._by_lines(kernel, plan, weights, rng)
             context.log["n_updates"] += count
             yield point
 
-    def _by_lines(
-        self, kernel: Kernel, point: Point, weights: Array, rng: Any
-    ) -> tuple[Point, int]:
+    def _by_lines(self, kernel: Kernel, plan: Plan, weights: Array, rng: Any) -> tuple[Point, int]:
         """One iteration in compiled code, each update in O(n)."""
-        dice, done, drifted = rng.random(len(weights)), 0, True
+        dice, done = rng.random(len(weights)), 0
         kernel.tally["n_sweeps"] += 1
-        while (
-            drifted
-            and done < len(dice)
-            and (plan := kernel.plan(point)).storage.entries() is not None
-        ):
+        while True:
             f, g, count, drifted = self._update(plan, weights, dice[done:])
             point = kernel.sweep(g, f, relaxation=0)  # Fresh sums: the running ones lose digits.
             done += count
-        return point, done
+            if not drifted or done == len(dice):
+                return point, done
+            if (plan := kernel.plan(point)).storage.entries() is None:
+                return point, done
 
     def _update(
         self, plan: Plan, weights: Array, dice: np.ndarray
