@@ -55,6 +55,8 @@ def _ott(kind, size, reg, seed):
     import jax
 
     jax.config.update("jax_enable_x64", True)
+    # OTT-JAX 0.6's online mode uses a name that JAX has since made private.
+    jax.interpreters.batching.is_vmappable = jax._src.interpreters.batching.is_vmappable
     from ott.geometry.grid import Grid
     from ott.geometry.pointcloud import PointCloud
     from ott.solvers import linear

@@ -46,6 +46,8 @@ def thibault(report, rng):
                 )
             gains.append(np.median(ratios))
         ax.semilogx(regs, gains, "o-")
+        ax.set_xticks(regs, [f"{reg:g}" for reg in regs])
+        ax.minorticks_off()
         ax.set(title=f"SOR, {name}", xlabel="reg", ylabel="Sinkhorn's iterations / SOR's")
         yield _row(
             "Thibault",

@@ -77,9 +77,9 @@ def draw(
     elif rule == UNIFORM:
         for k in range(size):
             leaves[k] = 1.0
-    for node in range(first - 1, 0, -1):
-        left, right = tree[2 * node], tree[2 * node + 1]
-        tree[node] = max(left, right) if rule == GREEDY else left + right
+    for k in range(first - 1, 0, -1):
+        left, right = tree[2 * k], tree[2 * k + 1]
+        tree[k] = max(left, right) if rule == GREEDY else left + right
     one = np.uint64(1)  # Unsigned indices need no test for wrapping around.
     for count in range(len(dice)):
         if not tree[1] > 0:
