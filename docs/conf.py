@@ -22,6 +22,7 @@ sphinx_gallery_conf = {
 
 html_theme = "alabaster"
 html_theme_options = {"page_width": "1120px", "description": "Fast, verified Sinkhorn for POT"}
+html_static_path = ["_static"]
 html_math_renderer = "mathml"
 
 
