@@ -19,6 +19,7 @@ _FLOOR = 16  # roundings of a marginal: below this, arithmetic cannot tell bette
 _PROGRESS = 0.98  # of the error at the last advance: anything more counts as standing still
 _NEAR_FLOOR = 30  # times the floor, within which standing still is put down to rounding
 _PATIENCE_AT_FLOOR = 50  # iterations
+_JOURNEY = 100.0  # nats: potentials that move this far while the error stands are on their way
 _CHECKS = 4  # against the full cost, each failed one followed by a more faithful storage
 _REFINEMENT = 1e-2  # the factor in accuracy between those storages
 _TRIAL_SWEEPS = 3  # that a warm start gets to mend what is merely local
@@ -140,11 +141,13 @@ class Run:
         context, self.stop = self.context, Stop.CONVERGED
         context.target, context.norm = target, norm
         error = least = marked = context.error(point)
-        best, age, advanced = point, 0, 0
+        best, latest, milestone, age, advanced = point, point, point, 0, 0
         points = self.method.iterate(kernel, point, context)
         while self.stop is Stop.CONVERGED and not error <= target:
             at_floor = best.l2 < self._noise
             patience = max(_PATIENCE_AT_FLOOR if at_floor else self.method.patience, advanced)
+            if age - advanced > patience and not at_floor and self._travels(milestone, latest):
+                milestone, advanced = latest, age
             if len(self.errors) >= self._budget:
                 self.stop = Stop.BUDGET
             elif not error < math.inf:
@@ -152,13 +155,19 @@ class Run:
             elif age - advanced > patience or (following := next(points, None)) is None:
                 self.stop = Stop.STALLED
             else:
-                error, age = context.error(following), age + 1
+                latest, error, age = following, context.error(following), age + 1
                 if error < least:
                     best, least = following, error
                 if error < _PROGRESS * marked:
-                    marked, advanced = error, age
+                    milestone, marked, advanced = following, error, age
                 self._record(following.l2, error, target)
         return best
+
+    def _travels(self, old: Point, new: Point) -> bool:
+        """Whether the potentials are heading for a far solution. An infeasible problem has none."""
+        moves = new.g - old.g
+        low, high = self.xp.floats(moves.min(), moves.max())
+        return not self.problem.forbids and new.dual > old.dual and high - low > _JOURNEY
 
     def _record(self, l2: float, error: float, target: float) -> None:
         self.errors.append(l2)

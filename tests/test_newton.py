@@ -1,6 +1,7 @@
 from itertools import pairwise
 
 import numpy as np
+import ot
 import pytest
 from support import assert_solves, problem
 
@@ -58,3 +59,22 @@ def test_auto_says_what_ran():
     assert (hard["method"], hard["n_rna"] > 0) == ("newton", True)
     assert 0 < hard["n_newton"] < 50
     assert np.all(np.diff(hard["regs"]) < 0)
+
+
+def test_outliers_that_the_sample_of_the_costs_misses():
+    """Between points that are all in order, the cityblock cost is nothing but offsets."""
+    X, Y = np.random.default_rng(0).normal(size=(2, 200, 2)) / 2
+    Y += 5
+    X[0], Y[0] = (6, -1), (-1, 6)
+    cost, weights = ot.dist(X, Y, "cityblock"), ot.unif(200)
+    result = pot_accel.solve(cost, reg=1e-4)
+    assert_solves(result, weights, weights, cost, 1e-4)
+    assert result.log["regs"][0] > 1e-2
+
+
+@pytest.mark.parametrize("seed", [8, 48, 86])
+def test_a_long_way_is_not_taken_for_a_stall(seed):
+    """The potentials of outliers move by thousands of nats, while the error stands still."""
+    rng = np.random.default_rng(seed)
+    cost, (u, v) = ot.dist(*rng.standard_t(1.5, (2, 300, 3))), rng.dirichlet(np.full(300, 0.2), 2)
+    assert_solves(pot_accel.solve(cost, u, v, 0.03), u, v, cost, 0.03)

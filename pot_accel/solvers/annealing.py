@@ -24,8 +24,8 @@ def spread(cost: Cost) -> float:
     reduced = rows - np.fmin.reduce(rows, 0)
     # Where costs tie, the subtractions leave rounding errors in place of zeros.
     positive = np.sort(reduced[reduced > _TIE * abs(rows)])
-    if not len(positive):
-        return 0.0
+    if not len(positive):  # The sample is all offsets, but a few outliers may break the pattern.
+        return float(rows[rows < math.inf].max(initial=0))
     # Huge costs stand for forbidden pairs, and say nothing of the rest.
     ordinary = int(positive.searchsorted(_HUGE * positive[len(positive) // 10]))
     zeros = int(np.count_nonzero(sample < math.inf)) - len(positive)
