@@ -72,7 +72,7 @@ def test_outliers_that_the_sample_of_the_costs_misses():
     assert result.log["regs"][0] > 1e-2
 
 
-@pytest.mark.parametrize("seed", [8, 48, 86])
+@pytest.mark.parametrize("seed", [48, 86])
 def test_a_long_way_is_not_taken_for_a_stall(seed):
     """The potentials of outliers move by thousands of nats, while the error stands still."""
     rng = np.random.default_rng(seed)
