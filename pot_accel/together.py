@@ -14,7 +14,7 @@ from .compiled import threads
 from .home import Home, to_host
 from .kernels.matrix import MatrixCost
 from .kernels.stack import StackCost
-from .problem import prepare, regularisation
+from .problem import prepare, regularisation, weights
 from .result import Result
 from .settings import Settings, configure
 from .solution import Solution, find_solution
@@ -77,12 +77,12 @@ def _solve_jointly(
     if tight or home.on_device or home.name == "jax" or isinstance(method, GreedyStochastic):
         return None
     with home.plain_arithmetic():
-        matrices, a, b = zip(*group, strict=True)
-        costs, reg = [MatrixCost(to_host("M", M), None) for M in matrices], regularisation(reg)
+        costs, reg = [MatrixCost(to_host("M", M), None) for M, *_ in group], regularisation(reg)
         (n, m), stack = costs[0].shape, StackCost(costs)
         if not annealing.spread(stack) < _SHARPEST * reg:
             return None
-        problem = prepare(stack, _joined(a, n), _joined(b, m), "float64")
+        a, b, _ = zip(*(weights(a, b, (n, m)) for _, a, b in group), strict=True)
+        problem = prepare(stack, np.concatenate(a), np.concatenate(b), "float64")
         tol = max(settings.tol, float(np.finfo(home.dtype).eps) / math.sqrt(n + m))
         limits = Settings(
             tol=tol / math.sqrt(len(group)) / _STRAGGLERS,
@@ -90,11 +90,3 @@ def _solve_jointly(
             warn=False,
         )
         return find_solution(problem, reg, name, method, limits)
-
-
-def _joined(weights: Sequence[Any], size: int) -> np.ndarray:
-    """The weights of all problems in one vector, those of each with mass one."""
-    if weights[0] is None or not len(weights[0]):
-        return np.full(len(weights) * size, 1 / size)
-    rows = np.array([to_host("the weights", row) for row in weights], dtype=np.float64)
-    return (rows / rows.sum(1, keepdims=True)).ravel()

@@ -47,7 +47,8 @@ class Plan:
         self, storage: Storage, u: Array, v: Array, point: Point, tally: Counter[str]
     ) -> None:
         self.storage, self.u, self.v, self.point = storage, u, v, point
-        self._weights = u * (u / point.rows)
+        self.row_weights = u * (u / point.rows)
+        """What stands between ``K.T`` and ``K`` in `gram`."""
         self._tally = tally
 
     def dot(self, x: Array) -> Array:
@@ -60,7 +61,7 @@ class Plan:
 
     def gram(self, x: Array, rough: bool = False) -> Array:
         """``P.T @ (P @ x / rows)``; if ``rough``, to five digits or so."""
-        return self.v * self._product(self.v * x, self._weights, 1, rough)[1]
+        return self.v * self._product(self.v * x, self.row_weights, 1, rough)[1]
 
     def _product(
         self, x: Array, w: Array, power: float, rough: bool = False

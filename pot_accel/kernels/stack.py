@@ -28,6 +28,7 @@ class StackCost(Cost):
             yield cost, rows, columns, entries
 
     def block(self, rows: Index, columns: Index) -> np.ndarray:
+        """Refused, as nearly all would be ``inf``. So a stack cannot have forbidden pairs."""
         raise out_of_reach()
 
     def restrict(self, rows: Index, columns: Index) -> "StackCost":

@@ -136,7 +136,6 @@ def _collect(
 def _coupling(plan: Plan, blocks: list[Rows]) -> np.ndarray:
     """The Hessian's diagonal. Near a permutation it is far below the columns' sums."""
     columns, squares = plan.point.columns, np.zeros(len(plan.v))
-    w = plan.u * (plan.u / plan.point.rows)
     for rows, *block in blocks:
-        edges.add_squares(*block, w[rows], squares)
+        edges.add_squares(*block, plan.row_weights[rows], squares)
     return np.asarray(np.maximum(columns - squares * plan.v**2, _ROUNDING * columns))

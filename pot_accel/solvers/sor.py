@@ -42,9 +42,8 @@ class Sor(Method):
     safeguard: bool = True
     security: float = 1e-3
 
-    patience: ClassVar[int] = (
-        15_000  # Near a relaxation of 2 the error rises for thousands of steps.
-    )
+    # Near a relaxation of 2 the error rises for thousands of steps.
+    patience: ClassVar[int] = 15_000
 
     def __post_init__(self) -> None:
         super().__post_init__()
