@@ -102,6 +102,18 @@ def trace(method, a, b, M, reg, count):
         point = next(points)
 
 
+def watch(monkeypatch, method):
+    """A list that gets the number of columns of each kernel on which the method makes a step."""
+    seen, iterate = [], method.iterate
+
+    def watched(self, kernel, *rest):
+        seen.append(len(kernel.b))
+        yield from iterate(self, kernel, *rest)
+
+    monkeypatch.setattr(method, "iterate", watched)
+    return seen
+
+
 def python(code, *, frameworks=False, env=None, cwd=None):
     """Run a script in a fresh interpreter, and return what it prints."""
     lean = {} if frameworks else {f"POT_BACKEND_DISABLE_{name}": "1" for name in ("PYTORCH", "JAX")}

@@ -4,7 +4,7 @@ import numpy as np
 import ot
 import pytest
 from numpy.testing import assert_allclose
-from support import BATCH, PRODUCT_METHODS, problem, reference, unit
+from support import BATCH, PRODUCT_METHODS, problem, reference, unit, watch
 
 import pot_accel
 from pot_accel.solvers.newton import Newton
@@ -23,24 +23,17 @@ def one_by_one(M, a, b, reg):
 
 @pytest.fixture
 def widths(monkeypatch):
-    """The number of columns of each kernel on which Newton's method has made a step."""
-    seen, iterate = [], Newton.iterate
-
-    def watched(self, kernel, *rest):
-        seen.append(len(kernel.b))
-        yield from iterate(self, kernel, *rest)
-
-    monkeypatch.setattr(Newton, "iterate", watched)
-    return seen
+    return watch(monkeypatch, Newton)
 
 
 @needs_batches
-def test_a_zero_padded_batch(method):
+def test_a_zero_padded_batch(method, widths):
     u = np.array([unit(row * (np.arange(20) <= 2 * k)) for k, row in enumerate(a)])
     v = np.array([unit(row * (np.arange(15) >= k)) for k, row in enumerate(b)])
     result = solve_batch(M, u, v, 0.05, method)
     assert_allclose(result.plan, one_by_one(M, u, v, 0.05), atol=1e-9)
     assert np.isfinite(result.value).all()
+    assert method != "newton" or widths[0] == np.count_nonzero(v)
 
 
 @needs_batches

@@ -5,7 +5,7 @@ import ot
 import ot.coot
 import pytest
 from numpy.testing import assert_allclose
-from support import BATCH, clouds
+from support import BATCH, clouds, watch
 
 import pot_accel
 from pot_accel.solvers.sor import Sor
@@ -19,10 +19,8 @@ pytestmark = pytest.mark.filterwarnings("ignore:invalid value:RuntimeWarning:ot.
 
 @pytest.fixture
 def runs(monkeypatch):
-    """The stages that SOR has run."""
-    seen, iterate = [], Sor.iterate
-    monkeypatch.setattr(Sor, "iterate", lambda *args: seen.append(1) or iterate(*args))
-    return seen
+    """The stages in which SOR has made a step."""
+    return watch(monkeypatch, Sor)
 
 
 def spelt(keyword, options):
