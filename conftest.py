@@ -8,7 +8,7 @@ import pot_accel
 collect_ignore = [
     "pot_accel/autodiff/jax.py",
     "pot_accel/autodiff/torch.py",
-    "pot_accel/kernels/distributed.py",
+    "pot_accel/costs/distributed.py",
 ]
 
 

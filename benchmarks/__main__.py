@@ -14,6 +14,7 @@ SUITES = {
     "gradients": "gradients:run",
     "large": "large:run",
     "cluster": "large:run_cluster",
+    "constants": "constants:run",
     "papers": "papers:run",
 }
 

@@ -127,3 +127,53 @@ CASES = EASY | HARD
 def build(name, seed=0):
     builder, size, reg = CASES[name]
     return *builder(np.random.default_rng(seed), size), reg
+
+
+def _points(draw):
+    def cost(rng, n, m):
+        d = rng.integers(1, 5)
+        metric = rng.choice(["sqeuclidean", "euclidean", "cityblock"])
+        return cdist(draw(rng, (n, d)), draw(rng, (m, d)), metric)
+
+    return cost
+
+
+def _avoidable(rng, n, m):
+    return np.where(rng.random((n, m)) < 0.3, 10.0 ** rng.integers(4, 13), rng.random((n, m)))
+
+
+def _unavoidable(rng, n, m):
+    """A few rows may go cheaply to fewer columns than they fill."""
+    M = rng.random((n, m))
+    M[: rng.integers(2, 5), 1:] = 10.0 ** rng.integers(4, 10)
+    return M
+
+
+def _far_clusters(rng, n, m):
+    X, Y = (rng.random((k, 2)) + 100.0 * rng.integers(3, size=(k, 1)) for k in (n, m))
+    return cdist(X, Y, "sqeuclidean")
+
+
+FAMILIES = {
+    "uniform costs": lambda rng, n, m: rng.random((n, m)),
+    "uniform points": _points(lambda rng, shape: rng.random(shape)),
+    "heavy tails": _points(lambda rng, shape: rng.standard_t(1.5, shape)),
+    "ties": _points(lambda rng, shape: rng.integers(6, size=shape)),
+    "huge costs to avoid": _avoidable,
+    "huge costs to pay": _unavoidable,
+    "far clusters": _far_clusters,
+}
+
+
+def random_problem(family, seed, largest=300):
+    """Weights that are even, uneven or sparse, and a reg from 1e-3 to 1 of a typical cost."""
+    rng = np.random.default_rng([seed, list(FAMILIES).index(family)])
+    n, m = np.exp(rng.uniform(np.log(5), np.log(largest), 2)).astype(int)
+    M, style = FAMILIES[family](rng, n, m), rng.integers(4)
+
+    def weights(size):
+        w = rng.dirichlet(np.full(size, 0.2 if style == 2 else 2.0)) if style else uniform(size)
+        return unit(w * ((w == w.max()) | (rng.random(size) < 0.5))) if style == 3 else w
+
+    typical = np.median(M[M < 1e3]) if (M < 1e3).any() else 0
+    return weights(n), weights(m), M, (typical or 1.0) * 10 ** rng.uniform(-3, 0)

@@ -10,9 +10,9 @@ import numpy as np
 import ot
 
 import pot_accel
+from pot_accel.costs.matrix import MatrixCost
 from pot_accel.kernels.dense import DenseStorage
-from pot_accel.kernels.interface import Anchor
-from pot_accel.kernels.matrix import MatrixCost
+from pot_accel.kernels.storage import Anchor
 
 from . import cases
 from .timing import clock, median_time, peak_bytes, timed

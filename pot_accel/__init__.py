@@ -1,14 +1,15 @@
 """Fast, verified entropic optimal transport for POT. Importing it registers the methods."""
 
+from . import solvers as solvers
 from .api import solve
-from .costs import Grid, PointCloud
+from .engine.method import Method
+from .engine.registry import methods, register
+from .engine.settings import Progress
+from .geometry import Grid, PointCloud
+from .plans.rounding import round_plan
 from .plotting import plot_convergence
 from .plugin import install, uninstall, use
 from .result import Result
-from .rounding import round_plan
-from .settings import Progress
-from .solvers.base import Method
-from .solvers.registry import methods, register
 from .theory import birkhoff_ratio, optimal_relaxation, relaxation_range, sinkhorn_rate, sor_rate
 
 __version__ = "0.1.0"

@@ -4,9 +4,9 @@ from collections.abc import Callable
 from typing import Any
 
 from . import autodiff
+from .autodiff.task import Task
+from .engine.settings import Progress, configure
 from .result import Result
-from .settings import Progress, configure
-from .task import Task
 
 
 def solve(
@@ -99,4 +99,4 @@ def solve(
     """
     options.update(tol=tol, max_iter=max_iter, init=init, callback=callback, progress=progress)
     task = Task(cost, a, b, 0.0 if reg is None else reg, method, *configure(method, options))
-    return Result(*autodiff.solve(task), task.home)
+    return autodiff.solve(task)

@@ -1,6 +1,5 @@
 """The result of a solve."""
 
-import copy
 from functools import cached_property
 from typing import Any
 
@@ -8,12 +7,12 @@ import numpy as np
 import scipy.sparse
 from ot.utils import LazyTensor, OTResult
 
-from . import memory
-from .backend import Array
-from .coupling import Coupling
-from .home import Home, to_host
-from .kernels.interface import ALL, row_blocks
-from .solution import Outputs, Report
+from .arrays.blocks import ALL, row_blocks
+from .arrays.kind import ArrayKind, to_host
+from .arrays.ops import Array
+from .guards import memory
+from .plans.lazy import LazyPlan
+from .stored import migration, state
 
 
 class Result(OTResult):
@@ -50,54 +49,70 @@ class Result(OTResult):
     """
 
     def __init__(
-        self, outputs: Outputs, report: Report, coupling: Coupling | None, home: Home
+        self,
+        kind: ArrayKind,
+        plan: Array | LazyPlan,
+        *,
+        converged: bool,
+        error: float,
+        n_iter: int,
+        n_sweeps: int,
+        lower_bound: float | None,
+        **fields: Any,
     ) -> None:
-        plan, f, g, value, value_linear = outputs
-        super().__init__(
-            potentials=(f, g),
-            value=value,
-            value_linear=value_linear,
-            plan=plan,
-            log=report.log,
-            status=report.status,
-            backend=home.nx,
-        )
-        self.converged, self.error, self.n_iter, self.n_sweeps, self.lower_bound = report[:5]
-        self._coupling, self._home = coupling, home
+        self._kind, self._lazy = kind, plan if isinstance(plan, LazyPlan) else None
+        super().__init__(plan=None if self._lazy else plan, backend=kind.nx, **fields)
+        self.converged, self.error, self.lower_bound = converged, error, lower_bound
+        self.n_iter, self.n_sweeps = n_iter, n_sweeps
 
     def _amended(self, **fields: Array) -> "Result":
-        """A copy with other arrays for ``plan``, ``potentials``, ``value`` or ``value_linear``."""
-        result = copy.copy(self)
-        result.__dict__.update({f"_{name}": value for name, value in fields.items()})
+        """A copy with other values for some of `OTResult`'s fields, such as ``value``."""
+        result = object.__new__(type(self))
+        result.__dict__.update(
+            self.__dict__, **{f"_{name}": value for name, value in fields.items()}
+        )
+        if "plan" in fields:
+            result.__dict__.pop("plan", None)
         return result
+
+    def __copy__(self) -> "Result":
+        return self._amended()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return state.encode(self.__dict__)
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        fields, added = state.decode(migration.upgrade(stored))
+        Result.__init__(self, **fields)
+        self.__dict__.update(added)
 
     def __repr__(self) -> str:
         return f"Result(value={self.value}, converged={self.converged}, error={self.error})"
 
     @cached_property
     def plan(self) -> Array:
-        if self._coupling is None:
+        if self._lazy is None:
             return self._plan
-        shape, dtype = self._coupling.shape, np.dtype(self._home.dtype)
+        shape, dtype = self._lazy.shape, np.dtype(self._kind.dtype)
         memory.require_plan(shape, dtype.itemsize)
         plan = np.empty(shape, dtype)
         for rows in row_blocks(shape):
-            plan[rows] = self._coupling.block(rows, ALL)
-        return self._home.give(plan)
+            plan[rows] = self._lazy.block(rows, ALL)
+        return self._kind.convert(plan)
 
     @cached_property
     def sparse_plan(self) -> Any:
-        if self._coupling is None:
+        if self._lazy is None:
             return (
-                self._home.nx.tocsr(self._plan)
-                if self._home.name != "torch"
+                self._kind.nx.tocsr(self._plan)
+                if self._kind.name != "torch"
                 else self._plan.to_sparse()
             )
-        plan = self._coupling.sparse().astype(self._home.dtype, copy=False)
-        if self._home.name == "numpy":
+        plan = self._lazy.sparse().astype(self._kind.dtype, copy=False)
+        if self._kind.name == "numpy":
             return plan
-        nx, entries = self._home.nx, scipy.sparse.coo_matrix(plan)
-        values = self._home.give(entries.data)
+        nx, entries = self._kind.nx, scipy.sparse.coo_matrix(plan)
+        values = self._kind.convert(entries.data)
         rows, columns = (nx.from_numpy(k.astype(np.int64)) for k in (entries.row, entries.col))
         return nx.coo_matrix(values, rows, columns, shape=plan.shape, type_as=values)
 
@@ -126,31 +141,28 @@ class Result(OTResult):
         return self._apply("y", y, transpose=True)
 
     def _apply(self, name: str, x: Any, transpose: bool) -> Array:
-        home, size = self._home, len(self.potentials[0 if transpose else 1])
-        x = x if home.is_own(x) else to_host(name, x)
+        kind, size = self._kind, len(self.potentials[0 if transpose else 1])
+        x = x if kind.owns(x) else to_host(name, x)
         if len(x.shape) not in (1, 2) or x.shape[0] != size:
             raise ValueError(
                 f"`{name}` must have shape ({size},) or ({size}, k), got {tuple(x.shape)}."
             )
-        if self._coupling is None:
-            return (self._plan.T if transpose else self._plan) @ home.give(x)
-        product = self._coupling.apply(to_host(name, x).reshape(size, -1), transpose)
-        return home.give(product if len(x.shape) == 2 else product[:, 0])
+        if self._lazy is None:
+            return (self._plan.T if transpose else self._plan) @ kind.convert(x)
+        product = self._lazy.apply(to_host(name, x).reshape(size, -1), transpose)
+        return kind.convert(product if len(x.shape) == 2 else product[:, 0])
 
     def _marginal(self, side: int) -> Array:
-        if self._coupling is None:
-            return self._home.nx.sum(self._plan, 1 - side)
-        return self._home.give(self._coupling.marginals[side])
+        if self._lazy is None:
+            return self._kind.nx.sum(self._plan, 1 - side)
+        return self._kind.convert(self._lazy.marginals[side])
 
     def _entries(self, rows: Any, columns: Any) -> Array:
         """Every pair of the given rows and columns. An integer drops its axis."""
-        if self._coupling is None:
+        if self._lazy is None:
             return self._plan[rows][..., columns]
         i, j = (
-            np.arange(size)[k]
-            for size, k in zip(self._coupling.shape, (rows, columns), strict=True)
+            np.arange(size)[k] for size, k in zip(self._lazy.shape, (rows, columns), strict=True)
         )
         memory.require_plan((i.size, j.size))
-        return self._home.give(
-            self._coupling.block(i.ravel(), j.ravel()).reshape(i.shape + j.shape)
-        )
+        return self._kind.convert(self._lazy.block(i.ravel(), j.ravel()).reshape(i.shape + j.shape))

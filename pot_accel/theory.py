@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator, eigsh
 
-from . import checks
+from .guards import checks
 
 __all__ = ["birkhoff_ratio", "optimal_relaxation", "relaxation_range", "sinkhorn_rate", "sor_rate"]
 

@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import textwrap
+from collections import Counter
 
 import numpy as np
 import ot
@@ -90,15 +91,15 @@ def reference(a, b, M, reg):
 
 def trace(method, a, b, M, reg, count):
     """The first points of a method, each with the plan that its potentials give."""
-    from pot_accel.kernels.kernel import Kernel
-    from pot_accel.kernels.matrix import MatrixCost
-    from pot_accel.solvers.base import Context
+    from pot_accel.costs.matrix import MatrixCost
+    from pot_accel.engine.method import Context
+    from pot_accel.problems.entropic import BalancedDual
 
-    kernel = Kernel(MatrixCost(M, "float64"), a, b, reg, np.log(b), accuracy=1e-14)
+    kernel = BalancedDual(MatrixCost(M, "float64"), a, b, reg, np.log(b), 1e-14, Counter())
     points, point = method.iterate(kernel, kernel.start, Context(target=1e-16)), kernel.start
     for _ in range(count + 1):
         potentials = kernel.potentials(point)
-        yield potentials.whole_f, potentials.whole_g
+        yield potentials.whole_f - np.log(b).max(), potentials.whole_g + np.log(b).max()
         point = next(points)
 
 

@@ -5,14 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import Array
-from ..coupling import Coupling
-from ..home import to_host
-from ..kernels.interface import ALL
-from ..problem import Problem
-from ..solution import Outputs
-from ..task import Task
-from .implicit import Adjoint
+from ..arrays.blocks import ALL
+from ..arrays.kind import to_host
+from ..arrays.ops import Array
+from ..engine.problem import Problem
+from ..plans.lazy import LazyPlan
+from .implicit import Adjoint, Outputs
+from .task import Task
 
 
 def backward(
@@ -20,7 +19,7 @@ def backward(
     inputs: Sequence[Any],
     outputs: Outputs,
     cotangents: Outputs,
-    coupling: Coupling | None,
+    coupling: LazyPlan | None,
     cost_gradient: Callable[[Problem, Adjoint], Callable[[slice, Array], None] | None],
 ) -> list[np.ndarray]:
     """The gradients in ``a``, ``b`` and ``reg``.
@@ -28,7 +27,7 @@ def backward(
     That in the cost goes, block by block, to the function that ``cost_gradient`` returns.
     """
     with task.running():
-        problem, reg = task.problem(inputs)
+        problem = task.problem(inputs)
 
         def plain(values: Outputs) -> Outputs:
             plan, *rest = values
@@ -40,7 +39,7 @@ def backward(
             )
 
         outputs = plain(outputs)
-        adjoint = Adjoint(problem, reg, outputs, plain(cotangents))
+        adjoint = Adjoint(problem, problem.reg, outputs, plain(cotangents))
         plan: Any = outputs.plan
         a, b, reg = adjoint.run(
             cost_gradient(problem, adjoint),

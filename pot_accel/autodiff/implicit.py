@@ -6,21 +6,42 @@ the gradient in the weights; the gradient in the cost follows entry by entry.
 """
 
 import math
+from collections import Counter
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from ..backend import Array
-from ..kernels.interface import ALL, Index, row_blocks
-from ..kernels.kernel import Kernel
-from ..problem import Problem, Side
-from ..solution import Outputs, warn
-from ..solvers.hessian import HessianSolver
+from ..arrays.blocks import ALL, Index, row_blocks
+from ..arrays.ops import Array
+from ..engine.problem import Problem
+from ..guards.errors import warn
+from ..inputs.weights import Marginal
+from ..linalg.solver import HessianSolver
+from ..result import Result
 
 _RTOL = 1e-11  # of the adjoint system, so that gradients are as good as a plan at the default tol
 _ROUNDINGS = 100  # the least residual and ridge, in the working precision
 _MAX_ITER = 10_000  # of CG: far more than Newton's own steps need at the same plan
+
+
+class Outputs(NamedTuple):
+    """What gradients can flow through."""
+
+    plan: Array | None
+    f: Array
+    g: Array
+    value: Array
+    value_linear: Array
+
+    @classmethod
+    def of(cls, result: Result) -> "Outputs":
+        f, g = result.potentials
+        return cls(result._plan, f, g, result.value, result.value_linear)
+
+    def into(self, result: Result) -> Result:
+        values = {"value": self.value, "value_linear": self.value_linear}
+        return result._amended(plan=self.plan, potentials=(self.f, self.g), **values)
 
 
 class Gradients(NamedTuple):
@@ -41,7 +62,7 @@ class Adjoint:
         if not reg:  # Both values are then the optimum, and nothing else is differentiable.
             self.value_bar, self._linear_bar = self.value_bar + self._linear_bar, 0.0
         self._a, self._b = (
-            problem.mass * side.expand(side.unit, 0) for side in (problem.a, problem.b)
+            problem.mass * side.expand(side.weights, 0) for side in (problem.a, problem.b)
         )
         self._through_plan = self._plan_bar is not None or bool(self._linear_bar)
         self.envelope_only = not (
@@ -124,9 +145,12 @@ class Adjoint:
         size = max(abs(p).max(), abs(q).max())
         if not 0 < size < math.inf:
             return size * p, size * q
-        g = self._outputs.g[b.support] - (0 if b.lift is None else b.lift)
-        kernel = Kernel(problem.cost, a.working, b.working, self._reg, xp.asarray(g), _RTOL)
-        plan = kernel.plan(kernel.start)
+        g = self._outputs.g[b.support] - (0 if b.floor_offset is None else b.floor_offset)
+        kernel = problem.objective(
+            problem.cost, a.floored, b.floored, self._reg, xp.asarray(g), _RTOL, Counter()
+        )
+        hessian = kernel.hessian(kernel.start, xp.eps * kernel.b)
+        plan = hessian.plan
         p, q = (xp.asarray(_lifted(x / size, side)) for x, side in ((p, a), (q, b)))
         rhs = q - plan.transposed_dot(p / kernel.a)
         rhs = rhs - rhs.sum() * kernel.b
@@ -135,9 +159,8 @@ class Adjoint:
         goal = max(_RTOL, _ROUNDINGS * xp.eps) * math.sqrt(terms)
         beta, residual = xp.zeros(len(rhs)), rhs
         if square > goal * goal:
-            ridge = xp.eps * kernel.b
             beta, residual, _, converged = HessianSolver(xp).solve(
-                plan, ridge, rhs, goal / math.sqrt(square), _MAX_ITER
+                hessian, rhs, goal / math.sqrt(square), _MAX_ITER
             )
             if not converged:
                 left = math.sqrt(xp.floats(xp.dot(residual, residual))[0] / terms)
@@ -176,6 +199,8 @@ class Adjoint:
         return gradient
 
 
-def _lifted(values: np.ndarray, side: Side) -> np.ndarray:
+def _lifted(values: np.ndarray, side: Marginal) -> np.ndarray:
     """Sums over a side's points, for the weights that the solver has."""
-    return values[side.support] * (1 if side.lift is None else np.exp(np.minimum(-side.lift, 700)))
+    return values[side.support] * (
+        1 if side.floor_offset is None else np.exp(np.minimum(-side.floor_offset, 700))
+    )

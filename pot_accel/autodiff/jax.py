@@ -1,5 +1,6 @@
 """The solve as a JAX function with its own backward rule. Under ``jit`` it is a host callback."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -7,39 +8,42 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..intake import is_matrix
-from ..problem import regularisation
-from ..solution import Outputs, Report, Solution
-from ..task import Task
+from ..inputs.costs import is_matrix
+from ..inputs.weights import regularisation
+from ..result import Result
 from .backward import MatrixGradient, backward
+from .implicit import Outputs
+from .task import Task
 
 _TRACED = "Traced by JAX: see `converged` and `error`."
 
 
-def solve_with_gradients(task: Task) -> Solution:
+def solve_with_gradients(task: Task) -> Result:
     """See `autodiff.solve`."""
     init = getattr(task.settings.init, "potentials", task.settings.init)
     if not _any_traced((task.inputs, init)):
-        return task.deliver(task.run(task.inputs))
+        return task.run(task.inputs)
     if not is_matrix(task.cost):
         raise TypeError("Under jax.grad, jax.jit and jax.vmap the cost must be a dense matrix.")
     if np.ndim(task.cost) != 2:
         raise ValueError(
             f"The cost `M` must be a non-empty matrix, got shape {np.shape(task.cost)}."
         )
-    (n, m), dtype = np.shape(task.cost), task.home.dtype
+    (n, m), dtype = np.shape(task.cost), task.kind.dtype
     positions = [k for k, x in enumerate(task.inputs) if isinstance(x, jax.Array)]
-    reports: list[Report] = []
+    reports: list[Result] = []
 
     def inputs(arrays: Sequence[Any]) -> list[Any]:
         given = dict(zip(positions, arrays, strict=True))
         return [given.get(k, x) for k, x in enumerate(task.inputs)]
 
     def solve(arrays: Sequence[Any], init: Any) -> tuple[Outputs, Any]:
-        solution = task.run(inputs(arrays), init)
-        reports[:] = [solution.report]
-        *numbers, bound = solution.report[:5]
-        return solution.outputs, np.array([*numbers, np.nan if bound is None else bound])
+        settings = dataclasses.replace(task.settings, init=init)
+        a, b, reg, M = inputs(arrays)
+        host = Task(M, a, b, reg, task.name, task.method, settings)
+        reports[:] = [result := host.run(host.inputs)]
+        numbers = result.converged, result.error, result.n_iter, result.n_sweeps, result.lower_bound
+        return Outputs.of(result), np.array(numbers, float)
 
     def forward(arrays: Sequence[Any], init: Any) -> tuple[Any, Any]:
         shapes = Outputs(
@@ -73,13 +77,15 @@ def solve_with_gradients(task: Task) -> Solution:
     outputs, numbers = function([task.inputs[k] for k in positions], init)
     numbers = jax.lax.stop_gradient(numbers)
     if reports and not _any_traced(numbers):
-        return Solution(outputs, reports[0], None)
+        return outputs.into(reports[0]._amended(backend=task.kind.nx, kind=task.kind))
     converged, error, n_iter, n_sweeps, bound = numbers
     log = {"method": task.name, "err": [error]}
-    report = Report(
-        converged > 0, error, n_iter.astype(int), n_sweeps.astype(int), bound, _TRACED, log
+    counts = {"n_iter": n_iter.astype(int), "n_sweeps": n_sweeps.astype(int), "lower_bound": bound}
+    return outputs.into(
+        Result(
+            task.kind, None, converged=converged > 0, error=error, status=_TRACED, log=log, **counts
+        )
     )
-    return Solution(outputs, report, None)
 
 
 def _any_traced(tree: Any) -> bool:

@@ -6,28 +6,29 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..costs import PointCloud
-from ..coupling import Coupling
-from ..home import to_host
-from ..problem import Problem, regularisation
-from ..solution import Outputs, Solution
-from ..task import Task
+from ..arrays.kind import to_host
+from ..engine.problem import Problem
+from ..geometry import PointCloud
+from ..inputs.weights import regularisation
+from ..plans.lazy import LazyPlan
+from ..result import Result
 from .backward import MatrixGradient, backward
-from .implicit import Adjoint
+from .implicit import Adjoint, Outputs
+from .task import Task
 
 
-def solve_with_gradients(task: Task) -> Solution:
+def solve_with_gradients(task: Task) -> Result:
     """See `autodiff.solve`."""
     extras: list[Any] = []
     outputs = _Solve.apply(task, extras, *task.inputs)
-    return Solution(Outputs(*outputs), *extras)
+    return Outputs(*outputs).into(extras[0])
 
 
 class _Solve(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, task: Task, extras: list[Any], *inputs: Any) -> tuple[Any, ...]:
-        outputs, report, ctx.coupling = task.deliver(task.run(inputs))
-        extras += report, ctx.coupling
+        extras.append(result := task.run(inputs))
+        outputs, ctx.coupling = Outputs.of(result), result._lazy
         ctx.task = task
         ctx.set_materialize_grads(False)
         ctx.save_for_backward(*(x if torch.is_tensor(x) else None for x in inputs), *outputs)
@@ -39,7 +40,7 @@ class _Solve(torch.autograd.Function):
     def backward(ctx: Any, *cotangents: Any) -> tuple[Any, ...]:
         task, saved, wanted = ctx.task, ctx.saved_tensors, ctx.needs_input_grad[2:]
         inputs = [given if x is None else x for given, x in zip(task.inputs, saved, strict=False)]
-        collector: Any = MatrixGradient(task.home.dtype)
+        collector: Any = MatrixGradient(task.kind.dtype)
         if isinstance(task.cost, PointCloud):
             collector = _PointGradients(task, inputs[3], inputs[4], ctx.coupling)
         gradients = backward(
@@ -48,7 +49,7 @@ class _Solve(torch.autograd.Function):
         )  # fmt: skip
         gradients += collector.points if isinstance(task.cost, PointCloud) else [collector.matrix]
         results = [
-            task.home.give(gradient).to(x).reshape(x.shape) if want else None
+            task.kind.convert(gradient).to(x).reshape(x.shape) if want else None
             for gradient, x, want in zip(gradients, inputs, wanted, strict=False)
         ]
         if torch.is_grad_enabled():
@@ -74,8 +75,8 @@ class _FirstOrderOnly(torch.autograd.Function):
 class _PointGradients:
     """Carries the gradient in the cost back to the points, one block of rows at a time."""
 
-    def __init__(self, task: Task, X: Any, Y: Any, coupling: Coupling) -> None:
-        self._home, self._metric, self._coupling = task.home, task.cost.metric, coupling
+    def __init__(self, task: Task, X: Any, Y: Any, coupling: LazyPlan) -> None:
+        self._kind, self._metric, self._coupling = task.kind, task.cost.metric, coupling
         self._X, self._Y = (
             to_host("points", x).astype(np.float64).reshape(len(x), -1) for x in (X, Y)
         )
@@ -98,7 +99,7 @@ class _PointGradients:
         return None
 
     def _add_block(self, rows: slice, gradient: np.ndarray) -> None:
-        tensor = self._home.give if callable(self._metric) else torch.from_numpy
+        tensor = self._kind.convert if callable(self._metric) else torch.from_numpy
         X, Y = tensor(self._X[rows]).requires_grad_(), tensor(self._Y).requires_grad_()
         with torch.enable_grad():
             x_bar, y_bar = torch.autograd.grad(self._costs(X, Y), (X, Y), tensor(gradient))

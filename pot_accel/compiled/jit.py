@@ -14,5 +14,5 @@ def jit(function: Callable[..., Any]) -> Callable[..., Any]:
     options: dict[str, Any] = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy"}
     try:
         return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # Neither the package nor the home directory is writable.
+    except RuntimeError:  # Neither the package nor the kind directory is writable.
         return numba.njit(**options)(function)

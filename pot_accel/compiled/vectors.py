@@ -29,7 +29,7 @@ def summarise(
     floor: float,
     step: np.ndarray,
 ) -> tuple[float, float, float, float, float, float]:
-    """See `backend.Ops.summarise`."""
+    """See `arrays.ops.Ops.summarise`."""
     l1 = square = dual = size = 0.0
     for i in range(len(a)):
         excess = rows[i] - a[i]

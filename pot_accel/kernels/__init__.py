@@ -1,1 +1,1 @@
-"""``exp(f + g - M / reg)`` as an operator, over every kind of cost and storage."""
+"""How the kernel ``exp(g - M / reg)`` is stored, and how it is kept from overflowing."""

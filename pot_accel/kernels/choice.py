@@ -5,28 +5,28 @@ from functools import partial
 
 import numpy as np
 
+from ..arrays.blocks import ALL, read_only, spread_out
 from ..compiled import scans
 from .dense import DenseStorage
-from .interface import ALL, Anchor, Storage, spread_out
+from .storage import Anchor, Storage, Tiles
 from .streamed import StreamedStorage
-from .tiles import TiledCost, read_only
 from .truncated import ENTRY_BYTES, truncate
 
-_SMALL = 40_000  # entries: a float64 matrix this small stays in cache, and choosing costs more
+_ALWAYS_DENSE = 40_000  # entries: a float64 kernel this small stays in cache, so nothing is probed
 _PROBED_ROWS = 16  # enough to tell the density within a factor of about 1.3
 _SPARSE_BELOW = 0.2  # the density at which indexed and dense products take equal time
-_NEARLY_FREE = 0.004  # the density at which a product costs a fiftieth of a build
-_MORE = 1.3  # times the entries, for twice the depth: only ties and gaps in the costs allow it
-_DEEPEST = 100.0  # nats: squares of scalings that drift over twice this must stay in range
-_MOST_ENTRIES = 0.6  # of the matrix: more would take more memory than the plan
-_FLOAT32_NOISE = 2.5e-7  # of one entry, with a margin: three times the measured 8e-8
-_FLOAT32_SPAN = 30.0  # nats from the heaviest row to the lightest column that float32 can spare
+_NEARLY_FREE = 0.004  # or if it adds less than this density, a fiftieth of the cost of a build
+_DEEPER_GROWTH = 1.3  # double the depth if that multiplies the entries by less than this
+_DEEPEST = 100.0  # nats of depth: with more, squares of the scalings could overflow
+_MOST_ENTRIES = 0.6  # the density at which compressed rows take as much memory as the plan
+_FLOAT32_NOISE = 2.5e-7  # the relative error of a float32 entry, three times the measured 8e-8
+_FLOAT32_SPAN = 30.0  # the most nats between the heaviest row and lightest column, for float32
 
 
-def choose(cost: TiledCost, anchor: Anchor, max_memory: float = math.inf) -> Storage:
+def choose(cost: Tiles, anchor: Anchor, max_memory: float = math.inf) -> Storage:
     """Build the fastest storage that is accurate enough and takes at most ``max_memory`` bytes."""
     n, m = cost.shape
-    if n * m <= min(_SMALL, max_memory / 8):
+    if n * m <= min(_ALWAYS_DENSE, max_memory / 8):
         return DenseStorage(cost, anchor, np.float64)
     rows = spread_out(n, _PROBED_ROWS)
     probe = partial(_probe, read_only(cost.block(rows, ALL)), anchor.log_a[rows].copy())
@@ -35,7 +35,10 @@ def choose(cost: TiledCost, anchor: Anchor, max_memory: float = math.inf) -> Sto
     while density < _SPARSE_BELOW and 2 * anchor.depth <= _DEEPEST:
         deeper = anchor._replace(accuracy=anchor.accuracy * math.exp(-anchor.depth))
         more = probe(deeper)[0]
-        if more > _MORE * density + _NEARLY_FREE or more * n * m * ENTRY_BYTES > max_memory / 2:
+        if (
+            more > _DEEPER_GROWTH * density + _NEARLY_FREE
+            or more * n * m * ENTRY_BYTES > max_memory / 2
+        ):
             break
         anchor, density = deeper, more
     # Rounding errors are independent, so they average out over the entries of a row.

@@ -4,24 +4,22 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ..arrays.blocks import ALL, Index
 from ..compiled import products, scans, threads
-from .interface import ALL, Anchor, Index, Storage
-from .tiles import TiledCost
+from .storage import Anchor, TiledStorage, Tiles
 
-# What is left of exp's range in each format after the span of the weights.
+# The nats of exp's range in each format that are left once the weights have taken their share.
 DEPTHS = {np.float32: 40.0, np.float64: 200.0}
 
 
-class DenseStorage(Storage):
+class DenseStorage(TiledStorage):
     """Every entry, in a matrix."""
 
-    readable = True
-
-    def __init__(self, cost: TiledCost, anchor: Anchor, dtype: type[np.floating]) -> None:
+    def __init__(self, cost: Tiles, anchor: Anchor, dtype: type[np.floating]) -> None:
         n, m = cost.shape
         self.matrix = K = np.empty((n, m), dtype)
-        self.top = top = np.empty(n)
-        self.depth = self.reach = DEPTHS[dtype]
+        self.row_max = top = np.empty(n)
+        self.depth = self.max_drift = DEPTHS[dtype]
         self.size, self.nbytes = n * m, K.nbytes
         cost.each_tile(
             lambda t: scans.fill(t.source, anchor.gamma, anchor.g, top[t.rows], K[t.rows])

@@ -6,15 +6,19 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import scipy.sparse
 
-from .interface import Rows, Storage, out_of_reach
+from .storage import Rows, Storage
 
 _lines: WeakKeyDictionary[Storage, tuple[Any, Any]] = WeakKeyDictionary()
 
 
-def _entries(storage: Storage) -> np.ndarray | list[Rows]:
+def stored_entries(storage: Storage) -> np.ndarray | list[Rows]:
+    """`Storage.entries`, for an option that cannot do without them."""
     entries = storage.entries()
     if entries is None:
-        raise out_of_reach()
+        raise ValueError(
+            "This option needs the kernel's entries in host memory, but here the kernel is on a "
+            "device, on a cluster, on a grid or beyond `max_memory`."
+        )
     return entries
 
 
@@ -38,13 +42,13 @@ def _stack(blocks: list[Rows], m: int) -> scipy.sparse.csr_array:
 
 def as_matrix(storage: Storage, m: int) -> np.ndarray:
     """The entries as a dense matrix of ``m`` columns."""
-    entries = _entries(storage)
+    entries = stored_entries(storage)
     return entries if isinstance(entries, np.ndarray) else _stack(entries, m).toarray()
 
 
 def as_sparse(storage: Storage, m: int) -> scipy.sparse.csr_array:
     """The entries as a SciPy matrix of ``m`` columns."""
-    entries = _entries(storage)
+    entries = stored_entries(storage)
     return (
         scipy.sparse.csr_array(entries) if isinstance(entries, np.ndarray) else _stack(entries, m)
     )
@@ -53,10 +57,10 @@ def as_sparse(storage: Storage, m: int) -> scipy.sparse.csr_array:
 def lines(storage: Storage, m: int) -> tuple[Any, Any]:
     """The rows and the columns, each laid out to be read one at a time. Kept with the storage."""
     if storage not in _lines:
-        entries = _entries(storage)
+        entries = stored_entries(storage)
         if isinstance(entries, np.ndarray):
             _lines[storage] = entries, np.ascontiguousarray(entries.T)
         else:
             matrix = _stack(entries, m)
-            _lines[storage] = compress(matrix)[1:], compress(matrix.T.tocsr())[1:]
+            _lines[storage] = compress(matrix).arrays, compress(matrix.T.tocsr()).arrays
     return _lines[storage]

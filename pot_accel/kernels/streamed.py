@@ -4,24 +4,26 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ..arrays.blocks import Index
 from ..compiled import products, scans, threads
-from .interface import Anchor, Index, Storage
-from .tiles import Tile, TiledCost
-from .truncated import REACH
+from .storage import Anchor, Tile, TiledStorage, Tiles
+from .truncated import DRIFT_PER_DEPTH
 
-_SKETCH = 1e-2  # the accuracy by which tiles are skipped in Hessian products and preconditioners
+_ROUGH_ACCURACY = 1e-2  # Hessian products and preconditioners skip tiles down to this accuracy
 
 
-class StreamedStorage(Storage):
+class StreamedStorage(TiledStorage):
     """Only the row maxima, and a cost to read tiles from."""
 
-    readable = True
-
-    def __init__(self, cost: TiledCost, anchor: Anchor, dtype: type[np.floating]) -> None:
+    def __init__(self, cost: Tiles, anchor: Anchor, dtype: type[np.floating]) -> None:
         self._cost, self._anchor, self._dtype = cost, anchor, dtype
-        self._sketch = anchor._replace(accuracy=max(anchor.accuracy, _SKETCH))
-        self.top = top = np.empty(cost.shape[0])
-        self.depth, self.reach, self.parts = anchor.depth, REACH * anchor.depth, cost.parts()
+        self._rough_anchor = anchor._replace(accuracy=max(anchor.accuracy, _ROUGH_ACCURACY))
+        self.row_max = top = np.empty(cost.shape[0])
+        self.depth, self.max_drift, self.parts = (
+            anchor.depth,
+            DRIFT_PER_DEPTH * anchor.depth,
+            cost.parts(),
+        )
 
         def begin(tile: Tile) -> int:
             g = anchor.g[tile.columns]
@@ -33,7 +35,7 @@ class StreamedStorage(Storage):
     def product(
         self, x: np.ndarray, w: np.ndarray, power: float, rough: bool = False
     ) -> tuple[np.ndarray, np.ndarray]:
-        anchor, s = self._sketch if rough else self._anchor, np.empty(len(w))
+        anchor, s = self._rough_anchor if rough else self._anchor, np.empty(len(w))
 
         def multiply(part: slice) -> np.ndarray:
             t = np.zeros(len(x))
@@ -41,7 +43,16 @@ class StreamedStorage(Storage):
                 g = anchor.g[j]
                 row, sums = np.empty(len(g), self._dtype), np.zeros(len(g))
                 products.streamed(
-                    source, anchor.gamma, g, self.top[i], row, x[j], w[i], float(power), s[i], sums
+                    source,
+                    anchor.gamma,
+                    g,
+                    self.row_max[i],
+                    row,
+                    x[j],
+                    w[i],
+                    float(power),
+                    s[i],
+                    sums,
                 )
                 t[j] += sums
             return t
@@ -49,7 +60,7 @@ class StreamedStorage(Storage):
         return s, threads.total(multiply, self.parts)
 
     def tiles(self, rows: slice) -> Iterator[tuple[slice, Index, np.ndarray]]:
-        anchor = self._sketch
+        anchor = self._rough_anchor
         for i, j, source in self._cost.tiles(rows, anchor):
             g, top = anchor.g[j], np.empty(i.stop - i.start)
             K = np.empty((len(top), len(g)), self._dtype)

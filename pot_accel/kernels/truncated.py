@@ -2,26 +2,25 @@
 
 import numpy as np
 
-from .. import memory
+from ..arrays.blocks import ALL
 from ..compiled import products, scans, threads
-from .interface import ALL, Anchor, Rows, Storage
-from .tiles import TiledCost
+from ..guards import memory
+from .storage import Anchor, Rows, Storage, Tiles
 
-REACH = 1.5  # depths of drift before a rebuild: neighbours drift together, so few entries feel it
+# Max_drift over depth; it can exceed 1 because neighbouring potentials move together.
+DRIFT_PER_DEPTH = 1.5
 ENTRY_BYTES = 12
 ENTRY_WORK = 5  # multiplications in a dense row that take as long as one indexed entry
-_COPIES = 6  # of the entries that their conversion to a SciPy matrix may hold
-_HEADROOM = 1.3  # over the expected number of entries, and the factor by which buffers grow
+_COPIES = 6  # the peak memory of a conversion to SciPy, in copies of the entries
+_HEADROOM = 1.3  # buffers start at this times the expected size, and grow by this factor
 
 
 class TruncatedStorage(Storage):
     """Blocks of compressed rows, one or more to a thread."""
 
-    readable = True
-
     def __init__(self, blocks: list[Rows], top: np.ndarray, depth: float) -> None:
-        self.top, self.depth, self._blocks = top, depth, blocks
-        self.reach = REACH * depth
+        self.row_max, self.depth, self._blocks = top, depth, blocks
+        self.max_drift = DRIFT_PER_DEPTH * depth
         self.size = sum(len(block.values) for block in blocks)
         self.nbytes = ENTRY_BYTES * self.size
         threaded = threads.shares(ENTRY_WORK * self.size) > 1
@@ -44,9 +43,7 @@ class TruncatedStorage(Storage):
         return self._blocks
 
 
-def truncate(
-    cost: TiledCost, anchor: Anchor, expected: float, most: float
-) -> TruncatedStorage | None:
+def truncate(cost: Tiles, anchor: Anchor, expected: float, most: float) -> TruncatedStorage | None:
     """Collect about ``expected`` entries, or give up on finding more than ``most``."""
     n, m = cost.shape
     top, parts = np.empty(n), cost.parts()
@@ -79,7 +76,7 @@ def truncate(
     return TruncatedStorage(blocks, top, depth) if len(blocks) == len(parts) else None
 
 
-def truncate_all(cost: TiledCost, anchor: Anchor) -> TruncatedStorage:
+def truncate_all(cost: Tiles, anchor: Anchor) -> TruncatedStorage:
     """Collect the entries however many they are, short of exhausting the memory."""
     storage = truncate(cost, anchor, 0, memory.available() / (_COPIES * ENTRY_BYTES))
     if storage is None:

@@ -5,8 +5,8 @@ from typing import Any
 
 from ot.utils import OTResult
 
-from ..backend import backend_of
-from ..solution import warn
+from ..arrays.ops import backend_of
+from ..guards.errors import warn
 from .routing import Route, follow, route_for
 from .seams import Call
 from .unified import is_unregularised, require_entropic, solve_as_pot

@@ -7,7 +7,7 @@ from typing import Any
 
 import ot
 
-from ..solvers.registry import is_registered
+from ..engine.registry import is_registered
 from .routing import route_for, scope
 from .seams import Call
 from .unified import is_unregularised

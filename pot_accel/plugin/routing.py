@@ -8,10 +8,10 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from .. import api
+from ..engine.registry import is_registered
+from ..engine.settings import configure
 from ..result import Result
-from ..settings import configure
-from ..solvers.registry import is_registered
-from ..together import Triple, solve_together
+from .joint import Triple, solve_together
 from .seams import Call
 
 logger = logging.getLogger("pot_accel")

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from ot.backend import Backend
 
-from .. import checks
-from ..backend import Array, backend_of
+from ..arrays.ops import Array, backend_of
+from ..engine.registry import POT_METHODS, methods
+from ..engine.settings import option_names
+from ..guards import checks
+from ..guards.errors import warn
 from ..result import Result
-from ..settings import option_names
-from ..solution import warn
-from ..solvers.registry import POT_METHODS, methods
 from .routing import Route, follow, route_for
 from .seams import Call
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import ot
 
-from ..solution import warn
+from ..guards.errors import warn
 from . import batch, callers, empirical, sinkhorn, unified
 from .seams import Seam
 

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import ot
 
-from .. import checks
-from ..backend import Array, backend_of
-from ..costs import CLOUD_METRICS, PointCloud
+from ..arrays.ops import Array, backend_of
+from ..geometry import CLOUD_METRICS, PointCloud
+from ..guards import checks
 from ..result import Result
 from .routing import Route, follow, route_for, scope
 from .seams import Call

@@ -1,10 +1,10 @@
-"""The methods, one file each, and the pieces that they share."""
+"""The methods of the five papers, and the choice between them."""
 
+from ..engine.registry import register
 from .auto import Auto
 from .greedy import GreedyStochastic
 from .mdot import MdotPncg
 from .newton import Newton
-from .registry import register
 from .rna import Rna
 from .sor import Sor
 

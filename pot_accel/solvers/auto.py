@@ -3,18 +3,28 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
-from ..kernels.kernel import Kernel, Point
-from .base import Context, Method
-from .hessian import DIRECT_COLUMNS
+from ..engine.method import Context, Method
+from ..engine.objective import Objective, Point
+from ..linalg.solver import DIRECT_COLUMNS
 from .newton import Newton
 from .rna import Rna
 
-_WORTH = 20  # sweeps still to go, from which Newton's steps pay
-_DIRECT = 5, 0.0  # sweeps to watch RNA for, and the pace that loses to Newton with a dense factor
-_ITERATIVE = 8, 20.0  # the same without one: CG and its factors take 20 sweeps a decade, all told
-_WARM = 3, 0.0  # the same after a warm start, whose local errors flatter RNA's pace
+
+class _Switch(NamedTuple):
+    """When to go over from RNA to Newton."""
+
+    after: int
+    """The fewest sweeps by which to judge RNA."""
+    sweeps_per_decade: float
+    """RNA stays if it divides the error by ten in this many sweeps."""
+
+
+_DENSE_FACTOR = _Switch(after=5, sweeps_per_decade=0)  # Newton's steps are then very cheap.
+_SPARSE_FACTOR = _Switch(after=8, sweeps_per_decade=20)  # Newton's own pace, factors included.
+_WARM_START = _Switch(after=3, sweeps_per_decade=0)  # RNA's first sweeps look better than it is.
+_FEWEST_LEFT = 20  # RNA also stays if it needs no more sweeps than this to finish
 _RNA, _NEWTON = Rna(), Newton()
 
 
@@ -28,24 +38,24 @@ class Auto(Method):
     budget: ClassVar[int] = Newton.budget
     patience: ClassVar[int] = Newton.patience
 
-    def iterate(self, kernel: Kernel, point: Point, context: Context) -> Iterator[Point]:
+    def iterate(self, objective: Objective, point: Point, context: Context) -> Iterator[Point]:
         if context.log.setdefault("method", "rna") == "rna":
-            errors, points = [context.error(point)], _RNA.iterate(kernel, point, context)
-            limits = _DIRECT if len(kernel.b) <= DIRECT_COLUMNS else _ITERATIVE
-            limits = _WARM if context.warm else limits
-            while not _is_slow(errors, context.target, *limits):
+            errors, points = [context.error(point)], _RNA.iterate(objective, point, context)
+            switch = _DENSE_FACTOR if len(point.g) <= DIRECT_COLUMNS else _SPARSE_FACTOR
+            switch = _WARM_START if context.warm else switch
+            while not _is_slow(errors, context.target, switch):
                 point = next(points)
                 context.log["n_rna"] = context.log.get("n_rna", 0) + 1
                 yield point
                 errors.append(min(errors[-1], context.error(point)))
             context.log["method"] = "newton"
-        yield from _NEWTON.iterate(kernel, point, context)
+        yield from _NEWTON.iterate(objective, point, context)
 
 
-def _is_slow(errors: list[float], target: float, watch: int, pace: float) -> bool:
-    """Whether the errors take more than ``pace`` sweeps a decade, with many still to go."""
-    if len(errors) <= watch:
+def _is_slow(errors: list[float], target: float, switch: _Switch) -> bool:
+    """Whether these errors of RNA fall too slowly, with many sweeps still to go."""
+    if len(errors) <= switch.after:
         return False
-    sweeps = max(watch, len(errors) // 2)  # RNA's errors fall in fits and starts.
+    sweeps = max(switch.after, len(errors) // 2)  # RNA's errors fall in fits and starts.
     gained, left = math.log10(errors[-1 - sweeps] / errors[-1]), math.log10(errors[-1] / target)
-    return sweeps > pace * gained and sweeps * left > _WORTH * gained
+    return sweeps > switch.sweeps_per_decade * gained and sweeps * left > _FEWEST_LEFT * gained

@@ -10,12 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from .. import checks
-from ..backend import Array, Ops
+from ..arrays.ops import Array, Ops
 from ..compiled import greedy as loops
+from ..engine.method import Context, Method
+from ..engine.objective import Objective, Point
+from ..guards import checks
 from ..kernels.entries import lines
-from ..kernels.kernel import Kernel, Plan, Point
-from .base import Context, Method
+from ..kernels.kernel import Plan
 
 _RULES = {
     "uniform": loops.UNIFORM,
@@ -24,10 +25,11 @@ _RULES = {
     "greedy": loops.GREEDY,
 }
 
-_BLOCKS = 8  # to an iteration, by default: choosing a block then costs less than updating it
+_BLOCKS = 8  # blocks in an iteration, by default: choosing one then costs less than updating it
 _BLOCKS_BY_PRODUCTS = 4  # the same where each block costs whole products with the kernel
-_DRIFT = 0.3  # of the storage's reach, by which a scaling may grow before the kernel sees it
-_MOST_DRIFT = 15.0  # nats: beyond this the running sums have lost half their digits
+# The share of the storage's max_drift by which a scaling may grow in one compiled call.
+_DRIFT = 0.3
+_MOST_DRIFT = 15.0  # and the most nats, as beyond this the running sums lose half their digits
 _LONGEST_CALL = 2**27  # entries touched in one compiled call, so that Ctrl-C is heard
 
 
@@ -71,40 +73,41 @@ class GreedyStochastic(Method):
         if not isinstance(self.random_state, np.random.Generator | np.random.RandomState | None):
             checks.count("random_state", self.random_state, 0)
 
-    def iterate(self, kernel: Kernel, point: Point, context: Context) -> Iterator[Point]:
+    def iterate(self, objective: Objective, point: Point, context: Context) -> Iterator[Point]:
         if "rng" not in context.memory:
             given = isinstance(self.random_state, np.random.RandomState)
             context.memory["rng"] = (
                 self.random_state if given else np.random.default_rng(self.random_state)
             )
-        rng, weights = context.memory["rng"], kernel.xp.concatenate([kernel.a, kernel.b])
+        rng, weights = context.memory["rng"], objective.xp.concatenate([objective.a, objective.b])
         context.log.setdefault("n_updates", 0)
         while True:
-            if (plan := kernel.plan(point)).storage.entries() is None:
-                point, count = self._by_products(kernel, point, weights, rng)
+            if objective.fixed_targets and (plan := _stored_plan(objective, point)):
+                point, count = self._by_lines(objective, plan, point, weights, rng)
             else:
-                point, count = self._by_lines(kernel, plan, weights, rng)
+                point, count = self._by_products(objective, point, rng)
             context.log["n_updates"] += count
             yield point
 
-    def _by_lines(self, kernel: Kernel, plan: Plan, weights: Array, rng: Any) -> tuple[Point, int]:
+    def _by_lines(
+        self, objective: Objective, plan: Plan, point: Point, weights: Array, rng: Any
+    ) -> tuple[Point, int]:
         """One iteration in compiled code, each update in O(n)."""
         dice, done = rng.random(len(weights)), 0
-        kernel.tally["n_sweeps"] += 1
+        objective.counts["n_sweeps"] += 1
         while True:
-            f, g, count, drifted = self._update(plan, weights, dice[done:])
-            point = kernel.sweep(g, f, relaxation=0)  # Fresh sums: the running ones lose digits.
+            f, g, count, drifted = self._update(plan, point, weights, dice[done:])
+            point = objective.sweep(g, f, relaxation=0)  # Fresh sums: the running ones lose digits.
             done += count
-            if not drifted or done == len(dice):
+            if not drifted or done == len(dice) or not (moved := _stored_plan(objective, point)):
                 return point, done
-            if (plan := kernel.plan(point)).storage.entries() is None:
-                return point, done
+            plan = moved
 
     def _update(
-        self, plan: Plan, weights: Array, dice: np.ndarray
+        self, plan: Plan, point: Point, weights: Array, dice: np.ndarray
     ) -> tuple[Array, Array, int, bool]:
         """Updates on one storage, until the dice run out or it has to be checked for drift."""
-        point, n, size = plan.point, len(plan.u), len(weights)
+        n, size = len(plan.u), len(weights)
         scalings = np.concatenate([plan.u, plan.v])
         sums = np.concatenate([point.rows, point.columns]) / scalings
         state = (*lines(plan.storage, size - n), n, weights, scalings, sums)
@@ -114,7 +117,7 @@ class GreedyStochastic(Method):
         stride = block * max(1, _LONGEST_CALL // (size * block))
         rule = loops.GIVEN if callable(self.sampling) else _RULES[self.sampling]
         parameter = float(self.temperature if rule == loops.SOFTMAX else self.alpha)
-        ceilings = scalings * math.exp(min(_DRIFT * plan.storage.reach, _MOST_DRIFT))
+        ceilings = scalings * math.exp(min(_DRIFT * plan.storage.max_drift, _MOST_DRIFT))
         done, count, drifted = 0, 1, False
         while done < len(dice) and count and not drifted:
             if callable(self.sampling):
@@ -127,19 +130,18 @@ class GreedyStochastic(Method):
         f, g = point.f + np.log(scalings[:n] / plan.u), point.g + np.log(scalings[n:] / plan.v)
         return f, g, done, drifted
 
-    def _by_products(
-        self, kernel: Kernel, point: Point, weights: Array, rng: Any
-    ) -> tuple[Point, int]:
+    def _by_products(self, objective: Objective, point: Point, rng: Any) -> tuple[Point, int]:
         """One iteration where lines cannot be read singly: a block's rows, then its columns."""
-        xp, n, size = kernel.xp, len(point.f), len(weights)
+        xp, n, size = objective.xp, len(point.f), len(point.f) + len(point.g)
         block = self._block(size, _BLOCKS_BY_PRODUCTS)
         for done in range(0, size, block):
             sums = xp.concatenate([point.rows, point.columns])
-            keys = self._keys(xp, _violations(xp, weights, sums), rng)
+            targets = xp.concatenate([point.row_target, point.column_target])
+            keys = self._keys(xp, _violations(xp, targets, sums), rng)
             chosen = keys >= xp.sort(keys)[-min(block, size - done)]
-            f = point.f + chosen[:n] * xp.log(kernel.a / point.rows)
-            point = kernel.sweep(point.g, f, relaxation=0)
-            point = kernel.sweep(point.g + chosen[n:] * point.step, f, relaxation=0)
+            f = point.f + chosen[:n] * objective.row_step(point)
+            point = objective.sweep(point.g, f, relaxation=0)
+            point = objective.sweep(point.g + chosen[n:] * point.step, f, relaxation=0)
         return point, size
 
     def _keys(self, xp: Ops, violations: Array, rng: Any) -> Array:
@@ -155,6 +157,12 @@ class GreedyStochastic(Method):
 
     def _block(self, size: int, blocks: int) -> int:
         return min(int(self.block_size or math.ceil(size / blocks)), size)
+
+
+def _stored_plan(objective: Objective, point: Point) -> Plan | None:
+    """The plan at a point, if its lines can be read one at a time."""
+    plan = objective.kernel.plan(point.f, point.g)
+    return None if plan.storage.entries() is None else plan
 
 
 def _violations(xp: Ops, weights: Array, sums: Array) -> Array:

@@ -1,18 +1,20 @@
 """Mirror descent for optimal transport: Kemertas, Jepson and Farahmand, algorithm 1.
 
-Its outer loop is the annealing that every method shares (their lemma 3.3). What is left here is
-the paper's stopping rule for the early stages, and the choice of the projection.
+Its outer loop is the annealing that every method shares (their lemma 3.3; see `engine.annealing`).
+What is left here is the projection that solves each stage.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
-from .. import checks
-from ..kernels.kernel import Kernel, Point
-from .base import Context, Method
-from .ncg import Ncg
-from .registry import lookup, methods
-from .sinkhorn import Sinkhorn
+from ..arrays.ops import Array
+from ..engine.method import Context, Method
+from ..engine.objective import Objective, Point
+from ..engine.registry import lookup, methods
+from ..engine.sinkhorn import Sinkhorn
+from ..guards import checks
+from ..linalg.line_search import approximate_wolfe
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,11 +38,67 @@ class MdotPncg(Method):
         checks.choice("projection", self.projection, ("pncg", "ncg", "sinkhorn", *methods()))
         checks.flag("semi_dual", self.semi_dual)
 
-    def iterate(self, kernel: Kernel, point: Point, context: Context) -> Iterator[Point]:
+    def iterate(self, objective: Objective, point: Point, context: Context) -> Iterator[Point]:
         projection: Method
         if self.projection in ("pncg", "ncg"):
             projection = Ncg(preconditioned=self.projection == "pncg", semi_dual=self.semi_dual)
         else:
             projection = Sinkhorn() if self.projection == "sinkhorn" else lookup(self.projection)()
         context.log["projection"] = self.projection
-        return projection.iterate(kernel, point, context)
+        return projection.iterate(objective, point, context)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Ncg(Method):
+    """Algorithm 2: Polak-Ribiere directions, from Sinkhorn's step or else from the gradient."""
+
+    preconditioned: bool = True
+    semi_dual: bool = True
+
+    def iterate(self, objective: Objective, point: Point, context: Context) -> Iterator[Point]:
+        xp = objective.xp
+        gradient = previous = self._gradient(objective, point)
+        direction, slope, step = xp.zeros(len(gradient)), -1.0, 1.0
+        if not self.preconditioned:
+            weights = objective.b if self.semi_dual else xp.concatenate([objective.a, objective.b])
+            step /= xp.floats(weights.max())[0]
+        while True:
+            descent = self._sinkhorn(objective, point) if self.preconditioned else -gradient
+            beta = xp.dot(gradient - previous, descent) / slope  # eq. 20, its sign corrected
+            direction = descent + beta * direction
+            slope, size = xp.floats(xp.dot(gradient, direction), abs(direction).max())
+            if not slope < 0:
+                direction = descent
+                slope, size = xp.floats(xp.dot(gradient, direction), abs(direction).max())
+            if not slope < 0:
+                return
+            evaluate, previous = partial(self._evaluate, objective, point, direction), gradient
+            step, (point, gradient) = approximate_wolfe(
+                evaluate, slope, step, objective.longest_step / size
+            )
+            yield point
+
+    def _sinkhorn(self, objective: Objective, point: Point) -> Array:
+        """Minus eq. 19."""
+        if self.semi_dual:
+            return point.step
+        return objective.xp.concatenate([objective.row_step(point), point.step])
+
+    def _gradient(self, objective: Objective, point: Point) -> Array:
+        """Eq. 18."""
+        columns = point.columns - point.column_target
+        if self.semi_dual:
+            return columns
+        return objective.xp.concatenate([point.rows - point.row_target, columns])
+
+    def _evaluate(
+        self, objective: Objective, point: Point, direction: Array, step: float
+    ) -> tuple[float, tuple[Point, Array]]:
+        """The slope at a step along the direction (eq. 29), and the point and gradient there."""
+        move, n, xp = step * direction, len(point.f), objective.xp
+        if self.semi_dual:
+            trial = objective.sweep(point.g + move)
+        else:
+            trial = objective.sweep(point.g + move[n:], point.f + move[:n], relaxation=0)
+        gradient = self._gradient(objective, trial)
+        return xp.floats(xp.dot(direction, gradient))[0], (trial, gradient)

@@ -5,21 +5,21 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import ClassVar
 
-from .. import checks
-from ..backend import Array
-from ..kernels.kernel import Kernel, Point
-from .base import Context, Method
-from .hessian import PRECONDITIONERS, HessianSolver
+from ..arrays.ops import Array
+from ..engine.method import Context, Method
+from ..engine.objective import Objective, Point
+from ..guards import checks
+from ..linalg.solver import PRECONDITIONERS, HessianSolver
 
-_FAR = 1.5  # nats: a column further than this from its weight is beyond the linear model
-_PLAIN_SWEEPS = 2  # at most, before each step: some columns stay far off until the rest have moved
-_FIRST_RADIUS = 10.0  # nats: about what a guess from annealing is off by
+_FAR = 1.5  # nats: while Sinkhorn's step is longer than this, Newton's linear model is poor
+_PLAIN_SWEEPS = 2  # the most plain sweeps taken for that reason before each step
+_FIRST_RADIUS = 10.0  # nats: the first trust radius, about what a guess from annealing is off by
 _LEAST_RADIUS = 1.0  # nats: within this the linear model always holds
 _GROWTH = 3.0  # the radius after a full step, in lengths of that step
-_EVEN = 0.1  # of the damping, spread over all columns: one that is right by chance needs some too
-_LOOSEST_CG = 0.1  # the residual that CG leaves while the step is too nonlinear to deserve better
-_ARMIJO = 1e-2  # of the predicted gain that a step must achieve
-_BACKTRACKS = 8  # before a plain sweep is taken instead
+_EVEN = 0.1  # the share of the damping that goes to all columns alike, whatever their own error
+_LOOSEST_CG = 0.1  # the largest relative residual at which CG stops
+_ARMIJO = 1e-2  # the share of the predicted gain that a step must achieve
+_BACKTRACKS = 8  # shorter steps to try before taking a plain sweep instead
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,8 +51,8 @@ class Newton(Method):
         checks.count("cg_max_iter", self.cg_max_iter)
         checks.choice("preconditioner", self.preconditioner, PRECONDITIONERS)
 
-    def iterate(self, kernel: Kernel, point: Point, context: Context) -> Iterator[Point]:
-        xp, b, log, cg_max_iter = kernel.xp, kernel.b, context.log, int(self.cg_max_iter)
+    def iterate(self, objective: Objective, point: Point, context: Context) -> Iterator[Point]:
+        xp, log, cg_max_iter = objective.xp, context.log, int(self.cg_max_iter)
         solver = context.memory.setdefault(
             "hessian", HessianSolver(xp, self.preconditioner, rough=self.cg_tol is None)
         )
@@ -61,20 +61,23 @@ class Newton(Method):
         log.setdefault("n_cg", 0)
         while True:
             if max(point.highest_step, -point.lowest_step) > _FAR and sweeps < _PLAIN_SWEEPS:
-                point, sweeps = kernel.sweep(point.g + point.step), sweeps + 1
+                point, sweeps = objective.sweep(point.g + point.step), sweeps + 1
                 yield point
                 continue
-            residual, error = b - point.columns, context.error(point)
+            target, error = point.column_target, context.error(point)
+            residual = target - point.columns
             # The Hessian is a Laplacian, so by the maximum principle this damping keeps every
-            # potential within the radius, and a light cluster cannot hold back the rest.
-            extra = (abs(residual) + (_EVEN * point.l1 + xp.eps) * b) / radius
+            # potential within the radius, without shortening the steps of all the others.
+            damping = (abs(residual) + (_EVEN * point.l1 + xp.eps) * target) / radius
             rtol = min(_LOOSEST_CG, max(forcing, point.l1, context.target / error / 2))
             rtol = self.cg_tol or rtol
-            step = solver.solve(kernel.plan(point), extra, residual, rtol, cg_max_iter, moved)
+            step = solver.solve(
+                objective.hessian(point, damping), residual, rtol, cg_max_iter, moved
+            )
             log["n_newton"] += 1
             log["n_cg"] += step.n_iter
             direction = xp.clip(step.x, -radius, radius)
-            point, length, moved = _search(kernel, point, direction, residual)
+            point, length, moved = _search(objective, point, direction, residual)
             radius = max(radius, _GROWTH * moved) if length == 1 else max(moved, _LEAST_RADIUS)
             sweeps = 0
             yield point
@@ -82,19 +85,19 @@ class Newton(Method):
 
 
 def _search(
-    kernel: Kernel, point: Point, direction: Array, gradient: Array
+    objective: Objective, point: Point, direction: Array, gradient: Array
 ) -> tuple[Point, float, float]:
     """Backtrack until the dual objective rises enough.
 
     Returns the point, the share of the direction that was taken, and the furthest move in nats.
     """
-    xp = kernel.xp
+    xp = objective.xp
     slope, longest = xp.floats(xp.dot(gradient, direction), abs(direction).max())
     if slope > 0:
         length = 1.0
         for _ in range(_BACKTRACKS):
-            trial = kernel.sweep(point.g + length * direction)
-            if kernel.gain(point, trial) >= _ARMIJO * length * slope:
+            trial = objective.sweep(point.g + length * direction)
+            if objective.gain(point, trial) >= _ARMIJO * length * slope:
                 return trial, length, length * longest
             length /= 3
-    return kernel.sweep(point.g + point.step), 0.0, 0.0
+    return objective.sweep(point.g + point.step), 0.0, 0.0

@@ -3,23 +3,26 @@
 import math
 
 from .. import theory
+from ..engine.method import Context
+from ..engine.objective import Objective, Point
 from ..kernels.entries import as_matrix
-from ..kernels.kernel import Kernel, Point
-from .base import Context
 
 RULES = ("adaptive", "once", "spectral", "a_priori")
 
-_BOLDEST = 3.0  # the most that one estimate may shrink 2 - omega: early ones are often far off
+_BOLDEST = 3.0  # one estimate may divide 2 - omega by at most this, as early ones are often far off
 _SETTLING = 3.0  # transients last about this many times 1 / (2 - omega) iterations
-_CLOSE_ENOUGH = 0.7  # of the best speed at this omega; aiming higher lets noise push omega to 2
-_INSIDE = 0.99  # of the a priori range, which is open
+# Omega stays once this share of its best speed is seen; more lets noise push it to 2.
+_CLOSE_ENOUGH = 0.7
+_INSIDE = 0.99  # the share of the a priori range to use, as its upper end is excluded
 
 
 class Target:
     """The relaxation to aim for, as the iterations reveal Sinkhorn's rate."""
 
-    def __init__(self, rule: float | str, period: int, kernel: Kernel, context: Context) -> None:
-        self._rule, self._period, self._kernel = rule, period, kernel
+    def __init__(
+        self, rule: float | str, period: int, objective: Objective, context: Context
+    ) -> None:
+        self._rule, self._period, self._objective = rule, period, objective
         self._count, self._marked = -1, math.nan
         self._value = 1.0
         if not isinstance(rule, str):
@@ -58,12 +61,12 @@ class Target:
         self._value = best if self._rule == "once" else min(best, 2 - (2 - omega) / _BOLDEST)
 
     def _spectral_rate(self, point: Point) -> float:
-        xp, plan = self._kernel.xp, self._kernel.plan(point)
+        xp, hessian = self._objective.xp, self._objective.hessian(point)
         return theory.second_eigenvalue(
-            lambda x: xp.to_numpy(plan.gram(xp.asarray(x))), xp.to_numpy(point.columns)
+            lambda x: xp.to_numpy(hessian.gram(xp.asarray(x))), xp.to_numpy(hessian.diagonal)
         )
 
     def _guaranteed(self) -> float:
-        kernel = self._kernel
-        K = as_matrix(kernel.plan(kernel.start).storage, len(kernel.b))
-        return theory.kernel_range(K, kernel.a, kernel.b)
+        objective = self._objective
+        K = as_matrix(objective.kernel.storage, len(objective.b))
+        return theory.kernel_range(K, objective.a, objective.b)

@@ -6,14 +6,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .. import checks
-from ..backend import Array, Ops
+from ..arrays.ops import Array, Ops
 from ..compiled import vectors
-from ..kernels.kernel import Kernel, Point
-from .base import Context, Method
+from ..engine.method import Context, Method
+from ..engine.objective import Objective, Point
+from ..guards import checks
 
-_WATCH = 50  # iterations: far more than the pauses of healthy extrapolation
-_FLAT = 0.01  # of the error: a larger change in that time is slow progress, not a plateau
+# Iterations between tests for a plateau; healthy extrapolation pauses for fewer.
+_PLATEAU_LENGTH = 50
+_PLATEAU_CHANGE = 0.01  # on a plateau the error changes by less than this share
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,37 +45,37 @@ class Rna(Method):
         checks.number("ridge", self.ridge, closed=True)
         checks.flag("safeguard", self.safeguard)
 
-    def iterate(self, kernel: Kernel, point: Point, context: Context) -> Iterator[Point]:
-        xp = kernel.xp
-        memory = _Memory(xp, int(self.order), len(kernel.b), self.ridge)
+    def iterate(self, objective: Objective, point: Point, context: Context) -> Iterator[Point]:
+        xp = objective.xp
+        memory = _Memory(xp, int(self.order), len(objective.b), self.ridge)
         # In this norm the linearised iteration is symmetric, and light columns cannot dominate.
-        scale = xp.sqrt(kernel.b)
+        scale = xp.sqrt(objective.b)
         context.log.setdefault("n_rejected", 0)
         earlier = point
         for n_iter in itertools.count(1):
             image = point.g + (point.step if self.relaxation == 1 else self.relaxation * point.step)
-            trial = kernel.sweep(memory.mix(image, scale * point.step))
-            if self.safeguard and not kernel.gain(point, trial) >= 0:
-                trial = kernel.sweep(point.g + point.step)
+            trial = objective.sweep(memory.mix(image, scale * point.step))
+            if self.safeguard and not objective.gain(point, trial) >= 0:
+                trial = objective.sweep(point.g + point.step)
                 memory.clear()
                 context.log["n_rejected"] += 1
             point = trial
-            if self.safeguard and self.order > 1 and n_iter % _WATCH == 0:
-                if abs(point.l2 - earlier.l2) < _FLAT * point.l2:
-                    point = _stride(kernel, point, point.g - earlier.g)
+            if self.safeguard and self.order > 1 and n_iter % _PLATEAU_LENGTH == 0:
+                if abs(point.l2 - earlier.l2) < _PLATEAU_CHANGE * point.l2:
+                    point = _cross_plateau(objective, point, point.g - earlier.g)
                     memory.clear()
                 earlier = point
             yield point
 
 
-def _stride(kernel: Kernel, point: Point, direction: Array) -> Point:
+def _cross_plateau(objective: Objective, point: Point, direction: Array) -> Point:
     """Go on in doubling steps while the dual rises.
 
     On a plateau the residuals are all equal, and mixing them tells nothing of how far to go.
     """
-    (size,) = kernel.xp.floats(abs(direction).max())
-    while 0 < size <= kernel.longest_step:
-        trial = kernel.sweep(point.g + direction)
+    (size,) = objective.xp.floats(abs(direction).max())
+    while 0 < size <= objective.longest_step:
+        trial = objective.sweep(point.g + direction)
         if not trial.dual > point.dual:
             break
         point, direction, size = trial, 2 * direction, 2 * size

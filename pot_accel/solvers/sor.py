@@ -6,17 +6,18 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import ClassVar
 
-from .. import checks
-from ..kernels.kernel import Kernel, Point
-from .base import Context, Method
+from ..engine.method import Context, Method
+from ..engine.objective import Objective, Point
+from ..guards import checks
 from .relaxation import RULES, Target
 
-_ROOT_STEPS = 5  # of Newton's method for eq. 28: far closer than any security distance
+# Newton steps for the root in eq. 28, which leave far less than any security distance.
+_ROOT_STEPS = 5
 _SERIES_BELOW = 1e-4  # |log ratio| under which eq. 25 cancels, and its expansion is exact enough
-_RINGING = 1.9  # the relaxation from which most of the marginal error is the overshoot itself
-_CALM_EVERY = 60  # iterations between looks beneath it, which then cost a tenth of the time
-_CALM_SWEEPS = 5  # enough for the fast modes, which hold most of the overshoot
-_HOPELESS = -40.0  # log ratio under which the safe relaxation is 1 for any purpose
+_OSCILLATING = 1.9  # the relaxation from which most of the marginal error is oscillation
+_SMOOTH_EVERY = 60  # iterations between tests of whether plain sweeps would then meet the target
+_SMOOTHING_SWEEPS = 5  # plain sweeps in such a test, enough to damp the fast modes
+_LOWEST_LOG_RATIO = -40.0  # below this the largest safe relaxation is taken to be 1
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,8 +56,8 @@ class Sor(Method):
         checks.flag("safeguard", self.safeguard)
         checks.number("security", self.security, 0, 1)
 
-    def iterate(self, kernel: Kernel, point: Point, context: Context) -> Iterator[Point]:
-        estimator = Target(self.relaxation, int(self.estimate_after), kernel, context)
+    def iterate(self, objective: Objective, point: Point, context: Context) -> Iterator[Point]:
+        estimator = Target(self.relaxation, int(self.estimate_after), objective, context)
         row_relaxation, throttled = 1.0, False
         for n_iter in itertools.count(1):
             context.log["relaxation"] = target = estimator.update(point)
@@ -65,19 +66,25 @@ class Sor(Method):
             # The rows' ratios are known only after the sweep that also applies their step. So
             # guess the relaxation, and in the rare case that it was not allowed, sweep again.
             guess = min(row_relaxation, relaxation) if throttled else relaxation
-            trial = kernel.sweep(g, point.f, guess)
+            trial = objective.sweep(g, point.f, guess)
             if self.safeguard and target > 1:
-                (least,) = kernel.xp.floats((point.f - trial.f).min())
+                (least,) = objective.xp.floats((point.f - trial.f).min())
                 row_relaxation = self._allowed(target, least / guess)
             else:
                 row_relaxation = target
             throttled = row_relaxation < target
-            point = trial if guess <= row_relaxation else kernel.sweep(g, point.f, row_relaxation)
+            point = (
+                trial if guess <= row_relaxation else objective.sweep(g, point.f, row_relaxation)
+            )
             yield point
-            if self.relaxation == "adaptive" and target > _RINGING and n_iter % _CALM_EVERY == 0:
-                calm = _calm(kernel, point)
-                if context.error(calm) <= context.target:
-                    yield calm
+            if (
+                self.relaxation == "adaptive"
+                and target > _OSCILLATING
+                and n_iter % _SMOOTH_EVERY == 0
+            ):
+                smoothed = _smoothed(objective, point)
+                if context.error(smoothed) <= context.target:
+                    yield smoothed
 
     def _allowed(self, target: float, least_log_ratio: float) -> float:
         """Eq. 29."""
@@ -87,11 +94,11 @@ class Sor(Method):
         return min(max(1.0, largest_safe_relaxation(least_log_ratio) - self.security), target)
 
 
-def _calm(kernel: Kernel, point: Point) -> Point:
+def _smoothed(objective: Objective, point: Point) -> Point:
     """The point after a few plain sweeps, whose marginals may be better by orders of magnitude."""
-    point = kernel.sweep(point.g + point.step / 2)
-    for _ in range(_CALM_SWEEPS):
-        point = kernel.sweep(point.g + point.step)
+    point = objective.sweep(point.g + point.step / 2)
+    for _ in range(_SMOOTHING_SWEEPS):
+        point = objective.sweep(point.g + point.step)
     return point
 
 
@@ -100,7 +107,7 @@ def largest_safe_relaxation(log_ratio: float) -> float:
     t = log_ratio
     if t > -_SERIES_BELOW:
         return 2 + min(t, 0) / 3
-    if not t > _HOPELESS:
+    if not t > _LOWEST_LOG_RATIO:
         return 1.0
     # With z = -(omega - 1) t, the root solves z = log(exp(t) - t + z). Start to its right.
     offset = math.expm1(t) - t

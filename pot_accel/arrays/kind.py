@@ -1,0 +1,132 @@
+"""The kind of array that the caller works with, and conversions to and from it."""
+
+import contextlib
+from collections.abc import Iterator
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+
+from .ops import HOST, Array, DeviceOps, Ops, astype, backend_of, dtype_name
+
+_NEUTRAL = (list, tuple, range, int, float, type(None))  # take the kind and dtype of the others
+_FLOATS = {"float16": "float32", "bfloat16": "float32", "float32": "float32"}
+
+
+class ArrayKind:
+    """The backend, device and dtype in which results are returned.
+
+    NumPy arrays and lists may be mixed with the arrays of one other backend. Half precision is
+    returned as float32, because it cannot hold the entries of a plan.
+    """
+
+    def __init__(self, *arrays: Any, scalar: Any = None) -> None:
+        typed = [array for array in arrays if not isinstance(array, _NEUTRAL)]
+        foreign = [array for array in typed if backend_of(array).__name__ != "numpy"]
+        if (
+            not foreign
+            and not isinstance(scalar, _NEUTRAL)
+            and backend_of(scalar).__name__ != "numpy"
+        ):
+            foreign = [scalar]
+        self.nx = backend_of(foreign[0] if foreign else None)
+        self.name: str = self.nx.__name__
+        if self.name == "tf":
+            raise TypeError("TensorFlow tensors are not supported: pass `tensor.numpy()` instead.")
+        if len(places := {self._place(array) for array in foreign}) > 1:
+            raise ValueError(
+                f"All arrays must be of one kind and on one device, got {sorted(places)}."
+            )
+        # JAX's arrays cannot be written to, and under `jit` they reach us on the host anyway.
+        in_torch_host = self.name == "torch" and foreign[0].device.type == "cpu"
+        self.on_device = self.name not in ("numpy", "jax") and not in_torch_host
+        names = [dtype_name(x) if hasattr(x, "dtype") else "float64" for x in typed]
+        floats = {_FLOATS.get(name, "float64") for name in names if "float" in name}
+        self.dtype = max(floats, default="float32" if foreign else "float64")
+        if self.name == "jax":
+            import jax
+
+            self.dtype = jax.dtypes.canonicalize_dtype(self.dtype).name
+        # An empty array of the right kind, so that the caller's own is not kept alive.
+        plain = self.name in ("numpy", "jax")
+        self._like: Array = (
+            np.zeros(1, self.dtype)
+            if plain
+            else astype(self.nx.zeros((1,), type_as=foreign[0]), self.dtype)
+        )
+
+    @classmethod
+    def named(cls, backend: str, dtype: str, device: str | None) -> "ArrayKind":
+        """The kind with this `name`, `dtype` and `device`."""
+        if backend == "torch":
+            import torch
+
+            return cls(torch.zeros(1, dtype=getattr(torch, dtype), device=device))
+        return cls(import_module("jax.numpy" if backend == "jax" else backend).zeros(1, dtype))
+
+    @property
+    def device(self) -> str | None:
+        """The name of torch's device."""
+        return str(self._like.device) if self.name == "torch" else None
+
+    @staticmethod
+    def _place(array: Array) -> str:
+        name = backend_of(array).__name__
+        return name if name == "jax" else f"{name} on {getattr(array, 'device', 'its device')}"
+
+    def owns(self, value: Any) -> bool:
+        """Whether ``value`` is an array of the caller's backend, other than NumPy."""
+        return self.name != "numpy" and isinstance(value, self.nx.__type__)
+
+    def ops(self, compiled: bool) -> Ops:
+        """Where to solve: in the compiled kernels, or on the caller's backend."""
+        if self.name == "jax" or (compiled and not self.on_device):
+            return HOST
+        return DeviceOps(self.nx, self._like)
+
+    def convert(self, array: Any) -> Array:
+        """A result, as the caller's kind of array. A host array is not copied."""
+        if self.owns(array):
+            return astype(array, self.dtype)
+        array = np.asarray(array, dtype=self.dtype)
+        if self.name == "numpy":
+            return array[()]
+        if self.name == "jax":
+            import jax.numpy
+
+            return jax.numpy.asarray(array)
+        return self.nx.from_numpy(array, type_as=self._like)
+
+    @contextlib.contextmanager
+    def plain_arithmetic(self) -> Iterator[None]:
+        """Within this block there are no gradients, no autocast and no floating-point warnings."""
+        with contextlib.ExitStack() as stack:
+            stack.enter_context(np.errstate(all="ignore"))
+            if self.name == "torch":
+                import torch
+
+                stack.enter_context(torch.no_grad())
+                with contextlib.suppress(RuntimeError):  # Not every device has autocast.
+                    stack.enter_context(torch.autocast(self._like.device.type, enabled=False))
+            elif self.name == "cupy":
+                stack.enter_context(self._like.device)
+            yield
+
+
+def to_host(name: str, value: Any) -> np.ndarray:
+    """Any real array as float32 or float64 in NumPy, without a copy if it is that already."""
+    nx = backend_of(value)
+    if nx.__name__ != "numpy":
+        value = nx.to_numpy(astype(value, "float32") if "float16" in dtype_name(value) else value)
+    if np.ma.is_masked(value):
+        raise ValueError(
+            f"`{name}` has masked entries. Fill them: +inf forbids a pair, 0 drops a point."
+        )
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind not in "fiubO":
+            raise TypeError(f"its dtype is {array.dtype}")
+        single = array.dtype in (np.float16, np.float32)
+        return array.astype(np.float32 if single else np.float64, copy=False)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"`{name}` must be an array of real numbers, but {error}.") from None

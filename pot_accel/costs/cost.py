@@ -1,0 +1,123 @@
+"""What every kind of cost provides."""
+
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..arrays.blocks import ALL, Index, row_blocks, spread_out
+from ..arrays.ops import HOST, Array, Ops
+from ..kernels.storage import Anchor, Potentials, Storage
+
+_SAMPLE_SIDE = 32  # rows and columns enough to judge the scale of a cost
+
+
+class Measurement(NamedTuple):
+    """The sums of a plan, taken over the full cost."""
+
+    rows: Array
+    columns: Array
+    linear: Array
+    """``<P, M>``."""
+    plan: Array | None = None
+    """The plan itself, if the cost is a matrix in memory."""
+
+
+class Cost(ABC):
+    """A cost matrix, however it is given."""
+
+    shape: tuple[int, int]
+    xp: Ops = HOST
+
+    @abstractmethod
+    def block(self, rows: Index, columns: Index) -> Array:
+        """The costs between some rows and some columns, as a matrix."""
+
+    @abstractmethod
+    def restrict(self, rows: Index, columns: Index) -> "Cost":
+        """The cost between some rows and some columns, in that order."""
+
+    @abstractmethod
+    def validate(self) -> bool:
+        """Raise if some cost is NaN or ``-inf``; tell whether some pair is forbidden by ``inf``."""
+
+    @abstractmethod
+    def build(self, anchor: Anchor) -> Storage:
+        """The storage that is fastest at this anchor."""
+
+    @abstractmethod
+    def measure(self, gamma: float, potentials: Potentials) -> Measurement:
+        """The plan ``exp(f + df + g + dg - gamma * M)``, with nothing that matters left out."""
+
+    @abstractmethod
+    def max_logits(self, gamma: float, potential: Array, axis: int) -> Array:
+        """The maxima along ``axis`` of ``potential - gamma * M``, the potential laid along it."""
+
+    def row_order(self) -> np.ndarray | None:
+        """An order of the rows in which this cost is faster, if there is one."""
+        return None
+
+    def merge(self, a: Array, b: Array) -> "Merged | None":
+        """A smaller problem with the same solution, if many rows or columns are equal."""
+        return None
+
+    def coarsen(self, a: Array, b: Array) -> "Coarse | None":
+        """A much smaller problem whose solution is a good start, if there is one."""
+        return None
+
+    def sample(self) -> np.ndarray:
+        """A few rows and columns, to judge the scale of the costs by."""
+        rows, columns = (spread_out(size, _SAMPLE_SIDE) for size in self.shape)
+        return self.xp.to_numpy(self.block(rows, columns))
+
+    def allowed_weight(self, a: Array, b: Array) -> tuple[Array, Array]:
+        """For each row, and each column, the total weight of its partners at a finite cost."""
+        xp, rows, columns = self.xp, [], self.xp.zeros(self.shape[1])
+        for part in row_blocks(self.shape):
+            allowed = xp.asarray(xp.isfinite(self.block(part, ALL)))
+            rows.append(allowed @ b)
+            columns += a[part] @ allowed
+        return xp.concatenate(rows), columns
+
+    def bilinear(self, x: Array, y: Array) -> Array:
+        """``x @ M @ y``."""
+        return sum(x[part] @ self.block(part, ALL) @ y for part in row_blocks(self.shape))
+
+
+class LazyCost(Cost):
+    """A cost whose plan is never held as a matrix."""
+
+    @abstractmethod
+    def truncated(self, anchor: Anchor) -> Storage:
+        """A storage that holds, as compressed rows in this process, the entries that matter."""
+
+
+class Merged(NamedTuple):
+    """The problem between the distinct rows and the distinct columns."""
+
+    cost: Cost
+    a: np.ndarray
+    b: np.ndarray
+    columns: np.ndarray
+    """Which of its columns each original one is."""
+
+
+class Coarse(NamedTuple):
+    """A problem between clusters of rows and clusters of columns."""
+
+    cost: Cost
+    a: Array
+    b: Array
+    bridge: Cost
+    """Between the original columns, as its rows, and the clusters of rows."""
+    resolution: float
+    """The ``reg`` below which the clusters are too coarse to be of use."""
+
+
+def invalid_cost(position: Any, value: float) -> ValueError:
+    """The error for a cost that is NaN or ``-inf``."""
+    where = ", ".join(str(int(k)) for k in position)
+    return ValueError(
+        f"The cost `M` must not contain NaN or -inf, but M[{where}] is {value}. "
+        "To forbid a pair, use +inf."
+    )

@@ -1,0 +1,73 @@
+"""A separable cost between the cells of a grid."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from ..arrays.blocks import ALL, Index, row_blocks, scatter
+from ..kernels.separable import SeparableStorage
+from ..kernels.storage import Anchor, Potentials, Storage
+from .cloud import CloudCost
+from .cost import LazyCost, Measurement
+
+
+class GridCost(LazyCost):
+    """A sum of one cost for each axis, between two sets of cells of one grid."""
+
+    def __init__(
+        self, axes: list[np.ndarray], metric: str, supports: tuple[Index, Index] = (ALL, ALL)
+    ) -> None:
+        self.axes, self.metric, self.supports = axes, metric, supports
+        self.axis_costs = [
+            abs(x[:, None] - x) ** (2 if metric == "sqeuclidean" else 1) for x in axes
+        ]
+        self._cells = math.prod(map(len, axes))
+        n, m = (self._cells if isinstance(support, slice) else len(support) for support in supports)
+        self.shape = (n, m)
+
+    def block(self, rows: Index, columns: Index) -> np.ndarray:
+        return self._cloud.block(rows, columns)
+
+    def restrict(self, rows: Index, columns: Index) -> "GridCost":
+        return GridCost(self.axes, self.metric, (rows, columns))
+
+    def validate(self) -> bool:
+        return False
+
+    def build(self, anchor: Anchor) -> Storage:
+        return SeparableStorage(self.axis_costs, self.supports, anchor.gamma, anchor.g)
+
+    def truncated(self, anchor: Anchor) -> Storage:
+        return self._cloud.truncated(anchor)
+
+    def measure(self, gamma: float, potentials: Potentials) -> Measurement:
+        f, g, df, dg = potentials
+        storage = SeparableStorage(self.axis_costs, self.supports, gamma, g)
+        u, v = np.exp(f + storage.row_max + df), np.exp(dg)
+        s, t = storage.product(v, u, 0)
+        linear = sum((u * storage.apply(v, axis)).sum() for axis in range(len(self.axes)))
+        return Measurement(u * s, v * t, linear, None)
+
+    def max_logits(self, gamma: float, potential: np.ndarray, axis: int) -> np.ndarray:
+        h = scatter(potential, self.supports[axis], self._cells, -np.inf)
+        for C in self.axis_costs:
+            lines = h.reshape(len(C), -1).T
+            parts = row_blocks((len(lines), C.size))
+            h = np.concatenate([(lines[part, None] - gamma * C).max(2) for part in parts]).ravel()
+        return h[self.supports[1 - axis]]
+
+    def bilinear(self, x: np.ndarray, y: np.ndarray) -> float:
+        sizes = [len(axis) for axis in self.axes]
+        x = scatter(x, self.supports[0], self._cells, 0.0).reshape(sizes)
+        y = scatter(y, self.supports[1], self._cells, 0.0).reshape(sizes)
+
+        def along(values: np.ndarray, axis: int) -> np.ndarray:
+            return np.asarray(np.moveaxis(values, axis, 0).reshape(sizes[axis], -1).sum(1))
+
+        return float(sum(along(x, k) @ C @ along(y, k) for k, C in enumerate(self.axis_costs)))
+
+    @cached_property
+    def _cloud(self) -> CloudCost:
+        points = np.stack(np.meshgrid(*self.axes, indexing="ij"), -1).reshape(self._cells, -1)
+        return CloudCost(points[self.supports[0]], points[self.supports[1]], self.metric, 2**30)

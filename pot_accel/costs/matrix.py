@@ -1,0 +1,37 @@
+"""A cost matrix in host memory."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..arrays.blocks import ALL, Index, read_only
+from ..kernels.choice import choose
+from ..kernels.storage import Anchor, Potentials, Storage, Tile
+from .cost import Measurement
+from .tiled import TiledCost
+
+
+class MatrixCost(TiledCost):
+    """A float32 or float64 matrix, whose plan is a matrix of ``plan_dtype``, or is not kept."""
+
+    def __init__(self, matrix: np.ndarray, plan_dtype: str | None) -> None:
+        self._matrix, self._plan_dtype = read_only(matrix), plan_dtype
+        self.shape = matrix.shape
+
+    def block(self, rows: Index, columns: Index) -> np.ndarray:
+        if isinstance(rows, slice) or isinstance(columns, slice):
+            return self._matrix[rows, columns]
+        return self._matrix[np.ix_(rows, columns)]
+
+    def restrict(self, rows: Index, columns: Index) -> "MatrixCost":
+        return MatrixCost(self.block(rows, columns), self._plan_dtype)
+
+    def tiles(self, rows: slice, anchor: Anchor | None = None) -> Iterator[Tile]:
+        yield Tile(rows, ALL, self._matrix[rows])
+
+    def build(self, anchor: Anchor) -> Storage:
+        return choose(self, anchor)
+
+    def measure(self, gamma: float, potentials: Potentials) -> Measurement:
+        plan = np.empty(self.shape, self._plan_dtype) if self._plan_dtype else None
+        return self.measure_into(plan, gamma, potentials)

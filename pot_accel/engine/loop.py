@@ -1,0 +1,166 @@
+"""The one loop: budget, stopping, best iterate, and the check against the full cost."""
+
+import itertools
+import math
+from collections import Counter
+from enum import Enum
+
+from ..arrays.ops import Array
+from ..costs.cost import Cost
+from ..kernels.storage import Potentials
+from ..plans.solution import Solution
+from .method import Context, Method
+from .monitor import Monitor
+from .objective import Objective, Point
+from .problem import Problem
+from .settings import Progress, Settings
+
+_AIM = 0.7  # the share of the tolerance to aim for, leaving the rest for truncation and rounding
+_FLOOR = 16  # the smallest error that can be reached, in rounding errors of the marginals
+_PROGRESS = 0.98  # the error has made progress once it is below this share of its last such value
+_NEAR_FLOOR = 30  # within this factor of the floor, a lack of progress is put down to rounding
+_PATIENCE_AT_FLOOR = 50  # iterations without progress that are then allowed
+# Nats: a method whose potentials move this far has not stalled, whatever its error.
+_STILL_MOVING = 100.0
+_CHECKS = 4  # the most checks against the full cost; after a failed one the kernel is built again
+_REFINEMENT = 1e-2  # and is then more accurate by this factor
+_TRIAL_SWEEPS = 3  # plain sweeps that a warm start gets before it is judged
+_TRIAL_ERROR = 0.25  # the l1 error above which a warm start is then slower than annealing
+
+
+class Stop(Enum):
+    """Why the iterations ended."""
+
+    CONVERGED = "converged"
+    BUDGET = "the iteration limit was reached"
+    STALLED = "the error stopped falling"
+    DIVERGED = "the iterates diverged"
+    CALLBACK = "the callback stopped it"
+
+
+class Run:
+    """One method on one problem, through however many stages."""
+
+    def __init__(
+        self, problem: Problem, method: Method, settings: Settings, monitor: Monitor
+    ) -> None:
+        self.problem, self.method, self.xp = problem, method, problem.cost.xp
+        self.context = Context()
+        self.counts: Counter[str] = Counter()
+        self.errors: list[float] = []
+        self.sweeps: list[int] = []
+        self.regs: list[float] = []
+        self.stop = Stop.CONVERGED
+        self.settings, self._monitor = settings, monitor
+        self._budget = method.budget if settings.max_iter is None else settings.max_iter
+        self._norm = math.sqrt((problem.a.weights**2).sum() + (problem.b.weights**2).sum())
+        self.floor = self._norm * max(_FLOOR * self.xp.eps, problem.eps)
+        self._noise = self._norm * _NEAR_FLOOR * _FLOOR * self.xp.eps
+
+    @property
+    def interrupted(self) -> bool:
+        """Whether no more iterations may be made."""
+        return self.stop in (Stop.BUDGET, Stop.CALLBACK)
+
+    def approach(
+        self, cost: Cost, a: Array, b: Array, reg: float, g: Array, error: float, norm: str = "l1"
+    ) -> Potentials:
+        """An early stage: from ``g`` to an error in the given norm, unchecked."""
+        size = 1.0 if norm == "l1" else self._norm
+        accuracy = max(min(error / size, 1.0), _NEAR_FLOOR * _FLOOR * self.xp.eps)
+        objective = self.problem.objective(cost, a, b, reg, g, accuracy, self.counts)
+        self.regs.append(reg)
+        self.context.warm = False
+        point = self._converge(objective, objective.start, accuracy * size, norm)
+        # A last step in the columns is free, and removes noise that extrapolation would magnify.
+        return objective.potentials(point._replace(g=point.g + point.step))
+
+    def finish(self, reg: float, g: Array, tol: float, on_trial: bool = False) -> Solution | None:
+        """The last stage: from ``g`` until the plan, measured against the full cost, meets ``tol``.
+
+        With ``on_trial``, returns None at once if ``g`` proves to be a poor start.
+        """
+        problem, accuracy = self.problem, tol / self._norm
+        self.regs.append(reg)
+        self.context.warm = on_trial
+        for check in itertools.count(1):
+            objective = problem.objective(
+                problem.cost, problem.a.floored, problem.b.floored, reg, g, accuracy, self.counts
+            )
+            start = self._judge_start(objective) if on_trial and check == 1 else objective.start
+            if start is None:
+                break
+            # A warm start that already meets the tolerance needs no iteration.
+            target = tol if check == 1 and start.l2 <= tol else _AIM * tol
+            potentials = objective.potentials(self._converge(objective, start, target, "l2"))
+            del objective  # Its memory is about to hold the plan.
+            solution = self.measure(reg, potentials)
+            # Building again helps only if the error comes from truncation or rounding.
+            fixable = self.stop is Stop.CONVERGED or solution.error < self._noise
+            if solution.error <= tol or self.interrupted or not fixable or check == _CHECKS:
+                return solution
+            del solution
+            g, accuracy = potentials.whole_g, accuracy * _REFINEMENT
+        return None
+
+    def measure(self, reg: float, potentials: Potentials) -> Solution:
+        """The plan of these potentials, for the true weights and the full cost."""
+        xp, a, b = self.xp, self.problem.a, self.problem.b
+        if a.floor_offset is not None:
+            potentials = potentials._replace(df=potentials.df + xp.asarray(a.floor_offset))
+        if b.floor_offset is not None:
+            potentials = potentials._replace(dg=potentials.dg + xp.asarray(b.floor_offset))
+        sums = self.problem.cost.measure(1 / reg, potentials)
+        return Solution(reg, potentials, sums, self.problem.error(reg, potentials, sums))
+
+    def _judge_start(self, objective: Objective) -> Point | None:
+        point = objective.start
+        for _ in range(_TRIAL_SWEEPS):
+            if point.l1 <= _TRIAL_ERROR:
+                break
+            point = objective.sweep(point.g + point.step)
+        return point if point.l1 <= _TRIAL_ERROR else None
+
+    def _converge(self, objective: Objective, point: Point, target: float, norm: str) -> Point:
+        """Iterate until the error in the given norm meets the target. Returns the best point."""
+        if self.interrupted:
+            return point
+        context, self.stop = self.context, Stop.CONVERGED
+        context.target, context.norm = target, norm
+        error = least = milestone_error = context.error(point)
+        best = latest = milestone = point  # The milestone is where progress was last made.
+        age = advanced = 0  # The iterations so far, and those up to the milestone.
+        points = self.method.iterate(objective, point, context)
+        while self.stop is Stop.CONVERGED and not error <= target:
+            at_floor = best.l2 < self._noise
+            patience = max(_PATIENCE_AT_FLOOR if at_floor else self.method.patience, advanced)
+            if age - advanced > patience and not at_floor and self._is_moving(milestone, latest):
+                milestone, advanced = latest, age
+            if len(self.errors) >= self._budget:
+                self.stop = Stop.BUDGET
+            elif not error < math.inf:
+                self.stop = Stop.DIVERGED
+            elif age - advanced > patience or (following := next(points, None)) is None:
+                self.stop = Stop.STALLED
+            else:
+                latest, error, age = following, context.error(following), age + 1
+                if error < least:
+                    best, least = following, error
+                if error < _PROGRESS * milestone_error:
+                    milestone, milestone_error, advanced = following, error, age
+                self._record(following.l2, error, target)
+        return best
+
+    def _is_moving(self, old: Point, new: Point) -> bool:
+        """Whether the potentials are heading for a far solution. An infeasible problem has none."""
+        moves = new.g - old.g
+        low, high = self.xp.floats(moves.min(), moves.max())
+        return not self.problem.forbids and new.dual > old.dual and high - low > _STILL_MOVING
+
+    def _record(self, l2: float, error: float, target: float) -> None:
+        self.errors.append(l2)
+        self.sweeps.append(self.counts["n_sweeps"])
+        if self._monitor.active:
+            progress = Progress(len(self.errors), self.sweeps[-1], self.regs[-1], error, target)
+            if self._monitor.report(progress, len(self.regs)):
+                self.stop = Stop.CALLBACK

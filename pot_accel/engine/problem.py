@@ -1,0 +1,78 @@
+"""What the engine needs of a problem."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..arrays.blocks import ALL
+from ..arrays.ops import Array
+from ..costs.cost import Cost, LazyCost, Measurement
+from ..inputs.weights import Marginal
+from ..kernels.storage import Potentials
+from ..plans.lazy import LazyPlan
+from ..plans.solution import Solution
+from .objective import Objective
+
+if TYPE_CHECKING:
+    from .loop import Run
+
+
+class Problem(ABC):
+    """A cost between two weights of mass one. A subclass gives the conditions of optimality.
+
+    ``cost`` is between the points of positive weight, and ``whole_cost`` between all. A plan is
+    multiplied by ``mass`` on its way to the caller, who gets it in ``dtype``.
+    """
+
+    objective: Callable[..., Objective]
+    """Makes the dual of one stage, from the arguments of `Objective`."""
+
+    def __init__(
+        self, cost: Cost, a: np.ndarray, b: np.ndarray, mass: float, reg: float, dtype: str
+    ) -> None:
+        self.forbids = cost.validate()
+        """Whether some pair has an infinite cost."""
+        self.a, self.b = Marginal.of(a, cost.row_order(), cost.xp), Marginal.of(b, None, cost.xp)
+        whole = self.a.support is ALL and self.b.support is ALL
+        self.cost = cost if whole else cost.restrict(self.a.support, self.b.support)
+        self.whole_cost, self.mass, self.reg = cost, mass, reg
+        self.eps = float(np.finfo(dtype).eps)
+
+    @abstractmethod
+    def error(self, reg: float, potentials: Potentials, sums: Measurement) -> float:
+        """The l2 distance of a plan's marginals from those that the conditions call for."""
+
+    @abstractmethod
+    def solve(self, run: "Run") -> Solution:
+        """Take the run through its stages, and complete the solution."""
+
+    @cached_property
+    def entropy(self) -> float:
+        """That of the sharper marginal: ``H_min`` in Kemertas et al."""
+        return min(-float((w * np.log(w)).sum()) for w in (self.a.weights, self.b.weights))
+
+    @cached_property
+    def lightest(self) -> float:
+        """The smallest weight."""
+        return float(min(self.a.weights.min(), self.b.weights.min()))
+
+    def plan(self, solution: Solution) -> Array | LazyPlan:
+        """The plan at the caller's mass, with the points of zero weight put back."""
+        a, b, mass, xp, sums = self.a, self.b, self.mass, self.cost.xp, solution.sums
+        if isinstance(self.cost, LazyCost):
+            marginals = mass * a.expand(sums.rows, 0), mass * b.expand(sums.columns, 0)
+            gamma, potentials = 1 / solution.reg, solution.potentials
+            return LazyPlan(self.cost, a, b, mass, gamma, potentials, solution.patch, marginals)
+        if (plan := sums.plan) is None:
+            return None
+        if abs(mass - 1) > self.eps:
+            plan *= mass
+        if self.cost is self.whole_cost:
+            return plan
+        full = np.zeros((a.size, b.size), plan.dtype) if xp.on_host else xp.zeros((a.size, b.size))
+        rows, columns = (xp.index(np.arange(side.size)[side.support]) for side in (a, b))
+        full[rows[:, None], columns] = plan
+        return full

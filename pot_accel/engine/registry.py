@@ -1,0 +1,54 @@
+"""The table of method names."""
+
+from .method import Method
+
+POT_METHODS = (
+    "sinkhorn",
+    "sinkhorn_log",
+    "sinkhorn_stabilized",
+    "sinkhorn_epsilon_scaling",
+    "greenkhorn",
+)
+
+_methods: dict[str, type[Method]] = {}
+
+
+def register(name: str, method: type[Method]) -> None:
+    """Make a method available, in :func:`solve` and throughout POT.
+
+    Parameters
+    ----------
+    name : str
+        What to pass as ``method=``, in any case. It must not be in use.
+    method : type
+        A frozen dataclass that derives from :class:`Method`.
+    """
+    if not isinstance(name, str) or not name:
+        raise TypeError(f"`name` must be a non-empty string, got {name!r}.")
+    if not (isinstance(method, type) and issubclass(method, Method)):
+        raise TypeError(f"`method` must be a subclass of pot_accel.Method, got {method!r}.")
+    if name.lower() in POT_METHODS or _methods.setdefault(name.lower(), method) is not method:
+        raise ValueError(f"The method name {name!r} is already in use.")
+
+
+def methods() -> tuple[str, ...]:
+    """The names of the registered methods.
+
+    Examples
+    --------
+    >>> pot_accel.methods()[:6]
+    ('auto', 'sor', 'rna', 'newton', 'greedy_stochastic', 'mdot_pncg')
+    """
+    return tuple(_methods)
+
+
+def is_registered(name: object) -> bool:
+    """Whether ``name`` names one of our methods."""
+    return isinstance(name, str) and name.lower() in _methods
+
+
+def lookup(name: str) -> type[Method]:
+    """The method of that name."""
+    if not is_registered(name):
+        raise ValueError(f"Unknown method {name!r}. Choose from {', '.join(map(repr, _methods))}.")
+    return _methods[name.lower()]

@@ -1,0 +1,84 @@
+"""The options of a solve that do not depend on the method."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, NamedTuple
+
+from ..guards import checks
+from .method import Method
+from .registry import lookup
+
+
+class Progress(NamedTuple):
+    """What a ``callback`` is told after each iteration."""
+
+    n_iter: int
+    """The iterations so far, over all stages."""
+    n_sweeps: int
+    """The work so far, in pairs of products with the kernel."""
+    reg: float
+    """The regularisation of the current stage."""
+    error: float
+    """The marginal error of the current iterate: l1 in an early stage, l2 in the last."""
+    target: float
+    """The error at which this stage ends."""
+
+
+@dataclass(frozen=True)
+class Settings:
+    """See :func:`pot_accel.solve`."""
+
+    tol: float = 1e-9
+    max_iter: int | None = None
+    init: Any = None
+    callback: Callable[[Progress], Any] | None = None
+    progress: bool = False
+    verbose: bool = False
+    warn: bool = True
+    rounding: bool = False
+    rtol: float = 1e-6
+    n_threads: int | None = None
+    compiled: bool = True
+    max_memory: float | None = None
+    client: Any = None
+
+    def __post_init__(self) -> None:
+        checks.number("tol", self.tol, closed=True)
+        checks.number("rtol", self.rtol)
+        for name in ("progress", "rounding", "compiled"):
+            checks.flag(name, getattr(self, name))
+        if self.max_iter is not None and self.max_iter != math.inf:
+            checks.count("max_iter", self.max_iter, 0)
+        if self.n_threads is not None:
+            checks.count("n_threads", self.n_threads)
+        if self.max_memory is not None:
+            checks.number("max_memory", self.max_memory)
+        if self.callback is not None and not callable(self.callback):
+            raise TypeError(f"`callback` must be callable, got {self.callback!r}.")
+
+
+@cache
+def _fields(cls: type) -> frozenset[str]:
+    return frozenset(field.name for field in dataclasses.fields(cls))
+
+
+def option_names(method: str) -> frozenset[str]:
+    """Every option that goes with this method."""
+    return _fields(Settings) | _fields(lookup(method))
+
+
+def configure(method: str, options: dict[str, Any]) -> tuple[Method, Settings]:
+    """Check the options, and divide them between the method and the solve."""
+    known, general = option_names(method), _fields(Settings)
+    for name in options:
+        if name not in known:
+            raise TypeError(
+                f"Method {method!r} has no option `{name}`.{checks.suggestion(name, known)}"
+            )
+    return (
+        lookup(method)(**{name: value for name, value in options.items() if name not in general}),
+        Settings(**{name: value for name, value in options.items() if name in general}),
+    )

@@ -1,0 +1,130 @@
+"""The stages of a regularised solve: a warm start, or annealing, and then the last stage."""
+
+from typing import Any
+
+import numpy as np
+
+from ..arrays.kind import to_host
+from ..arrays.ops import Array
+from ..costs.cost import Coarse, Cost
+from ..kernels.storage import Anchor
+from ..plans.solution import Solution
+from . import annealing
+from .loop import Run, Stop
+
+_COARSE_ERROR = 1e-3  # the l1 error to which a coarse problem is solved; its sweeps are cheap
+_HARMLESS = 1e-10  # a rounding error in the plan's exponents that is too small to matter
+# Potentials this many times the costs that the plan uses are larger than they need be.
+_INFLATED = 100.0
+_WILDEST_HINT = 1e4  # a warm start this many times the spread of the costs is ignored
+
+
+def solve_regularised(run: Run) -> Solution:
+    """Solve to the run's tolerance, or say by how much that is missed."""
+    tol = max(run.settings.tol, run.floor)
+    solution = _best_start(run, run.problem.reg, tol)
+    if solution.error <= tol:
+        return solution
+    shortfall = f"reached a marginal error of {solution.error:.2g}, not {tol:.2g}"
+    return solution._replace(shortfall=shortfall)
+
+
+def _best_start(run: Run, reg: float, tol: float) -> Solution:
+    """Solve from the warm start if that helps, and else by annealing."""
+    if (hint := _warm_start(run, reg, run.settings.init)) is not None:
+        solution = run.finish(reg, hint, tol, on_trial=run.method.anneal)
+        if solution and (run.interrupted or not run.method.anneal):
+            return solution
+        if solution and solution.error <= tol and not _potentials_hide_costs(run, solution):
+            return solution
+        del solution
+    scale = annealing.spread(run.problem.cost) if run.method.anneal else 0.0
+    solution = run.finish(reg, _cold_start(run, reg, tol, scale), tol)
+    assert solution
+    if run.method.anneal and _potentials_hide_costs(run, solution):
+        scale = abs(float(solution.sums.linear))
+        del solution
+        solution = run.finish(reg, _cold_start(run, reg, tol, scale), tol)
+        assert solution
+    return solution
+
+
+def _potentials_hide_costs(run: Run, solution: Solution) -> bool:
+    """Whether the potentials are so much larger than the costs in use that rounding hides those.
+
+    Annealing from the scale of huge costs that the plan avoids can leave them so. The marginals
+    would not show it.
+    """
+    size = float(run.xp.dot(run.problem.b.floored, abs(solution.potentials.g)))
+    used = 1 + abs(float(solution.sums.linear)) / solution.reg
+    return size * run.xp.eps > _HARMLESS and size > _INFLATED * used
+
+
+def _cold_start(run: Run, reg: float, tol: float, scale: float) -> Array:
+    """The column potential from which the last stage sets out."""
+    cost, a, b = run.problem.cost, run.problem.a.floored, run.problem.b.floored
+    if not (run.method.anneal and (merged := cost.merge(a, b))):
+        return _guess(run, cost, a, b, reg, tol, scale)
+    g = _guess(run, merged.cost, merged.a, merged.b, reg, tol, scale)
+    for _ in range(2):  # The second kernel, built at the solution, has what the first truncated.
+        g = run.approach(merged.cost, merged.a, merged.b, reg, g, tol / 2, "l2").whole_g
+    return (g - np.log(merged.b))[merged.columns] + np.log(b)
+
+
+def _guess(run: Run, cost: Cost, a: Array, b: Array, reg: float, tol: float, scale: float) -> Array:
+    """A column potential near the solution at ``reg``, by annealing costs of the given scale."""
+    xp, method = run.xp, run.method
+    path = annealing.Path(xp.log(b), method.extrapolation)
+    if not method.anneal:
+        return path.guess(reg)
+    first = annealing.first_reg(method, scale)
+    if first > reg and (coarse := cost.coarsen(a, b)) and coarse.resolution < first:
+        first = max(reg, coarse.resolution)
+        g = _guess(run, coarse.cost, coarse.a, coarse.b, first, _COARSE_ERROR, scale)
+        f = run.approach(coarse.cost, coarse.a, coarse.b, first, g, _COARSE_ERROR).whole_f
+        path.add(first, _interpolate(coarse, f, b, first))
+    for stage_reg in annealing.early_regs(method, first, reg):
+        if run.interrupted:
+            break
+        l1 = annealing.early_error(method, stage_reg, scale, run.problem.entropy)
+        to_lightest = run.problem.lightest < l1 and annealing.needs_lightest(stage_reg, reg, scale)
+        l1 = min(l1, max(run.problem.lightest, tol)) if to_lightest else l1
+        g = run.approach(cost, a, b, stage_reg, path.guess(stage_reg), l1).whole_g
+        if run.stop is Stop.DIVERGED:
+            break
+        path.add(stage_reg, g)
+        if run.stop is Stop.STALLED and not to_lightest:  # A smaller reg is no easier.
+            break
+    return path.guess(reg)
+
+
+def _interpolate(coarse: Coarse, f: Array, b: Array, reg: float) -> Array:
+    """The potential that gives the fine columns the sums ``b`` against the coarse rows at ``f``."""
+    kernel = coarse.bridge.build(Anchor(1 / reg, f, np.log(b), np.log(coarse.a), _COARSE_ERROR))
+    sums, _ = kernel.product(np.ones(len(f)), b, 0)
+    return np.log(b / sums) - kernel.row_max
+
+
+def _warm_start(run: Run, reg: float, init: Any) -> Array | None:
+    """The column potential of a warm start, unless it is of no use at all."""
+    if init is None:
+        return None
+    problem, pair = run.problem, getattr(init, "potentials", init)
+    if not hasattr(pair, "__len__") or len(pair) != 2:
+        raise TypeError("A warm start must be a result, or a pair of potentials (log_u, log_v).")
+    f, g = (to_host("the warm start", potential) for potential in pair)
+    if (f.shape, g.shape) != (shapes := ((problem.a.size,), (problem.b.size,))):
+        raise ValueError(f"The warm start must have shapes {shapes}, got {(f.shape, g.shape)}.")
+    g = g[problem.b.support].astype(np.float64)
+    known = np.isfinite(g)
+    if problem.b.floor_offset is not None:
+        g -= problem.b.floor_offset
+    if not known.any():
+        return None
+    low, high = g[known].min(), g[known].max()
+    if (
+        high - low > _WILDEST_HINT
+        and high - low > _WILDEST_HINT * annealing.spread(problem.cost) / reg
+    ):
+        return None
+    return run.xp.asarray(np.where(known, g, low) - high)

@@ -1,0 +1,1 @@
+"""Checks of arguments, limits of the machine, and the errors and warnings that they raise."""

@@ -1,0 +1,134 @@
+"""From whatever the caller passed as a cost to a `Cost`."""
+
+import sys
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from ..arrays.kind import ArrayKind, to_host
+from ..costs.cloud import CloudCost
+from ..costs.cost import Cost
+from ..costs.device import DeviceCost
+from ..costs.grid import GridCost
+from ..costs.matrix import MatrixCost
+from ..costs.sparse import SparseCost
+from ..geometry import Grid, PointCloud
+from ..guards import memory
+
+
+def arrays_of(cost: Any) -> tuple[Any, ...]:
+    """The arrays in a cost: those that set the kind of the results, and take gradients."""
+    if isinstance(cost, PointCloud):
+        return cost.X, cost.Y
+    return () if isinstance(cost, Grid) else (cost,)
+
+
+def flat_weights(cost: Any, weights: Any) -> Any:
+    """Weights in the shape of a grid, flattened; any others as they are."""
+    if not isinstance(cost, Grid) or weights is None:
+        return weights
+    array = (
+        weights
+        if hasattr(weights, "reshape") and not isinstance(weights, np.matrix)
+        else np.asarray(weights)
+    )
+    return array.reshape(-1) if tuple(array.shape) == cost.shape else weights
+
+
+def is_matrix(cost: Any) -> bool:
+    """Whether the cost is a dense matrix in this process."""
+    return not (
+        isinstance(cost, PointCloud | Grid) or scipy.sparse.issparse(cost) or _is_dask(cost)
+    )
+
+
+def make_cost(
+    cost: Any, kind: ArrayKind, compiled: bool, max_memory: float | None, client: Any
+) -> Cost:
+    """Check the shape of a cost, and wrap it. The last three are options of `solve`."""
+    if isinstance(cost, PointCloud):
+        return _cloud(cost, kind, max_memory or cost.max_memory, client or cost.client)
+    if isinstance(cost, Grid):
+        return _grid(cost)
+    if not hasattr(cost, "shape"):
+        cost = to_host("M", cost)
+    if len(cost.shape) != 2 or 0 in cost.shape:
+        raise ValueError(f"The cost `M` must be a non-empty matrix, got shape {tuple(cost.shape)}.")
+    if scipy.sparse.issparse(cost):
+        return SparseCost.from_scipy(cost)
+    if _is_dask(cost):
+        from ..costs.distributed import RemoteCost
+
+        return RemoteCost(cost, client)
+    if getattr(cost, "is_sparse", False):
+        raise TypeError("A sparse cost must be a SciPy sparse matrix.")
+    if not kind.on_device:
+        memory.require_plan(tuple(cost.shape), np.dtype(kind.dtype).itemsize)
+    xp = kind.ops(compiled)
+    if xp.on_host:
+        return MatrixCost(to_host("M", cost), kind.dtype)
+    return DeviceCost(xp.asarray(cost if kind.owns(cost) else to_host("M", cost)), xp)
+
+
+def _is_dask(cost: Any) -> bool:
+    return "dask.array" in sys.modules and isinstance(cost, sys.modules["dask.array"].Array)
+
+
+def _cloud(cloud: PointCloud, kind: ArrayKind, max_memory: float, client: Any) -> Cost:
+    X, Y = _points("X", cloud.X), _points("Y", cloud.Y)
+    metric = cloud.metric
+    if callable(metric):
+        metric = HostMetric(metric, kind)
+    elif X.shape[1] != Y.shape[1]:
+        raise ValueError(
+            f"`X` and `Y` must have the same dimension, got {X.shape[1]} and {Y.shape[1]}."
+        )
+    cost = CloudCost.between(X, Y, metric, max_memory)
+    if client is None:
+        return cost
+    from ..costs.distributed import RemoteCost
+
+    return RemoteCost(cost, client)
+
+
+class HostMetric:
+    """The user's function of two blocks, called with their kind of array and answering in NumPy."""
+
+    def __init__(self, function: Any, kind: ArrayKind) -> None:
+        self.function, self._kind = function, kind
+
+    def __call__(self, X: np.ndarray, Y: np.ndarray) -> np.ndarray:
+        kind = self._kind
+        with kind.plain_arithmetic():
+            block = to_host(
+                "metric(X, Y)", self.function(kind.convert(X.copy()), kind.convert(Y.copy()))
+            )
+        if block.shape != (len(X), len(Y)):
+            raise ValueError(
+                f"`metric` must return shape {(len(X), len(Y))} here, got {block.shape}."
+            )
+        return block.astype(np.float64, copy=False)
+
+
+def _points(name: str, value: Any) -> np.ndarray:
+    """A private copy: a lazy result must not change when the caller reuses the array."""
+    points = np.array(to_host(name, value), dtype=np.float64, order="C")
+    points = points[:, None] if points.ndim == 1 else points
+    if points.ndim != 2 or not points.size:
+        raise ValueError(
+            f"`{name}` must be a non-empty matrix of points, got shape {points.shape}."
+        )
+    if not np.isfinite(points).all():
+        i, d = np.argwhere(~np.isfinite(points))[0]
+        raise ValueError(f"`{name}` must be finite, but {name}[{i}, {d}] is {points[i, d]}.")
+    return points
+
+
+def _grid(grid: Grid) -> Cost:
+    if grid.coordinates is None:
+        return GridCost([np.linspace(0, 1, size) for size in grid.shape], grid.metric)
+    axes = [_points("coordinates", axis) for axis in grid.coordinates]
+    if any(axis.shape[1] != 1 for axis in axes):
+        raise ValueError("`coordinates` must hold one vector for each axis.")
+    return GridCost([axis[:, 0] for axis in axes], grid.metric)

@@ -1,0 +1,101 @@
+"""The weights and ``reg``, checked and normalised."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..arrays.blocks import ALL, Index, scatter
+from ..arrays.kind import to_host
+from ..arrays.ops import Array, Ops, dtype_name
+
+# The relative difference of masses that rounding can explain, by the weights' coarsest dtype.
+_COARSE_SLACK = {"bfloat16": 1.6e-2, "float16": 2e-3, "float32": 1e-5}
+MASS_SLACK = 2e-6  # float64 weights have often been through float32, or printed with 6 digits
+
+
+class Marginal(NamedTuple):
+    """The weights of the rows or of the columns, as the solver has them."""
+
+    size: int
+    """The number of the caller's points."""
+    support: Index
+    """Those of positive weight, in the solver's order."""
+    weights: np.ndarray
+    """Their weights, of mass one."""
+    floored: Array
+    """The same where the solver runs, with the tiniest raised so that no product underflows."""
+    floor_offset: np.ndarray | None
+    """``log(weights / floored)``, if some weight was raised."""
+
+    @classmethod
+    def of(cls, weights: np.ndarray, order: np.ndarray | None, xp: Ops) -> "Marginal":
+        """Drop the zeros of some weights of mass one, and put the rest in the given order."""
+        support: Index = ALL
+        if order is not None:
+            support = order[weights[order] > 0]
+        elif not weights.all():
+            support = np.flatnonzero(weights)
+        kept, floor = weights[support], xp.tiny ** (1 / 3)
+        if kept.min() >= floor:
+            return cls(len(weights), support, kept, xp.asarray(kept), None)
+        raised = np.maximum(kept, floor)
+        return cls(len(weights), support, kept, xp.asarray(raised), np.log(kept) - np.log(raised))
+
+    def expand(self, values: np.ndarray, fill: float) -> np.ndarray:
+        """Values on the support, spread over all points."""
+        return scatter(values, self.support, self.size, fill)
+
+
+def balanced_weights(
+    a: Any, b: Any, shape: tuple[int, ...]
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """Both weights in float64 and of mass one, and the mass that they had."""
+    slack = max(
+        _COARSE_SLACK.get(dtype_name(w) if hasattr(w, "dtype") else "", MASS_SLACK) for w in (a, b)
+    )
+    (a, mass), (b, other) = checked_weights("a", a, shape, 0), checked_weights("b", b, shape, 1)
+    if abs(mass - other) > slack * mass:
+        raise ValueError(
+            f"`a` and `b` must have the same mass, got {mass:.9g} and {other:.9g}. Normalise them, "
+            "or use unbalanced transport (ot.sinkhorn_unbalanced)."
+        )
+    return a / mass, b / other, mass
+
+
+def regularisation(value: Any) -> float:
+    """``reg`` as a number."""
+    if value is None or isinstance(value, str):
+        raise TypeError(f"`reg` must be a number, got {value!r}.")
+    array = to_host("reg", value)
+    if array.size != 1:
+        raise ValueError(f"`reg` must be one number, got shape {array.shape}.")
+    reg = float(array.reshape(()))
+    if not (reg == 0 or 1e-300 < reg < math.inf):
+        raise ValueError(f"`reg` must be positive and finite, or 0 for exact transport; got {reg}.")
+    return reg
+
+
+def checked_weights(
+    name: str, value: Any, shape: tuple[int, ...], axis: int
+) -> tuple[np.ndarray, float]:
+    """The weights in float64, and their mass."""
+    size = shape[axis]
+    weights = np.zeros(0) if value is None else to_host(name, value).astype(np.float64, copy=False)
+    if weights.shape == (0,):
+        return np.full(size, 1 / size), 1.0
+    if isinstance(value, np.matrix) and 1 in weights.shape:
+        weights = weights.ravel()
+    if weights.shape != (size,):
+        raise ValueError(
+            f"`{name}` must have shape ({size},) to match the cost's {shape}, got {weights.shape}."
+        )
+    mass = float(weights.sum())
+    if not (weights.min() >= 0 and mass < math.inf):
+        k = int(np.argmin((weights >= 0) & (weights < math.inf)))
+        raise ValueError(
+            f"`{name}` must be finite and non-negative, but {name}[{k}] is {weights[k]}."
+        )
+    if mass == 0:
+        raise ValueError(f"`{name}` must have positive mass, but all its weights are 0.")
+    return weights, mass

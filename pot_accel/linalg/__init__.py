@@ -1,0 +1,1 @@
+"""Conjugate gradients, the Hessian and its preconditioners, and a line search."""

@@ -1,0 +1,27 @@
+"""The Hessian of a dual objective, once the row potential is eliminated."""
+
+from ..arrays.ops import Array
+from ..kernels.kernel import Plan
+
+
+class Hessian:
+    """``diag(columns + column_extra) - P.T @ diag(1 / (rows + row_extra)) @ P``.
+
+    ``rows`` and ``columns`` are the sums of the plan ``P``. Without the extras, which are not
+    negative, this is what is left of the Laplacian of the bipartite graph ``P`` when its rows are
+    eliminated.
+    """
+
+    def __init__(
+        self, plan: Plan, rows: Array, columns: Array, column_extra: Array, row_extra: Array = 0.0
+    ) -> None:
+        self.plan, self.rows, self.columns = plan, rows, columns
+        self.row_extra, self.column_extra = row_extra, column_extra
+        self.diagonal = columns + column_extra
+        self.row_weights = plan.u * (plan.u / (rows + row_extra))
+        """What stands between ``K.T`` and ``K`` in `gram`."""
+
+    def gram(self, x: Array, rough: bool = False) -> Array:
+        """The second term, times ``x``; if ``rough``, to five digits or so."""
+        v = self.plan.v
+        return v * self.plan.product(v * x, self.row_weights, 1, rough)[1]

@@ -1,0 +1,1 @@
+"""What is done with a finished plan: rounding it, and applying it without a matrix."""

@@ -1,0 +1,113 @@
+"""A plan that is known by its potentials, and never held as a matrix."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse
+
+from ..arrays.blocks import Index
+from ..costs.cost import LazyCost
+from ..inputs.weights import Marginal
+from ..kernels.entries import as_sparse
+from ..kernels.storage import Anchor, Potentials, Storage
+from .solution import Patch
+
+_ACCURACY = 1e-10  # of `apply` and `sparse`, relative to each marginal
+
+
+@dataclass(eq=False)
+class LazyPlan:
+    """Blocks, products and the sparse form of a plan, in the caller's order and mass."""
+
+    cost: LazyCost
+    a: Marginal
+    b: Marginal
+    mass: float
+    gamma: float
+    """``1 / reg``."""
+    potentials: Potentials
+    patch: Patch | None
+    marginals: tuple[np.ndarray, np.ndarray]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.a.size, self.b.size
+
+    def block(self, rows: Index, columns: Index) -> np.ndarray:
+        """The plan between some rows and some columns."""
+        i, j = self._positions[0][rows], self._positions[1][columns]
+        result, inside = np.zeros((len(i), len(j))), np.ix_(i >= 0, j >= 0)
+        i, j, (f, g, df, dg) = i[i >= 0], j[j >= 0], self.potentials
+        with np.errstate(under="ignore"):
+            logs = g[j] - self.gamma * self.cost.block(i, j) + f[i, None]
+            values = np.exp(logs + df[i, None] + dg[j])
+            if self.patch:
+                values += np.outer(self.patch.left[i], self.patch.right[j])
+            result[inside] = self.mass * values
+        return result
+
+    def apply(self, x: np.ndarray, transpose: bool) -> np.ndarray:
+        """``P @ x``, or ``P.T @ x``, for a matrix ``x``."""
+        source, target = (self.a, self.b) if transpose else (self.b, self.a)
+        x, storage = x[source.support].astype(np.float64), self._storage
+        u, ones = self._row_scaling(storage), np.ones(len(self.b.weights))
+        products = [
+            storage.product(ones, u * column, 0)[1]
+            if transpose
+            else u * storage.product(column, u, 0)[0]
+            for column in np.ascontiguousarray(x.T)
+        ]
+        result = np.stack(products, axis=1)
+        if self.patch:
+            left, right = self.patch[::-1] if transpose else self.patch
+            result += np.outer(left, right @ x)
+        return self.mass * target.expand(result, 0)
+
+    def sparse(self) -> scipy.sparse.csr_matrix:
+        """The entries that matter. A rounded plan's patch is replaced by a sparse plan."""
+        storage = self.cost.truncated(self._anchor)
+        entries = as_sparse(storage, len(self.b.weights)).tocoo()
+        i, j, values = (
+            entries.row,
+            entries.col,
+            entries.data * self._row_scaling(storage)[entries.row],
+        )
+        if self.patch:
+            i, j, values = map(
+                np.concatenate, zip((i, j, values), _north_west_corner(self.patch), strict=True)
+            )
+        i, j = (np.arange(side.size)[side.support][k] for side, k in ((self.a, i), (self.b, j)))
+        return scipy.sparse.csr_matrix((self.mass * values, (i, j)), shape=self.shape)
+
+    @cached_property
+    def _positions(self) -> tuple[np.ndarray, np.ndarray]:
+        """Where the solver has each of the caller's points, or -1."""
+
+        def positions(side: Marginal) -> np.ndarray:
+            return side.expand(np.arange(len(side.weights)), -1)
+
+        return positions(self.a), positions(self.b)
+
+    @cached_property
+    def _anchor(self) -> Anchor:
+        log_a, log_b = np.log(self.a.floored), np.log(self.b.floored)
+        return Anchor(self.gamma, self.potentials.whole_g, log_a, log_b, _ACCURACY)
+
+    @cached_property
+    def _storage(self) -> Storage:
+        return self.cost.build(self._anchor)
+
+    def _row_scaling(self, storage: Storage) -> np.ndarray:
+        return np.exp(self.potentials.f + storage.row_max + self.potentials.df)
+
+
+def _north_west_corner(patch: Patch) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The north-west corner plan between the marginals of a patch."""
+    rows, columns = (
+        (patch.left * patch.right.sum()).cumsum(),
+        (patch.right * patch.left.sum()).cumsum(),
+    )
+    ends = np.union1d(rows, columns)
+    i, j = (np.minimum(np.searchsorted(side, ends), len(side) - 1) for side in (rows, columns))
+    return i, j, np.diff(ends, prepend=0)

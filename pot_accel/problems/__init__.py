@@ -1,0 +1,1 @@
+"""One file for each thing that is solved: its optimality conditions, stages and value."""

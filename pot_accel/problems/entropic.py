@@ -1,0 +1,110 @@
+"""Balanced entropic transport: the plan ``exp(f + g - M / reg)`` with the marginals a and b."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ..arrays.ops import Array
+from ..costs.cost import Cost, Measurement
+from ..engine.loop import Run
+from ..engine.objective import Objective, Point
+from ..engine.problem import Problem
+from ..engine.stages import solve_regularised
+from ..inputs.weights import MASS_SLACK, balanced_weights
+from ..kernels.storage import Potentials
+from ..linalg.hessian import Hessian
+from ..plans.rounding import round_solution
+from ..plans.solution import Solution, marginal_error
+
+_TRUNCATED = 0.7  # a column whose step is this share of the depth has lost most of its entries
+
+
+class BalancedDual(Objective):
+    """``<a, f> + <b, g> - sum(P)``."""
+
+    fixed_targets = True
+
+    def sweep(self, g: Array, f: Array | None = None, relaxation: float = 1.0) -> Point:
+        xp, kernel, a, b = self.xp, self.kernel, self.a, self.b
+        v = kernel.column_scaling(g)
+        storage, absorbed = kernel.storage, kernel.f_absorbed
+        if relaxation == 1:
+            s, t = storage.product(v, a, -1, self._rough)
+            f, rows = absorbed + xp.log(a / s), a
+        elif relaxation == 0:
+            u = xp.exp(f - absorbed)
+            s, t = storage.product(v, u, 0, self._rough)
+            rows = u * s
+        else:
+            log_w = (1 - relaxation) * (f - absorbed) + relaxation * self.log_a
+            s, t = storage.product(v, xp.exp(log_w), -relaxation, self._rough)
+            log_u = log_w - relaxation * xp.log(s)
+            f, rows = absorbed + log_u, xp.exp(log_u) * s
+        self.counts["n_sweeps"] += 1
+        # Truncation may have taken this share of a column, so a step from it never overshoots.
+        floor = math.exp(-storage.depth)
+        columns, step, numbers = xp.summarise(a, b, f, g, rows, v * t, floor)
+        return Point(f, g, rows, columns, a, b, step, *numbers)
+
+    def row_step(self, point: Point) -> Array:
+        return self.xp.log(self.a / point.rows)
+
+    def hessian(self, point: Point, damping: Array = 0.0) -> Hessian:
+        return Hessian(self.kernel.plan(point.f, point.g), point.rows, point.columns, damping)
+
+    def _start_from(self, g: Array) -> None:
+        # The plan ignores a constant in g. Left alone, that would grow from stage to stage.
+        super()._start_from(g := g - g.max())
+        if self.start.highest_step > (limit := _TRUNCATED * self.kernel.storage.depth):
+            # The sums of such columns do not tell how far they have to go. Their costs do.
+            f = self.potentials(self.start).whole_f
+            wanted = self.log_b - self._cost.max_logits(self._gamma, f, 0)
+            super()._start_from(self.xp.where(self.start.step > limit, wanted, g))
+
+
+class Entropic(Problem):
+    """Minimise ``<P, M> + reg * KL(P | a x b)`` over the plans with both marginals."""
+
+    objective = BalancedDual
+
+    def __init__(self, cost: Cost, a: Any, b: Any, reg: float, dtype: str) -> None:
+        super().__init__(cost, *balanced_weights(a, b, cost.shape), reg, dtype)
+        if self.forbids:
+            self._require_enough_partners()
+
+    def error(self, reg: float, potentials: Potentials, sums: Measurement) -> float:
+        return marginal_error(self.cost.xp, sums, self.a.weights, self.b.weights)
+
+    def solve(self, run: Run) -> Solution:
+        solution = solve_regularised(run)
+        a, b, log_mass, host = self.a, self.b, math.log(self.mass), self.cost.xp.to_numpy
+        f, g, df, dg = (host(part).astype(np.float64, copy=False) for part in solution.potentials)
+        f, g = f + df, g + dg
+        # Since log P = f + g - M / reg, the costs cancel in <P, M> / reg + KL(P | a x b).
+        value = (host(solution.sums.rows) * (f - np.log(a.weights))).sum() - log_mass
+        value += (host(solution.sums.columns) * (g - np.log(b.weights))).sum()
+        shift = ((b.weights * g).sum() - (a.weights * f).sum()) / 2  # So that <a, f> = <b, g>.
+        f, g = f + (log_mass / 2 + shift), g + (log_mass / 2 - shift)
+        return (self.rounded(solution) if run.settings.rounding else solution)._replace(
+            duals=(a.expand(f, -np.inf), b.expand(g, -np.inf)), value=self.reg * self.mass * value
+        )
+
+    def rounded(self, solution: Solution) -> Solution:
+        """The nearby plan whose marginals are exact."""
+        if self.forbids:
+            raise ValueError("Rounding would put mass on pairs that the cost forbids with inf.")
+        return round_solution(self.cost, solution, self.a.weights, self.b.weights)
+
+    def _require_enough_partners(self) -> None:
+        xp, sides = self.cost.xp, (("row", "a", self.a), ("column", "b", self.b))
+        slack = max(MASS_SLACK, math.sqrt(xp.eps))
+        partners = map(xp.to_numpy, self.cost.allowed_weight(self.a.floored, self.b.floored))
+        for (line, name, side), room in zip(sides, partners, strict=True):
+            if (short := room < side.weights * (1 - slack)).any():
+                k = int(short.argmax())
+                raise ValueError(
+                    f"The problem is infeasible: {line} {np.arange(side.size)[side.support][k]} "
+                    f"holds {side.weights[k]:.3g} of the mass of `{name}`, but the pairs that the "
+                    f"cost `M` allows it can take only {room[k]:.3g}."
+                )
