@@ -88,16 +88,14 @@ def from_sparse(
     first_node: int,
     ends: np.ndarray,
     weights: np.ndarray,
-    weak: np.ndarray,
 ) -> int:
-    """Edges of ``u * K * v`` for compressed rows. Weak entries are summed in ``weak``."""
+    """Edges of ``u * K * v`` for compressed rows."""
     entries, scales, size = np.empty(len(v)), np.empty(len(v)), 0
     for i in range(len(u)):
         columns, row = indices[indptr[i] : indptr[i + 1]], values[indptr[i] : indptr[i + 1]]
         for k in range(len(row)):
             j = columns[k]
             entries[k], scales[k] = u[i] * v[j] * row[k], column_scale[j]
-            weak[j] += entries[k] * (entries[k] * scales[k] < 1)
         size = _draw_row(entries, scales, columns, share, first_node + i, ends, weights, size)
     return size
 

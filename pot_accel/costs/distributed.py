@@ -82,11 +82,7 @@ def _validate(cost: Any, first_row: int) -> bool:
 
 
 def _method(name: str) -> Callable[..., Any]:
-    return partial(_call_method, name)
-
-
-def _call_method(name: str, value: Any, *args: Any) -> Any:
-    return getattr(value, name)(*args)
+    return lambda value, *args: getattr(value, name)(*args)
 
 
 class _Blocks:

@@ -19,8 +19,6 @@ _SHARES = (3e-3, 0.1)
 # The share for each entry of a line, so that a factor costs about twenty products.
 _SHARE_PER_DEGREE = 1e-3
 _EDGES_PER_ENTRY = 0.15  # about how many edges the sample has for each entry
-# This share of the weak entries goes on the diagonal, in case the sample is disconnected.
-_GROUNDED = 1e-3
 _FILL = 5  # the factor's entries per edge, as a first guess
 _ROUNDING = 1e-14  # times a column's sum: the smallest diagonal that cancellation leaves meaningful
 
@@ -50,9 +48,9 @@ def cholesky(hessian: Hessian) -> Operator:
 def approximate_cholesky(hessian: Hessian) -> Operator:
     """An approximate factor of the Laplacian of a sample of the plan."""
     n, m = len(hessian.rows), len(hessian.columns)
-    ends, weights, weak = _graph(hessian)
+    ends, weights = _graph(hessian)
     ground = _ROUNDING * np.concatenate([hessian.columns, hessian.rows])
-    ground[:m] += hessian.column_extra + _GROUNDED * weak
+    ground[:m] += hessian.column_extra
     ground[m:] += hessian.row_extra
 
     order, pivots, indptr = (
@@ -86,23 +84,19 @@ def graph_size(plan: Plan) -> tuple[float, int]:
     return share, int(min(nodes + _EDGES_PER_ENTRY * size, nodes / share))
 
 
-def _graph(hessian: Hessian) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The ends and weights of the edges, and the mass of each column's weak entries."""
+def _graph(hessian: Hessian) -> tuple[np.ndarray, np.ndarray]:
+    """The ends and weights of the edges."""
     plan, m = hessian.plan, len(hessian.columns)
     (share, expected), storage, u, v = graph_size(plan), plan.storage, plan.u, plan.v
     if not isinstance(storage, TiledStorage):
         entries = list(stored_entries(storage))
         scale = 1 / (share * (_true_diagonal(hessian, entries) + hessian.column_extra))
-        weak = {block.rows.start: np.zeros(m) for block in entries}
 
         def from_block(block: Rows, *out: np.ndarray) -> int:
-            i, left = block.rows, weak[block.rows.start]
-            left[:] = 0
-            return int(
-                edges.from_sparse(*block.arrays, u[i], v, scale, share, m + i.start, *out, left)
-            )
+            i = block.rows
+            return int(edges.from_sparse(*block.arrays, u[i], v, scale, share, m + i.start, *out))
 
-        return *_collect(from_block, entries, expected), np.sum([*weak.values()], axis=0)
+        return _collect(from_block, entries, expected)
 
     scale, nodes = 1 / (share * hessian.diagonal), np.arange(m, dtype=np.uint32)
 
@@ -114,7 +108,7 @@ def _graph(hessian: Hessian) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
             )
         return size
 
-    return *_collect(from_tiles, storage.parts, expected), hessian.columns
+    return _collect(from_tiles, storage.parts, expected)
 
 
 def _collect(

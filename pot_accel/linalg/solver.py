@@ -24,11 +24,9 @@ DIRECT_COLUMNS = 200  # beyond this a dense factor takes longer than an approxim
 _COLUMNS_PER_PRODUCT = 4  # a dense factor costs about one product for this many columns
 _CALL_WORK = 60_000  # dense entries whose product takes as long as Python's share of an iteration
 _PASSES = 5  # CG iterations that take as long as sampling the graph for an approximate factor
-_STALE = 0.5  # an approximate factor is renewed once the potentials have moved this many nats
-_STEPS_AHEAD = 1.5  # the number of solves over which a factor is expected to repay its cost
+_STEPS_AHEAD = 1.5  # the diagonal's last pace understates the next solve's by about this factor
 _NODE_WORK = 12  # entries of a product that take as long as CG's own work on one node
 _EDGE_WORK = 150  # entries of a product that take as long as factorising one edge
-_APPLY_WORK = 5  # the same for applying the factor, per edge
 _PACE = 3.5  # CG iterations for each decade of the residual, with a fresh approximate factor
 
 
@@ -41,51 +39,36 @@ class HessianSolver:
 
     def __init__(self, xp: Ops, preconditioner: str = "auto", rough: bool = False) -> None:
         self._xp, self._choice, self._rough = xp, preconditioner, rough
-        self._factor: Operator | None = None
         self._pace = 0.0  # iterations for each decade of the residual, when last on the diagonal
 
-    def solve(
-        self,
-        hessian: Hessian,
-        rhs: Array,
-        rtol: float,
-        max_iter: int,
-        moved: float = math.inf,
-    ) -> Iterate:
-        """Shrink the residual by ``rtol``. Since the last solve the plan ``moved`` by some nats."""
-        xp = self._xp
-        goal, decades = rtol * rtol * xp.dot(rhs, rhs), -math.log10(rtol)
+    def solve(self, hessian: Hessian, rhs: Array, rtol: float, max_iter: int) -> Iterate:
+        """Shrink the residual by the factor ``rtol``."""
+        xp, decades = self._xp, -math.log10(rtol)
+        goal = rtol * rtol * xp.dot(rhs, rhs)
 
-        def run(preconditioner: Operator, rhs: Array, max_iter: int) -> Iterate:
-            def multiply(x: Array) -> Array:
-                return hessian.diagonal * x - hessian.gram(x, self._rough)
+        def multiply(x: Array) -> Array:
+            return hessian.diagonal * x - hessian.gram(x, self._rough)
 
-            return conjugate_gradients(xp, multiply, preconditioner, rhs, goal, max_iter)
+        def run(kind: str, rhs: Array, max_iter: int) -> Iterate:
+            return conjugate_gradients(xp, multiply, _BUILDERS[kind](hessian), rhs, goal, max_iter)
 
-        kind, price, pace = self._best_factor(hessian.plan)
-        if moved > _STALE or kind == "cholesky":
-            self._factor = None
-        if not price or (not self._factor and (self._pace - pace) * decades * _STEPS_AHEAD > price):
-            self._factor = _BUILDERS[kind](hessian)
-            return run(self._factor, rhs, max_iter)
-        patience = min(int(price + pace * decades), max_iter)
-        first = run(self._factor or preconditioners.diagonal(hessian), rhs, patience)
-        if not self._factor:
-            self._pace = first.n_iter / decades
+        kind, price = self._best_factor(hessian.plan)
+        if not price or (self._pace - _PACE) * decades * _STEPS_AHEAD > price:
+            return run(kind, rhs, max_iter)
+        first = run("diagonal", rhs, min(int(price + _PACE * decades) + 1, max_iter))
+        self._pace = first.n_iter / decades
         if first.converged or first.n_iter == max_iter:
             return first
-        self._factor = _BUILDERS[kind](hessian)
-        second = run(self._factor, first.residual, max_iter - first.n_iter)
+        second = run(kind, first.residual, max_iter - first.n_iter)
         return second._replace(x=first.x + second.x, n_iter=first.n_iter + second.n_iter)
 
-    def _best_factor(self, plan: Plan) -> tuple[str, float, float]:
-        """A preconditioner, its cost in CG iterations, and the iterations that a decade takes."""
+    def _best_factor(self, plan: Plan) -> tuple[str, float]:
+        """A preconditioner and its cost in CG iterations, which is zero if it is always used."""
         storage, n, m = plan.storage, len(plan.u), len(plan.v)
         if self._choice != "auto" or not storage.size:
-            return self._choice.replace("auto", "diagonal"), 0, 0
+            return self._choice.replace("auto", "diagonal"), 0
         dense = isinstance(storage.entries(), np.ndarray)
         if dense and m <= DIRECT_COLUMNS:
-            return "cholesky", int(m / _COLUMNS_PER_PRODUCT * n * m / (n * m + _CALL_WORK)), 1
+            return "cholesky", int(m / _COLUMNS_PER_PRODUCT * n * m / (n * m + _CALL_WORK))
         work = storage.size / (ENTRY_WORK if dense else 1) + _NODE_WORK * (n + m)
-        edges = preconditioners.graph_size(plan)[1] / work
-        return "laplacian", _PASSES + _EDGE_WORK * edges, _PACE * (1 + _APPLY_WORK * edges)
+        return "laplacian", _PASSES + _EDGE_WORK * preconditioners.graph_size(plan)[1] / work

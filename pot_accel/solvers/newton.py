@@ -1,6 +1,5 @@
 """Brauer, Clason, Lorenz and Wirth, "A Sinkhorn-Newton method for entropic optimal transport"."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import ClassVar
@@ -18,7 +17,6 @@ _LEAST_RADIUS = 1.0  # nats: within this the linear model always holds
 _GROWTH = 3.0  # the radius after a full step, in lengths of that step
 _EVEN = 0.1  # the share of the damping that goes to all columns alike, whatever their own error
 _LOOSEST_CG = 0.1  # the largest relative residual at which CG stops
-_ARMIJO = 1e-2  # the share of the predicted gain that a step must achieve
 _BACKTRACKS = 8  # shorter steps to try before taking a plain sweep instead
 
 
@@ -56,7 +54,7 @@ class Newton(Method):
         solver = context.memory.setdefault(
             "hessian", HessianSolver(xp, self.preconditioner, rough=self.cg_tol is None)
         )
-        radius, moved, forcing, sweeps = _FIRST_RADIUS, math.inf, _LOOSEST_CG, 0
+        radius, forcing, sweeps = _FIRST_RADIUS, _LOOSEST_CG, 0
         log.setdefault("n_newton", 0)
         log.setdefault("n_cg", 0)
         while True:
@@ -71,9 +69,7 @@ class Newton(Method):
             damping = (abs(residual) + (_EVEN * point.l1 + xp.eps) * target) / radius
             rtol = min(_LOOSEST_CG, max(forcing, point.l1, context.target / error / 2))
             rtol = self.cg_tol or rtol
-            step = solver.solve(
-                objective.hessian(point, damping), residual, rtol, cg_max_iter, moved
-            )
+            step = solver.solve(objective.hessian(point, damping), residual, rtol, cg_max_iter)
             log["n_newton"] += 1
             log["n_cg"] += step.n_iter
             direction = xp.clip(step.x, -radius, radius)
@@ -87,7 +83,7 @@ class Newton(Method):
 def _search(
     objective: Objective, point: Point, direction: Array, gradient: Array
 ) -> tuple[Point, float, float]:
-    """Backtrack until the dual objective rises enough.
+    """Backtrack until the dual objective does not fall.
 
     Returns the point, the share of the direction that was taken, and the furthest move in nats.
     """
@@ -97,7 +93,7 @@ def _search(
         length = 1.0
         for _ in range(_BACKTRACKS):
             trial = objective.sweep(point.g + length * direction)
-            if objective.gain(point, trial) >= _ARMIJO * length * slope:
+            if objective.gain(point, trial) >= 0:
                 return trial, length, length * longest
             length /= 3
     return objective.sweep(point.g + point.step), 0.0, 0.0

@@ -11,8 +11,6 @@ RULES = ("adaptive", "once", "spectral", "a_priori")
 
 _BOLDEST = 3.0  # one estimate may divide 2 - omega by at most this, as early ones are often far off
 _SETTLING = 3.0  # transients last about this many times 1 / (2 - omega) iterations
-# Omega stays once this share of its best speed is seen; more lets noise push it to 2.
-_CLOSE_ENOUGH = 0.7
 _INSIDE = 0.99  # the share of the a priori range to use, as its upper end is excluded
 
 
@@ -54,7 +52,7 @@ class Target:
 
     def _learn(self, contraction: float) -> None:
         omega = self._value
-        if not (omega - 1) ** _CLOSE_ENOUGH < contraction < 1:
+        if not omega - 1 < contraction < 1:
             return
         rate = (contraction + omega - 1) ** 2 / (contraction * omega**2)  # Young's relation
         best = theory.optimal_relaxation(min(rate, 1.0))
