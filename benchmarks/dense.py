@@ -78,7 +78,7 @@ def _growth(seed):
 
 def _odds_and_ends(seed):
     a, b, M = cases.random_cost(np.random.default_rng(seed), 4096)
-    storage = DenseStorage(MatrixCost(M, None), Anchor(1.0, b, a, b, 1e-9), np.float64)
+    storage = DenseStorage.build(MatrixCost(M, None), Anchor(1.0, b, a, b, 1e-9), np.float64)
     _, sweep = clock(partial(storage.product, b, a, -1))
     yield [
         "one float64 sweep at n = 4096, over one BLAS K @ v",

@@ -8,7 +8,7 @@ import ot
 from sklearn.datasets import load_digits
 
 import pot_accel
-from pot_accel import api
+from pot_accel import autodiff
 
 from . import cases
 from .timing import timed
@@ -49,7 +49,7 @@ def _programs(rng):
 
 
 def _rows(seed):
-    solve, spent = api.solve, []
+    solve, spent = autodiff.solve, []
 
     def watched(*args, **options):
         start = time.perf_counter()
@@ -59,12 +59,12 @@ def _rows(seed):
 
     for name, program in _programs(np.random.default_rng(seed)):
         expected, stock = timed(program)
-        api.solve = watched
+        autodiff.solve = watched
         with pot_accel.use("auto"):
             program()
             spent.clear()
             answer, ours = timed(program)
-        api.solve = solve
+        autodiff.solve = solve
         yield [
             name,
             stock,

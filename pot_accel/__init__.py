@@ -8,7 +8,7 @@ from .engine.settings import Progress
 from .geometry import Grid, PointCloud
 from .plans.rounding import round_plan
 from .plotting import plot_convergence
-from .plugin import install, uninstall, use
+from .plugin import disable, enable, install, uninstall, use
 from .result import Result
 from .theory import birkhoff_ratio, optimal_relaxation, relaxation_range, sinkhorn_rate, sor_rate
 
@@ -21,6 +21,8 @@ __all__ = [
     "Progress",
     "Result",
     "birkhoff_ratio",
+    "disable",
+    "enable",
     "install",
     "methods",
     "optimal_relaxation",
@@ -34,5 +36,16 @@ __all__ = [
     "uninstall",
     "use",
 ]
+
+
+def load_ipython_extension(ipython: object) -> None:
+    """``%load_ext pot_accel``."""
+    enable()
+
+
+def unload_ipython_extension(ipython: object) -> None:
+    """``%unload_ext pot_accel``."""
+    disable()
+
 
 install()

@@ -1,4 +1,4 @@
-"""Run a script with POT's plain Sinkhorn replaced by one of our methods."""
+"""Run a script with POT's Sinkhorn replaced by one of our methods."""
 
 import argparse
 import logging
@@ -6,8 +6,7 @@ import runpy
 import sys
 from pathlib import Path
 
-from . import methods
-from .plugin import use_everywhere
+from . import enable, methods
 
 
 def main() -> None:
@@ -25,7 +24,7 @@ def main() -> None:
         logger = logging.getLogger("pot_accel")
         logger.addHandler(logging.StreamHandler())
         logger.setLevel(logging.INFO)
-    use_everywhere(options.method)
+    enable(options.method)
     sys.argv = [str(options.script), *options.args]
     sys.path[0] = str(options.script.resolve().parent)
     runpy.run_path(sys.argv[0], run_name="__main__")

@@ -4,11 +4,13 @@ from collections.abc import Callable
 from typing import Any
 
 from . import autodiff
+from .arrays.eager import eager
 from .autodiff.task import Task
 from .engine.settings import Progress, configure
 from .result import Result
 
 
+@eager
 def solve(
     cost: Any,
     a: Any = None,
@@ -59,7 +61,7 @@ def solve(
     Returns
     -------
     Result
-        With gradients attached, if torch or JAX is tracking an argument.
+        With derivatives attached, if torch or JAX is tracking an argument.
 
     Other Parameters
     ----------------

@@ -5,6 +5,7 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 from .guards import checks
+from .guards.errors import InputError, InputTypeError
 
 CLOUD_METRICS = ("sqeuclidean", "euclidean", "cityblock", "cosine")
 GRID_METRICS = ("sqeuclidean", "cityblock")
@@ -77,7 +78,9 @@ class Grid:
 
     def __post_init__(self) -> None:
         if not hasattr(self.shape, "__len__") or not len(self.shape):
-            raise TypeError(f"`shape` must be a non-empty sequence of sizes, got {self.shape!r}.")
+            raise InputTypeError(
+                f"`shape` must be a non-empty sequence of sizes, got {self.shape!r}."
+            )
         for size in self.shape:
             checks.count("shape", size)
         object.__setattr__(self, "shape", tuple(int(size) for size in self.shape))
@@ -86,4 +89,4 @@ class Grid:
             self.coordinates is not None
             and (lengths := tuple(map(len, self.coordinates))) != self.shape
         ):
-            raise ValueError(f"`coordinates` must have the lengths {self.shape}, got {lengths}.")
+            raise InputError(f"`coordinates` must have the lengths {self.shape}, got {lengths}.")

@@ -9,8 +9,9 @@ from ot.utils import LazyTensor, OTResult
 
 from .arrays.blocks import ALL, row_blocks
 from .arrays.kind import ArrayKind, to_host
-from .arrays.ops import Array
+from .arrays.ops import Array, astype, dtype_name
 from .guards import memory
+from .guards.errors import InputError
 from .plans.lazy import LazyPlan
 from .stored import migration, state
 
@@ -58,12 +59,13 @@ class Result(OTResult):
         n_iter: int,
         n_sweeps: int,
         lower_bound: float | None,
+        mass: float = 1.0,
         **fields: Any,
     ) -> None:
         self._kind, self._lazy = kind, plan if isinstance(plan, LazyPlan) else None
         super().__init__(plan=None if self._lazy else plan, backend=kind.nx, **fields)
         self.converged, self.error, self.lower_bound = converged, error, lower_bound
-        self.n_iter, self.n_sweeps = n_iter, n_sweeps
+        self.n_iter, self.n_sweeps, self._mass = n_iter, n_sweeps, mass
 
     def _amended(self, **fields: Array) -> "Result":
         """A copy with other values for some of `OTResult`'s fields, such as ``value``."""
@@ -118,7 +120,8 @@ class Result(OTResult):
 
     @property
     def lazy_plan(self) -> LazyTensor:
-        return LazyTensor(tuple(len(potential) for potential in self.potentials), self._entries)
+        shape = tuple(len(potential) for potential in self.potentials)
+        return self._lazy_plan or LazyTensor(shape, self._entries)
 
     @property
     def marginal_a(self) -> Array:
@@ -144,11 +147,13 @@ class Result(OTResult):
         kind, size = self._kind, len(self.potentials[0 if transpose else 1])
         x = x if kind.owns(x) else to_host(name, x)
         if len(x.shape) not in (1, 2) or x.shape[0] != size:
-            raise ValueError(
+            raise InputError(
                 f"`{name}` must have shape ({size},) or ({size}, k), got {tuple(x.shape)}."
             )
         if self._lazy is None:
-            return (self._plan.T if transpose else self._plan) @ kind.convert(x)
+            return (self._plan.T if transpose else self._plan) @ astype(
+                kind.convert(x), dtype_name(self._plan)
+            )
         product = self._lazy.apply(to_host(name, x).reshape(size, -1), transpose)
         return kind.convert(product if len(x.shape) == 2 else product[:, 0])
 

@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from ..compiled import jit
+from ..guards.errors import InputError, InputTypeError
 from .ops import HOST, Array, DeviceOps, Ops, astype, backend_of, dtype_name
 
 _NEUTRAL = (list, tuple, range, int, float, type(None))  # take the kind and dtype of the others
@@ -20,7 +22,7 @@ class ArrayKind:
     returned as float32, because it cannot hold the entries of a plan.
     """
 
-    def __init__(self, *arrays: Any, scalar: Any = None) -> None:
+    def __init__(self, *arrays: Any, scalar: Any = None, at_least: str = "float32") -> None:
         typed = [array for array in arrays if not isinstance(array, _NEUTRAL)]
         foreign = [array for array in typed if backend_of(array).__name__ != "numpy"]
         if (
@@ -32,9 +34,11 @@ class ArrayKind:
         self.nx = backend_of(foreign[0] if foreign else None)
         self.name: str = self.nx.__name__
         if self.name == "tf":
-            raise TypeError("TensorFlow tensors are not supported: pass `tensor.numpy()` instead.")
+            raise InputTypeError(
+                "TensorFlow tensors are not supported: pass `tensor.numpy()` instead."
+            )
         if len(places := {self._place(array) for array in foreign}) > 1:
-            raise ValueError(
+            raise InputError(
                 f"All arrays must be of one kind and on one device, got {sorted(places)}."
             )
         # JAX's arrays cannot be written to, and under `jit` they reach us on the host anyway.
@@ -42,11 +46,13 @@ class ArrayKind:
         self.on_device = self.name not in ("numpy", "jax") and not in_torch_host
         names = [dtype_name(x) if hasattr(x, "dtype") else "float64" for x in typed]
         floats = {_FLOATS.get(name, "float64") for name in names if "float" in name}
-        self.dtype = max(floats, default="float32" if foreign else "float64")
+        self.dtype = max(max(floats, default="float32" if foreign else "float64"), at_least)
+        self._sharding = None
         if self.name == "jax":
             import jax
 
             self.dtype = jax.dtypes.canonicalize_dtype(self.dtype).name
+            self._sharding = _sharding_like(foreign)
         # An empty array of the right kind, so that the caller's own is not kept alive.
         plain = self.name in ("numpy", "jax")
         self._like: Array = (
@@ -80,9 +86,9 @@ class ArrayKind:
 
     def ops(self, compiled: bool) -> Ops:
         """Where to solve: in the compiled kernels, or on the caller's backend."""
-        if self.name == "jax" or (compiled and not self.on_device):
+        if compiled and jit.ENABLED and not self.on_device:
             return HOST
-        return DeviceOps(self.nx, self._like)
+        return DeviceOps(backend_of(self._like), self._like)
 
     def convert(self, array: Any) -> Array:
         """A result, as the caller's kind of array. A host array is not copied."""
@@ -92,9 +98,9 @@ class ArrayKind:
         if self.name == "numpy":
             return array[()]
         if self.name == "jax":
-            import jax.numpy
+            import jax
 
-            return jax.numpy.asarray(array)
+            return jax.device_put(array, self._sharding)
         return self.nx.from_numpy(array, type_as=self._like)
 
     @contextlib.contextmanager
@@ -113,20 +119,35 @@ class ArrayKind:
             yield
 
 
+def _sharding_like(arrays: list[Array]) -> Any:
+    """Where JAX results belong: with the first array that is not just on the default device."""
+    import jax
+
+    default = jax.config.jax_default_device or jax.local_devices()[0]
+    for array in arrays:
+        if not isinstance(array, jax.core.Tracer) and array.devices() != {default}:
+            if isinstance(array.sharding, jax.sharding.NamedSharding):  # A copy on each device.
+                return jax.sharding.NamedSharding(array.sharding.mesh, jax.sharding.PartitionSpec())
+            return next(iter(array.devices()))
+    return None
+
+
 def to_host(name: str, value: Any) -> np.ndarray:
     """Any real array as float32 or float64 in NumPy, without a copy if it is that already."""
     nx = backend_of(value)
     if nx.__name__ != "numpy":
         value = nx.to_numpy(astype(value, "float32") if "float16" in dtype_name(value) else value)
     if np.ma.is_masked(value):
-        raise ValueError(
+        raise InputError(
             f"`{name}` has masked entries. Fill them: +inf forbids a pair, 0 drops a point."
         )
     try:
         array = np.asarray(value)
+        if array.dtype.kind == "V" and "float" in array.dtype.name:  # JAX's bfloat16, on the host
+            array = array.astype(np.float32)
         if array.dtype.kind not in "fiubO":
             raise TypeError(f"its dtype is {array.dtype}")
         single = array.dtype in (np.float16, np.float32)
         return array.astype(np.float32 if single else np.float64, copy=False)
     except (TypeError, ValueError) as error:
-        raise TypeError(f"`{name}` must be an array of real numbers, but {error}.") from None
+        raise InputTypeError(f"`{name}` must be an array of real numbers, but {error}.") from None

@@ -7,9 +7,9 @@ from .task import Task
 def solve(task: Task) -> Result:
     """Run a task. The result's arrays are differentiable if the caller's are."""
     if task.kind.name == "torch":
-        from .torch import solve_with_gradients
+        from .torch import solve_with_derivatives
     elif task.kind.name == "jax":
-        from .jax import solve_with_gradients
+        from .jax import solve_with_derivatives
     else:
         return task.run(task.inputs)
-    return solve_with_gradients(task)
+    return solve_with_derivatives(task)

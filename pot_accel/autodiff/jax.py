@@ -1,108 +1,135 @@
-"""The solve as a JAX function with its own backward rule. Under ``jit`` it is a host callback."""
+"""The solve as a JAX function with its own derivative rule. Under ``jit`` it is a host callback."""
 
-import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
 
+from ..arrays.kind import ArrayKind, to_host
+from ..arrays.ops import Array
+from ..compiled import threads
+from ..guards.errors import InputError, InputTypeError
 from ..inputs.costs import is_matrix
-from ..inputs.weights import regularisation
+from ..linalg import implicit
 from ..result import Result
-from .backward import MatrixGradient, backward
-from .implicit import Outputs
-from .task import Task
+from .rules import Derivatives, Outputs, Variables
+from .task import Inputs, Task
 
 _TRACED = "Traced by JAX: see `converged` and `error`."
+_REPORTED = ("converged", "error", "n_iter", "n_sweeps", "lower_bound")
+
+Arrays = dict[str, Array]
+"""Those of a task's inputs that are JAX arrays, by name."""
 
 
-def solve_with_gradients(task: Task) -> Result:
+def solve_with_derivatives(task: Task) -> Result:
     """See `autodiff.solve`."""
-    init = getattr(task.settings.init, "potentials", task.settings.init)
-    if not _any_traced((task.inputs, init)):
-        return task.run(task.inputs)
-    if not is_matrix(task.cost):
-        raise TypeError("Under jax.grad, jax.jit and jax.vmap the cost must be a dense matrix.")
-    if np.ndim(task.cost) != 2:
-        raise ValueError(
-            f"The cost `M` must be a non-empty matrix, got shape {np.shape(task.cost)}."
+    inputs, dtype = task.inputs, task.kind.dtype
+    if not _any_traced(inputs):
+        return task.run(inputs)
+    if task.geometry or not is_matrix(inputs.M):
+        raise InputTypeError(
+            "Under jax.grad, jax.jit and jax.vmap the cost must be a dense matrix."
         )
-    (n, m), dtype = np.shape(task.cost), task.kind.dtype
-    positions = [k for k, x in enumerate(task.inputs) if isinstance(x, jax.Array)]
-    reports: list[Result] = []
+    if len(shape := np.shape(inputs.M)) != 2:
+        raise InputError(f"The cost `M` must be a non-empty matrix, got shape {shape}.")
+    shapes = Outputs(shape, shape[:1], shape[1:], (), ()), (len(_REPORTED),)
+    results: list[Result] = []
 
-    def inputs(arrays: Sequence[Any]) -> list[Any]:
-        given = dict(zip(positions, arrays, strict=True))
-        return [given.get(k, x) for k, x in enumerate(task.inputs)]
+    def on_host(arrays: Arrays) -> tuple[Outputs, np.ndarray]:
+        result = task.run(inputs._replace(**arrays), ArrayKind(np.zeros(0, dtype)))
+        results[:] = [result._amended(plan=None)]
+        return Outputs.of(result), np.array([getattr(result, name) for name in _REPORTED], dtype)
 
-    def solve(arrays: Sequence[Any], init: Any) -> tuple[Outputs, Any]:
-        settings = dataclasses.replace(task.settings, init=init)
-        a, b, reg, M = inputs(arrays)
-        host = Task(M, a, b, reg, task.name, task.method, settings)
-        reports[:] = [result := host.run(host.inputs)]
-        numbers = result.converged, result.error, result.n_iter, result.n_sweeps, result.lower_bound
-        return Outputs.of(result), np.array(numbers, float)
+    @jax.custom_jvp
+    def solve(arrays: Arrays) -> tuple[Outputs, Array]:
+        if not _any_traced(arrays):  # Errors and warnings are then plain ones.
+            found = on_host(jax.tree.map(np.asarray, arrays))
+            return jax.tree.map(ArrayKind(*arrays.values(), at_least=dtype).convert, found)
+        struct = partial(jax.ShapeDtypeStruct, dtype=dtype)
+        return _callback(on_host, (Outputs(*map(struct, shapes[0])), struct(shapes[1])), arrays)
 
-    def forward(arrays: Sequence[Any], init: Any) -> tuple[Any, Any]:
-        shapes = Outputs(
-            *(jax.ShapeDtypeStruct(shape, dtype) for shape in [(n, m), (n,), (m,), (), ()])
-        )
-        result = _on_host(solve, (shapes, jax.ShapeDtypeStruct((5,), dtype)), arrays, init)
-        return result, (arrays, result[0])
+    def rule(primals: tuple[Arrays], tangents: tuple[Arrays]) -> tuple[Any, Any]:
+        outputs, numbers = solve(*primals)
+        moving = {k: x for k, x in tangents[0].items() if not isinstance(x, SymbolicZero)}
+        at = _variables(inputs._replace(**primals[0]), dtype)
+        changes = _variables(Inputs(None, None, None)._replace(**moving), dtype)
+        threads_ = task.settings.n_threads
+        changes = _push_forward(at, outputs, changes, task.settings.compiled, threads_)
+        return (outputs, numbers), (changes, jnp.zeros_like(numbers))
 
-    def pull_back(arrays: Sequence[Any], outputs: Outputs, cotangents: Outputs) -> list[Any]:
-        values, collector = inputs(arrays), MatrixGradient(dtype)
-        unused = 0 if regularisation(values[2]) else 3  # For reg=0 only the cost has a gradient.
-        cotangents = Outputs(
-            *(x if k >= unused and x.any() else None for k, x in enumerate(cotangents))
-        )
-        gradients = [
-            *backward(task, values, outputs, cotangents, None, collector),
-            collector.matrix,
-        ]
-        return [
-            gradients[k].reshape(values[k].shape) if values[k].size else values[k]
-            for k in positions
-        ]
-
-    def reverse(saved: Any, cotangents: Any) -> tuple[Any, None]:
-        arrays, outputs = saved
-        shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in arrays]
-        return _on_host(pull_back, shapes, arrays, outputs, cotangents[0]), None
-
-    function = jax.custom_vjp(lambda arrays, init: forward(arrays, init)[0])
-    function.defvjp(forward, reverse)
-    outputs, numbers = function([task.inputs[k] for k in positions], init)
-    numbers = jax.lax.stop_gradient(numbers)
-    if reports and not _any_traced(numbers):
-        return outputs.into(reports[0]._amended(backend=task.kind.nx, kind=task.kind))
-    converged, error, n_iter, n_sweeps, bound = numbers
-    log = {"method": task.name, "err": [error]}
-    counts = {"n_iter": n_iter.astype(int), "n_sweeps": n_sweeps.astype(int), "lower_bound": bound}
-    return outputs.into(
-        Result(
-            task.kind, None, converged=converged > 0, error=error, status=_TRACED, log=log, **counts
-        )
+    solve.defjvp(rule, symbolic_zeros=True)
+    outputs, numbers = solve(
+        {k: x for k, x in inputs._asdict().items() if isinstance(x, jax.Array)}
     )
+    numbers = jax.lax.stop_gradient(numbers)
+    if results and not _any_traced(numbers):
+        return outputs.into(results[0]._amended(kind=task.kind, backend=task.kind.nx))
+    converged, error, n_iter, n_sweeps, lower_bound = numbers
+    report = {"converged": converged > 0, "error": error, "lower_bound": lower_bound}
+    counts = {"n_iter": n_iter.astype(int), "n_sweeps": n_sweeps.astype(int)}
+    log = {"method": task.name, "err": [error]}
+    return outputs.into(Result(task.kind, None, status=_TRACED, log=log, **report, **counts))
+
+
+def _variables(inputs: Inputs, dtype: str) -> Variables:
+    """The differentiable inputs, or their tangents, in the dtype of the results."""
+    a, b, reg, M = (
+        None
+        if x is None or not np.size(x)
+        else jnp.asarray(x if isinstance(x, jax.Array) else to_host("input", x), dtype)
+        for x in (inputs.a, inputs.b, inputs.reg, inputs.M)
+    )
+    return Variables(a, b, None if reg is None else reg.reshape(()), M)
+
+
+@partial(jax.jit, static_argnums=(3, 4))
+def _push_forward(
+    at: Variables, outputs: Outputs, tangents: Variables, compiled: bool, n_threads: int | None
+) -> Outputs:
+    solve = partial(_solve_system, compiled, n_threads, outputs.plan)
+    # Whether reg is zero is not known while tracing, so both rules are traced.
+    regularised = at.reg > 0
+    entropic = Derivatives(
+        jnp, at._replace(reg=jnp.where(regularised, at.reg, 1)), outputs, solve, True
+    )
+    exact = Derivatives(jnp, at, outputs, solve, False)
+    return jax.lax.cond(regularised, entropic.push_forward, exact.push_forward, tangents)
+
+
+def _solve_system(
+    compiled: bool, n_threads: int | None, P: Array, p: Array, q: Array
+) -> tuple[Array, Array]:
+    """The change of the potentials that changes the sums of ``P`` by ``p`` and ``q``."""
+
+    def multiply(pair: tuple[Array, Array]) -> tuple[Array, Array]:
+        moved = P * (pair[0][:, None] + pair[1])
+        return moved.sum(1), moved.sum(0)
+
+    def on_host(P: np.ndarray, p: np.ndarray, q: np.ndarray) -> tuple[np.ndarray, ...]:
+        xp = ArrayKind(P).ops(compiled)
+        with np.errstate(all="ignore"), threads.limited(n_threads and int(n_threads)):
+            found = implicit.solve_for_matrix(xp, P, xp.asarray(p), xp.asarray(q))
+        return tuple(x.astype(P.dtype) for x in found)
+
+    def invert(_multiply: Any, pair: tuple[Array, Array]) -> Any:
+        shapes = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in pair)
+        return _callback(on_host, shapes, P, *pair)
+
+    x, y = jax.lax.custom_linear_solve(multiply, (p, q), invert, symmetric=True)
+    return x, y
+
+
+def _callback(function: Callable[..., Any], shapes: Any, *args: Any) -> Any:
+    def with_numpy(*args: Any) -> Any:
+        return function(*jax.tree.map(np.asarray, args))
+
+    return jax.pure_callback(with_numpy, shapes, *args, vmap_method="sequential")
 
 
 def _any_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree_util.tree_leaves(tree))
-
-
-def _on_host(function: Callable[..., Any], shapes: Any, *args: Any) -> Any:
-    """Call a NumPy function: at once on concrete arrays, so that errors and warnings are plain."""
-    tree_map = jax.tree_util.tree_map
-
-    def call(*args: Any) -> Any:
-        return tree_map(
-            lambda shape, x: np.asarray(x, shape.dtype),
-            shapes,
-            function(*tree_map(np.asarray, args)),
-        )
-
-    if _any_traced(args):
-        return jax.pure_callback(call, shapes, *args, vmap_method="sequential")
-    return tree_map(jnp.asarray, call(*args))
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))

@@ -1,120 +1,138 @@
 """The solve as a node of torch's graph."""
 
-from collections.abc import Callable
+import copy
+import dataclasses
+from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
-import numpy as np
 import torch
+from torch.autograd import forward_ad
 
+from ..arrays.eager import eager
 from ..arrays.kind import to_host
-from ..engine.problem import Problem
-from ..geometry import PointCloud
+from ..guards.errors import Unsupported
+from ..inputs.costs import is_matrix
 from ..inputs.weights import regularisation
-from ..plans.lazy import LazyPlan
 from ..result import Result
-from .backward import MatrixGradient, backward
-from .implicit import Adjoint, Outputs
-from .task import Task
+from .rules import Derivatives, Outputs, Variables
+from .task import Inputs, Task
+from .torch_implicit import differentiable_tangents, solve_system
+from .torch_lazy import lazy_cotangents
 
 
-def solve_with_gradients(task: Task) -> Result:
+def solve_with_derivatives(task: Task) -> Result:
     """See `autodiff.solve`."""
-    extras: list[Any] = []
-    outputs = _Solve.apply(task, extras, *task.inputs)
-    return Outputs(*outputs).into(extras[0])
+    inputs = task.inputs
+    tracked = torch.is_grad_enabled() and any(getattr(x, "requires_grad", False) for x in inputs)
+    if not (
+        tracked or forward_ad._current_level >= 0 or torch._C._are_functorch_transforms_active()
+    ):
+        return task.run(inputs)
+    if task.geometry is None and is_matrix(inputs.M) and not torch.is_tensor(inputs.M):
+        inputs = inputs._replace(M=task.kind.convert(to_host("M", inputs.M).copy()))
+    call = _Call(task, inputs)
+    outputs = _Solve.apply(call, *(x if torch.is_tensor(x) else None for x in inputs))
+    # The node keeps its outputs, so the caller gets copies and may change them in place.
+    copies = Outputs(*(None if x is None else x.clone() for x in outputs))
+    return copies.into(max(call.results, key=lambda result: (not result.converged, result.error)))
+
+
+class _Call:
+    """What `_Solve` needs beside tensors, and the results that it finds: several under vmap."""
+
+    def __init__(self, task: Task, inputs: Inputs) -> None:
+        self.task, self.results = task, list[Result]()
+        self.constants = Inputs(*(None if torch.is_tensor(x) else x for x in inputs))
 
 
 class _Solve(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, task: Task, extras: list[Any], *inputs: Any) -> tuple[Any, ...]:
-        extras.append(result := task.run(inputs))
-        outputs, ctx.coupling = Outputs.of(result), result._lazy
-        ctx.task = task
+    def forward(call: _Call, *tensors: Any) -> tuple[Any, ...]:
+        call.results.append(call.task.run(call.constants.overlaid(tensors)))
+        return tuple(Outputs.of(call.results[-1]))
+
+    @staticmethod
+    def setup_context(ctx: Any, arguments: tuple[Any, ...], outputs: tuple[Any, ...]) -> None:
+        # The context lives as long as the loss does, so all that is large is a saved tensor.
+        call, inputs, result = arguments[0], Inputs(*arguments[1:]), arguments[0].results[-1]
+        ctx.regularised = result.lower_bound is None
+        if any((each.lower_bound is None) != ctx.regularised for each in call.results):
+            raise Unsupported("Under vmap, `reg` must be zero for all problems or for none.")
+        ctx.reg = None if inputs.reg is not None else regularisation(call.constants.reg)
+        ctx.compiled, ctx.n_threads = call.task.settings.compiled, call.task.settings.n_threads
+        ctx.lazy = result._lazy and dataclasses.replace(result._lazy)  # without its cached kernel
+        if ctx.lazy:
+            ctx.task = copy.copy(call.task)
+            ctx.task.inputs = call.constants
+        saved = *inputs._replace(log_u=None, log_v=None), *outputs
+        ctx.save_for_backward(*saved)
+        ctx.save_for_forward(*saved)
         ctx.set_materialize_grads(False)
-        ctx.save_for_backward(*(x if torch.is_tensor(x) else None for x in inputs), *outputs)
-        if not regularisation(inputs[2]):  # As with ot.emd, only the cost has a gradient.
-            ctx.mark_non_differentiable(*(x for x in outputs[:3] if x is not None))
-        return tuple(outputs)
+        if not ctx.regularised:  # As with ot.emd, only the cost has derivatives.
+            plan, f, g, _, _ = outputs
+            ctx.mark_non_differentiable(*(x for x in (plan, f, g) if x is not None))
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Any) -> tuple[Any, ...]:
-        task, saved, wanted = ctx.task, ctx.saved_tensors, ctx.needs_input_grad[2:]
-        inputs = [given if x is None else x for given, x in zip(task.inputs, saved, strict=False)]
-        collector: Any = MatrixGradient(task.kind.dtype)
-        if isinstance(task.cost, PointCloud):
-            collector = _PointGradients(task, inputs[3], inputs[4], ctx.coupling)
-        gradients = backward(
-            task, inputs, Outputs(*saved[len(inputs) :]), Outputs(*cotangents), ctx.coupling,
-            collector if any(wanted[3:]) else lambda *_: None,
-        )  # fmt: skip
-        gradients += collector.points if isinstance(task.cost, PointCloud) else [collector.matrix]
-        results = [
-            task.kind.convert(gradient).to(x).reshape(x.shape) if want else None
-            for gradient, x, want in zip(gradients, inputs, wanted, strict=False)
+        return None, *_pull_back(ctx, Outputs(*cotangents))
+
+    @staticmethod
+    def jvp(ctx: Any, _call: None, *tangents: Any) -> tuple[Any, ...]:
+        if ctx.lazy:
+            raise Unsupported("Forward-mode derivatives need a cost that is a dense matrix.")
+        with differentiable_tangents(ctx.saved_tensors) as saved:
+            inputs, outputs = _unpacked(saved)
+            changes = _derivatives(ctx, inputs, outputs).push_forward(
+                _variables(Inputs(*tangents), outputs.f)
+            )
+        return tuple(changes if ctx.regularised else changes._replace(plan=None, f=None, g=None))
+
+    @staticmethod
+    def vmap(info: Any, axes: tuple[Any, ...], call: _Call, *tensors: Any) -> tuple[Any, Any]:
+        if call.task.geometry or call.constants.M is not None:
+            raise Unsupported("Under vmap the cost must be a dense matrix.")
+        pairs = list(zip(tensors, axes[1:], strict=True))
+        each = [
+            _Solve.apply(call, *(x if axis is None else x.select(axis, k) for x, axis in pairs))
+            for k in range(info.batch_size)
         ]
-        if torch.is_grad_enabled():
-            sources = [x for x in (*inputs, *cotangents) if torch.is_tensor(x)]
-            results = [None if x is None else _FirstOrderOnly.apply(x, *sources) for x in results]
-        return None, None, *results
+        return tuple(map(torch.stack, zip(*each, strict=True))), 0
 
 
-class _FirstOrderOnly(torch.autograd.Function):
-    """Ties a gradient to all that it depends on, so that differentiating it raises."""
-
-    @staticmethod
-    def forward(ctx: Any, gradient: torch.Tensor, *sources: torch.Tensor) -> torch.Tensor:
-        return gradient.clone()
-
-    @staticmethod
-    def backward(ctx: Any, *cotangents: Any) -> Any:
-        raise RuntimeError(
-            "pot_accel has no second derivatives. POT's method='sinkhorn_log' has them."
+@eager
+def _pull_back(ctx: Any, bar: Outputs) -> Inputs:
+    inputs, outputs = _unpacked(ctx.saved_tensors)
+    needed = Inputs(*ctx.needs_input_grad[1:])
+    wanted = Variables(needed.a, needed.b, needed.reg, needed.M or needed.X or needed.Y)
+    if ctx.lazy:
+        found = lazy_cotangents(ctx.task, inputs, ctx.lazy, outputs, bar, wanted)
+    else:
+        found = Inputs(*_derivatives(ctx, inputs, outputs).pull_back(bar, wanted))
+    return Inputs(
+        *(
+            x_bar.to(x.dtype).reshape(x.shape) if need and x_bar is not None and x.numel() else None
+            for x, x_bar, need in zip(inputs, found, needed, strict=True)
         )
+    )
 
 
-class _PointGradients:
-    """Carries the gradient in the cost back to the points, one block of rows at a time."""
+def _unpacked(saved: Sequence[Any]) -> tuple[Inputs, Outputs]:
+    count = len(Inputs._fields)
+    return Inputs(*saved[:count]), Outputs(*saved[count:])
 
-    def __init__(self, task: Task, X: Any, Y: Any, coupling: LazyPlan) -> None:
-        self._kind, self._metric, self._coupling = task.kind, task.cost.metric, coupling
-        self._X, self._Y = (
-            to_host("points", x).astype(np.float64).reshape(len(x), -1) for x in (X, Y)
-        )
-        self.points = [np.zeros_like(self._X), np.zeros_like(self._Y)]
 
-    def __call__(
-        self, problem: Problem, adjoint: Adjoint
-    ) -> Callable[[slice, np.ndarray], None] | None:
-        if not (adjoint.envelope_only and self._metric == "sqeuclidean"):
-            return self._add_block
-        # The common case needs only products with the plan, which skip what is negligible.
-        for side, (own, other) in enumerate([(self._X, self._Y), (self._Y, self._X)]):
-            centre = other.mean(0)
-            pulled = self._coupling.apply(other - centre, transpose=bool(side))
-            self.points[side] = (
-                2
-                * adjoint.value_bar
-                * (self._coupling.marginals[side][:, None] * (own - centre) - pulled)
-            )
-        return None
+def _variables(inputs: Inputs, like: torch.Tensor) -> Variables:
+    """The differentiable inputs, or their tangents, in the dtype of the results."""
+    a, b, reg, M = (
+        None if x is None or not x.numel() else x.to(like.device, like.dtype)
+        for x in (inputs.a, inputs.b, inputs.reg, inputs.M)
+    )
+    return Variables(a, b, None if reg is None else reg.reshape(()), M)
 
-    def _add_block(self, rows: slice, gradient: np.ndarray) -> None:
-        tensor = self._kind.convert if callable(self._metric) else torch.from_numpy
-        X, Y = tensor(self._X[rows]).requires_grad_(), tensor(self._Y).requires_grad_()
-        with torch.enable_grad():
-            x_bar, y_bar = torch.autograd.grad(self._costs(X, Y), (X, Y), tensor(gradient))
-        self.points[0][rows] = to_host("gradient", x_bar)
-        self.points[1] += to_host("gradient", y_bar)
 
-    def _costs(self, X: torch.Tensor, Y: torch.Tensor) -> Any:
-        if callable(self._metric):
-            return self._metric(X, Y)
-        if self._metric == "cosine":
-            return (
-                1
-                - torch.nn.functional.normalize(X, eps=0)
-                @ torch.nn.functional.normalize(Y, eps=0).T
-            )
-        power = 1 if self._metric == "cityblock" else 2
-        distances = torch.cdist(X, Y, power, compute_mode="donot_use_mm_for_euclid_dist")
-        return distances**2 if self._metric == "sqeuclidean" else distances
+def _derivatives(ctx: Any, inputs: Inputs, outputs: Outputs) -> Derivatives:
+    at = _variables(inputs, outputs.f)
+    at = at if ctx.reg is None else at._replace(reg=ctx.reg)
+    solve = partial(solve_system, ctx.compiled, int(ctx.n_threads or 0), outputs.plan)
+    return Derivatives(torch, at, outputs, solve, ctx.regularised)

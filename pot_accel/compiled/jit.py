@@ -5,6 +5,9 @@ from typing import Any
 
 import numba
 
+ENABLED = not numba.config.DISABLE_JIT
+"""False under ``NUMBA_DISABLE_JIT``, where these loops cannot run."""
+
 # Sums may be reordered, so that they vectorise. Infinities and NaN keep their meaning.
 _FAST_MATH = {"reassoc", "contract", "nsz"}
 

@@ -9,6 +9,7 @@ from scipy.spatial.distance import cdist
 
 from ..arrays.blocks import ALL, Index, read_only, row_blocks
 from ..compiled import sources, threads
+from ..guards.errors import InputError
 from ..kernels.choice import choose
 from ..kernels.storage import Anchor, Potentials, Storage, Tile
 from ..kernels.truncated import truncate_all
@@ -188,7 +189,7 @@ def _distinct(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _on_sphere(name: str, points: np.ndarray) -> np.ndarray:
     norms = np.linalg.norm(points, axis=1, keepdims=True)
     if not norms.all():
-        raise ValueError(
+        raise InputError(
             f"The cosine metric is not defined at the origin, but {name}[{norms.argmin()}] is 0."
         )
     return np.asarray(points / (math.sqrt(2) * norms))

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..arrays.blocks import ALL, Index, row_blocks, spread_out
 from ..arrays.ops import HOST, Array, Ops
+from ..guards.errors import InputError
 from ..kernels.storage import Anchor, Potentials, Storage
 
 _SAMPLE_SIDE = 32  # rows and columns enough to judge the scale of a cost
@@ -114,10 +115,10 @@ class Coarse(NamedTuple):
     """The ``reg`` below which the clusters are too coarse to be of use."""
 
 
-def invalid_cost(position: Any, value: float) -> ValueError:
+def invalid_cost(position: Any, value: float) -> InputError:
     """The error for a cost that is NaN or ``-inf``."""
     where = ", ".join(str(int(k)) for k in position)
-    return ValueError(
+    return InputError(
         f"The cost `M` must not contain NaN or -inf, but M[{where}] is {value}. "
         "To forbid a pair, use +inf."
     )

@@ -35,7 +35,10 @@ class DeviceCost(Cost):
         return high == math.inf
 
     def build(self, anchor: Anchor) -> Storage:
-        return DeviceStorage(self.xp, self._logits(anchor.gamma, anchor.g[None, :]))
+        logits = self._logits(anchor.gamma, anchor.g[None, :])
+        row_max = self.xp.max(logits, 1)
+        logits -= row_max[:, None]
+        return DeviceStorage(self.xp, flushed_exp(self.xp, logits), row_max)
 
     def measure(self, gamma: float, potentials: Potentials) -> Measurement:
         xp, (f, g, df, dg) = self.xp, potentials

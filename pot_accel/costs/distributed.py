@@ -15,6 +15,7 @@ import numpy as np
 
 from ..arrays.blocks import ALL, Index
 from ..compiled import threads
+from ..guards.errors import InputError, InputTypeError
 from ..kernels.storage import Anchor, Potentials, Rows, Storage
 from ..kernels.truncated import TruncatedStorage, truncate_all
 from .cloud import CloudCost
@@ -33,13 +34,13 @@ def _connect(client: Any) -> distributed.Client:
             _clients[client] = distributed.Client(client, set_as_default=False)
         return _clients[client]
     if client is not None:
-        raise TypeError(
+        raise InputTypeError(
             f"`client` must be a distributed.Client or a scheduler's address, got {client!r}."
         )
     try:
         return distributed.get_client()
     except ValueError:
-        raise ValueError(
+        raise InputError(
             "A dask.array cost needs a cluster: start distributed.Client() first."
         ) from None
 
@@ -77,8 +78,8 @@ def _hold_storage(cost: Any, anchor: Anchor) -> _Resident:
 def _validate(cost: Any, first_row: int) -> bool:
     try:
         return bool(cost.validate())
-    except ValueError as error:
-        raise ValueError(f"In the block of rows from {first_row}: {error}") from None
+    except InputError as error:
+        raise InputError(f"In the block of rows from {first_row}: {error}") from None
 
 
 def _method(name: str) -> Callable[..., Any]:

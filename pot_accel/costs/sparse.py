@@ -8,6 +8,7 @@ import scipy.sparse
 
 from ..arrays.blocks import Index, spread_out
 from ..compiled import threads
+from ..guards.errors import InputTypeError
 from ..kernels.entries import compress
 from ..kernels.storage import Anchor, Potentials, Storage
 from ..kernels.truncated import ENTRY_WORK, TruncatedStorage
@@ -27,7 +28,7 @@ class SparseCost(LazyCost):
     def from_scipy(cls, matrix: Any) -> "SparseCost":
         """Copy a matrix of any SciPy format. A stored zero is free, and a stored inf forbidden."""
         if matrix.dtype.kind not in "fiub":
-            raise TypeError(
+            raise InputTypeError(
                 f"`M` must be an array of real numbers, but its dtype is {matrix.dtype}."
             )
         if matrix.format == "dia":  # Its conversions drop stored zeros, so convert their positions.

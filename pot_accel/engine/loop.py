@@ -42,7 +42,12 @@ class Run:
     """One method on one problem, through however many stages."""
 
     def __init__(
-        self, problem: Problem, method: Method, settings: Settings, monitor: Monitor
+        self,
+        problem: Problem,
+        method: Method,
+        settings: Settings,
+        monitor: Monitor,
+        warm_start: tuple[Array, Array] | None = None,
     ) -> None:
         self.problem, self.method, self.xp = problem, method, problem.cost.xp
         self.context = Context()
@@ -51,10 +56,14 @@ class Run:
         self.sweeps: list[int] = []
         self.regs: list[float] = []
         self.stop = Stop.CONVERGED
-        self.settings, self._monitor = settings, monitor
+        self.settings, self.warm_start, self._monitor = settings, warm_start, monitor
         self._budget = method.budget if settings.max_iter is None else settings.max_iter
         self._norm = math.sqrt((problem.a.weights**2).sum() + (problem.b.weights**2).sum())
         self.floor = self._norm * max(_FLOOR * self.xp.eps, problem.eps)
+        self.tol = max(
+            settings.tol / max(problem.mass if settings.absolute_tol else 1, 1), self.floor
+        )
+        """The l2 error to reach, for a plan of mass one."""
         self._noise = self._norm * _NEAR_FLOOR * _FLOOR * self.xp.eps
 
     @property

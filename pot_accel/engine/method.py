@@ -7,6 +7,7 @@ from itertools import pairwise
 from typing import Any, ClassVar
 
 from ..guards import checks
+from ..guards.errors import InputError
 from .objective import Objective, Point
 
 EXTRAPOLATIONS = ("linear", "quadratic", "scaling")
@@ -78,7 +79,7 @@ class Method(ABC):
             for reg in self.schedule:
                 checks.number("schedule", reg)
             if any(later >= earlier for earlier, later in pairwise(self.schedule)):
-                raise ValueError(f"`schedule` must be decreasing, got {self.schedule!r}.")
+                raise InputError(f"`schedule` must be decreasing, got {self.schedule!r}.")
 
     @abstractmethod
     def iterate(self, objective: Objective, point: Point, context: Context, /) -> Iterator[Point]:

@@ -1,5 +1,6 @@
 """The table of method names."""
 
+from ..guards.errors import InputError, InputTypeError
 from .method import Method
 
 POT_METHODS = (
@@ -24,11 +25,11 @@ def register(name: str, method: type[Method]) -> None:
         A frozen dataclass that derives from :class:`Method`.
     """
     if not isinstance(name, str) or not name:
-        raise TypeError(f"`name` must be a non-empty string, got {name!r}.")
+        raise InputTypeError(f"`name` must be a non-empty string, got {name!r}.")
     if not (isinstance(method, type) and issubclass(method, Method)):
-        raise TypeError(f"`method` must be a subclass of pot_accel.Method, got {method!r}.")
+        raise InputTypeError(f"`method` must be a subclass of pot_accel.Method, got {method!r}.")
     if name.lower() in POT_METHODS or _methods.setdefault(name.lower(), method) is not method:
-        raise ValueError(f"The method name {name!r} is already in use.")
+        raise InputError(f"The method name {name!r} is already in use.")
 
 
 def methods() -> tuple[str, ...]:
@@ -50,5 +51,5 @@ def is_registered(name: object) -> bool:
 def lookup(name: str) -> type[Method]:
     """The method of that name."""
     if not is_registered(name):
-        raise ValueError(f"Unknown method {name!r}. Choose from {', '.join(map(repr, _methods))}.")
+        raise InputError(f"Unknown method {name!r}. Choose from {', '.join(map(repr, _methods))}.")
     return _methods[name.lower()]

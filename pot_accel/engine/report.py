@@ -1,19 +1,27 @@
 """How a solve went: its status, its log and its warning."""
 
+import warnings
 from typing import Any
 
-from ..guards.errors import warn
+from ..guards.errors import ConvergenceWarning, warn
 from ..plans.solution import Solution
 from .loop import Run, Stop
+
+_POTS_WARNING = (
+    "Sinkhorn did not converge. You might want to increase the number of iterations `numItermax` "
+    "or the regularization parameter `reg`."
+)
 
 
 def report(run: Run, solution: Solution, name: str) -> dict[str, Any]:
     """The fields of a result that are not arrays. Warns if the solve did not converge."""
     status, n_sweeps = "Converged", run.counts["n_sweeps"]
     if solution.shortfall:
-        status = f"Sinkhorn did not converge: method {name!r} {solution.shortfall}. {_advice(run)}"
-        if run.settings.warn:
-            warn(status)
+        start, advice = f"Sinkhorn did not converge: method {name!r}", _advice(run)
+        status = f"{start} {solution.shortfall}. {advice}"
+        if run.settings.warn and not _is_silenced(run.settings.warning_source):
+            missed = "marginal error" if run.problem.reg else "relative gap"
+            warn(f"{start} reached a {missed} above its tolerance. {advice}", ConvergenceWarning)
     log = {
         "method": name,
         "err": [*run.errors[:-1], solution.error],
@@ -33,11 +41,29 @@ def report(run: Run, solution: Solution, name: str) -> dict[str, Any]:
     }
 
 
+def _is_silenced(module: str | None) -> bool:
+    """Whether the program's filters would ignore the warning that this module of POT gives."""
+
+    def matches(pattern: Any, text: str) -> bool:
+        return pattern is None or (
+            pattern == text if isinstance(pattern, str) else pattern.match(text)
+        )
+
+    for action, message, category, source, _ in warnings.filters if module else ():
+        if (
+            issubclass(UserWarning, category)
+            and matches(message, _POTS_WARNING)
+            and matches(source, str(module))
+        ):
+            return action == "ignore" and bool(message or source)
+    return False
+
+
 def _advice(run: Run) -> str:
     if run.stop is Stop.CALLBACK:
         return "The callback stopped it."
     if run.stop is Stop.BUDGET:
-        advice = f"It used all its {len(run.errors)} iterations: raise `numItermax` (`max_iter`)."
+        advice = "It used all its iterations: raise `numItermax` (`max_iter`)."
     elif run.stop is Stop.DIVERGED:
         advice = "The iterates diverged: turn the method's `safeguard` on."
     else:

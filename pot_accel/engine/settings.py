@@ -8,6 +8,7 @@ from functools import cache
 from typing import Any, NamedTuple
 
 from ..guards import checks
+from ..guards.errors import InputTypeError
 from .method import Method
 from .registry import lookup
 
@@ -45,6 +46,16 @@ class Settings:
     max_memory: float | None = None
     client: Any = None
 
+    # The rest are not options. They hold a solve to the conventions of POT's function.
+    absolute_tol: bool = False
+    """Whether ``tol`` must also hold for the marginals at the caller's mass."""
+    rows_first: bool = False
+    """Whether POT's iteration, which a solve must not fall behind, starts with the rows."""
+    least_dtype: str = "float32"
+    """The results have at least this precision."""
+    warning_source: str | None = None
+    """The module of POT whose warning ours replaces, so that filters for that one apply."""
+
     def __post_init__(self) -> None:
         checks.number("tol", self.tol, closed=True)
         checks.number("rtol", self.rtol)
@@ -57,12 +68,16 @@ class Settings:
         if self.max_memory is not None:
             checks.number("max_memory", self.max_memory)
         if self.callback is not None and not callable(self.callback):
-            raise TypeError(f"`callback` must be callable, got {self.callback!r}.")
+            raise InputTypeError(f"`callback` must be callable, got {self.callback!r}.")
+
+
+_NOT_OPTIONS = {"absolute_tol", "rows_first", "least_dtype", "warning_source"}
 
 
 @cache
 def _fields(cls: type) -> frozenset[str]:
-    return frozenset(field.name for field in dataclasses.fields(cls))
+    names = frozenset(field.name for field in dataclasses.fields(cls))
+    return names - _NOT_OPTIONS if cls is Settings else names
 
 
 def option_names(method: str) -> frozenset[str]:
@@ -70,15 +85,17 @@ def option_names(method: str) -> frozenset[str]:
     return _fields(Settings) | _fields(lookup(method))
 
 
-def configure(method: str, options: dict[str, Any]) -> tuple[Method, Settings]:
+def configure(method: str, options: dict[str, Any], **conventions: Any) -> tuple[Method, Settings]:
     """Check the options, and divide them between the method and the solve."""
     known, general = option_names(method), _fields(Settings)
     for name in options:
         if name not in known:
-            raise TypeError(
+            raise InputTypeError(
                 f"Method {method!r} has no option `{name}`.{checks.suggestion(name, known)}"
             )
     return (
         lookup(method)(**{name: value for name, value in options.items() if name not in general}),
-        Settings(**{name: value for name, value in options.items() if name in general}),
+        Settings(
+            **{name: value for name, value in options.items() if name in general}, **conventions
+        ),
     )

@@ -1,15 +1,15 @@
 """The stages of a regularised solve: a warm start, or annealing, and then the last stage."""
 
-from typing import Any
-
 import numpy as np
 
 from ..arrays.kind import to_host
 from ..arrays.ops import Array
 from ..costs.cost import Coarse, Cost
+from ..guards.errors import InputError
 from ..kernels.storage import Anchor
 from ..plans.solution import Solution
 from . import annealing
+from .baseline import no_worse_than_sinkhorn
 from .loop import Run, Stop
 
 _COARSE_ERROR = 1e-3  # the l1 error to which a coarse problem is solved; its sweeps are cheap
@@ -21,8 +21,15 @@ _WILDEST_HINT = 1e4  # a warm start this many times the spread of the costs is i
 
 def solve_regularised(run: Run) -> Solution:
     """Solve to the run's tolerance, or say by how much that is missed."""
-    tol = max(run.settings.tol, run.floor)
+    tol = run.tol
     solution = _best_start(run, run.problem.reg, tol)
+    if (
+        run.stop is Stop.BUDGET
+        and solution.error > tol
+        and run.method.anneal
+        and run.settings.max_iter
+    ):
+        solution = no_worse_than_sinkhorn(run, solution)
     if solution.error <= tol:
         return solution
     shortfall = f"reached a marginal error of {solution.error:.2g}, not {tol:.2g}"
@@ -31,7 +38,7 @@ def solve_regularised(run: Run) -> Solution:
 
 def _best_start(run: Run, reg: float, tol: float) -> Solution:
     """Solve from the warm start if that helps, and else by annealing."""
-    if (hint := _warm_start(run, reg, run.settings.init)) is not None:
+    if (hint := _warm_start(run, reg)) is not None:
         solution = run.finish(reg, hint, tol, on_trial=run.method.anneal)
         if solution and (run.interrupted or not run.method.anneal):
             return solution
@@ -105,16 +112,13 @@ def _interpolate(coarse: Coarse, f: Array, b: Array, reg: float) -> Array:
     return np.log(b / sums) - kernel.row_max
 
 
-def _warm_start(run: Run, reg: float, init: Any) -> Array | None:
+def _warm_start(run: Run, reg: float) -> Array | None:
     """The column potential of a warm start, unless it is of no use at all."""
-    if init is None:
+    if run.warm_start is None:
         return None
-    problem, pair = run.problem, getattr(init, "potentials", init)
-    if not hasattr(pair, "__len__") or len(pair) != 2:
-        raise TypeError("A warm start must be a result, or a pair of potentials (log_u, log_v).")
-    f, g = (to_host("the warm start", potential) for potential in pair)
+    problem, (f, g) = run.problem, (to_host("the warm start", x) for x in run.warm_start)
     if (f.shape, g.shape) != (shapes := ((problem.a.size,), (problem.b.size,))):
-        raise ValueError(f"The warm start must have shapes {shapes}, got {(f.shape, g.shape)}.")
+        raise InputError(f"The warm start must have shapes {shapes}, got {(f.shape, g.shape)}.")
     g = g[problem.b.support].astype(np.float64)
     known = np.isfinite(g)
     if problem.b.floor_offset is not None:

@@ -8,35 +8,37 @@ from typing import Any
 
 import numpy as np
 
+from .errors import InputError, InputTypeError
+
 
 def number(
     name: str, value: Any, low: float = 0.0, high: float = math.inf, *, closed: bool = False
 ) -> None:
     """Require ``low < value < high``, or ``low <= value < high`` if ``closed``."""
     if isinstance(value, bool) or not isinstance(value, Real):
-        raise TypeError(f"`{name}` must be a number, got {value!r}.")
+        raise InputTypeError(f"`{name}` must be a number, got {value!r}.")
     if not (low < float(value) < high or (closed and value == low)):
         interval = f"{'[' if closed else '('}{low:g}, {high:g})"
-        raise ValueError(f"`{name}` must lie in {interval}, got {value!r}.")
+        raise InputError(f"`{name}` must lie in {interval}, got {value!r}.")
 
 
 def count(name: str, value: Any, least: int = 1) -> None:
     """Require a whole number of at least ``least``."""
     number(name, value, least, closed=True)
     if value != int(value):
-        raise ValueError(f"`{name}` must be a whole number, got {value!r}.")
+        raise InputError(f"`{name}` must be a whole number, got {value!r}.")
 
 
 def flag(name: str, value: Any) -> None:
     """Require True or False."""
     if not isinstance(value, bool | np.bool_):
-        raise TypeError(f"`{name}` must be True or False, got {value!r}.")
+        raise InputTypeError(f"`{name}` must be True or False, got {value!r}.")
 
 
 def choice(name: str, value: Any, choices: Collection[str]) -> None:
     """Require one of a few strings."""
     if not isinstance(value, str) or value not in choices:
-        raise ValueError(f"`{name}` must be one of {', '.join(map(repr, choices))}; got {value!r}.")
+        raise InputError(f"`{name}` must be one of {', '.join(map(repr, choices))}; got {value!r}.")
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:

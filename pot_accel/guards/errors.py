@@ -1,15 +1,38 @@
-"""How a warning reaches the user."""
+"""Our own errors and warnings. Each derives from the built-in class that a caller would catch."""
 
 import sys
 import warnings
 
+_LIBRARIES = ("pot_accel", "ot", "torch", "jax")
 
-def warn(message: str) -> None:
-    """Issue a `UserWarning` that points at the caller's own code."""
+
+class Rejected(Exception):
+    """A call that we do not solve. Within `use` it goes to POT, which no other exception does."""
+
+
+class InputError(Rejected, ValueError):
+    """An argument has an invalid value."""
+
+
+class InputTypeError(Rejected, TypeError):
+    """An argument is of the wrong type, or unknown."""
+
+
+class Unsupported(Rejected, ValueError):
+    """The arguments are valid, but ask for something that we do not do."""
+
+
+class CompilerDisabled(Unsupported):
+    """The call needs Numba's compiler, which is switched off."""
+
+
+class ConvergenceWarning(UserWarning):
+    """A tolerance was missed. The text holds no figures, so Python shows it once for each place."""
+
+
+def warn(message: str, category: type[UserWarning] = UserWarning) -> None:
+    """Issue a warning that points at the caller's own code."""
     level, frame = 2, sys._getframe(1)
-    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in (
-        "pot_accel",
-        "ot",
-    ):
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
         level, frame = level + 1, frame.f_back
-    warnings.warn(message, UserWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse
 
 from ..arrays.kind import ArrayKind, to_host
+from ..compiled import jit
 from ..costs.cloud import CloudCost
 from ..costs.cost import Cost
 from ..costs.device import DeviceCost
@@ -15,13 +16,7 @@ from ..costs.matrix import MatrixCost
 from ..costs.sparse import SparseCost
 from ..geometry import Grid, PointCloud
 from ..guards import memory
-
-
-def arrays_of(cost: Any) -> tuple[Any, ...]:
-    """The arrays in a cost: those that set the kind of the results, and take gradients."""
-    if isinstance(cost, PointCloud):
-        return cost.X, cost.Y
-    return () if isinstance(cost, Grid) else (cost,)
+from ..guards.errors import CompilerDisabled, InputError, InputTypeError
 
 
 def flat_weights(cost: Any, weights: Any) -> Any:
@@ -47,6 +42,10 @@ def make_cost(
     cost: Any, kind: ArrayKind, compiled: bool, max_memory: float | None, client: Any
 ) -> Cost:
     """Check the shape of a cost, and wrap it. The last three are options of `solve`."""
+    if not (jit.ENABLED or is_matrix(cost)):
+        raise CompilerDisabled(
+            "NUMBA_DISABLE_JIT is set, and without Numba pot_accel solves dense cost matrices only."
+        )
     if isinstance(cost, PointCloud):
         return _cloud(cost, kind, max_memory or cost.max_memory, client or cost.client)
     if isinstance(cost, Grid):
@@ -54,7 +53,7 @@ def make_cost(
     if not hasattr(cost, "shape"):
         cost = to_host("M", cost)
     if len(cost.shape) != 2 or 0 in cost.shape:
-        raise ValueError(f"The cost `M` must be a non-empty matrix, got shape {tuple(cost.shape)}.")
+        raise InputError(f"The cost `M` must be a non-empty matrix, got shape {tuple(cost.shape)}.")
     if scipy.sparse.issparse(cost):
         return SparseCost.from_scipy(cost)
     if _is_dask(cost):
@@ -62,13 +61,14 @@ def make_cost(
 
         return RemoteCost(cost, client)
     if getattr(cost, "is_sparse", False):
-        raise TypeError("A sparse cost must be a SciPy sparse matrix.")
+        raise InputTypeError("A sparse cost must be a SciPy sparse matrix.")
     if not kind.on_device:
         memory.require_plan(tuple(cost.shape), np.dtype(kind.dtype).itemsize)
     xp = kind.ops(compiled)
     if xp.on_host:
         return MatrixCost(to_host("M", cost), kind.dtype)
-    return DeviceCost(xp.asarray(cost if kind.owns(cost) else to_host("M", cost)), xp)
+    in_place = kind.owns(cost) and kind.name != "jax"
+    return DeviceCost(xp.asarray(cost if in_place else to_host("M", cost)), xp)
 
 
 def _is_dask(cost: Any) -> bool:
@@ -81,7 +81,7 @@ def _cloud(cloud: PointCloud, kind: ArrayKind, max_memory: float, client: Any) -
     if callable(metric):
         metric = HostMetric(metric, kind)
     elif X.shape[1] != Y.shape[1]:
-        raise ValueError(
+        raise InputError(
             f"`X` and `Y` must have the same dimension, got {X.shape[1]} and {Y.shape[1]}."
         )
     cost = CloudCost.between(X, Y, metric, max_memory)
@@ -105,7 +105,7 @@ class HostMetric:
                 "metric(X, Y)", self.function(kind.convert(X.copy()), kind.convert(Y.copy()))
             )
         if block.shape != (len(X), len(Y)):
-            raise ValueError(
+            raise InputError(
                 f"`metric` must return shape {(len(X), len(Y))} here, got {block.shape}."
             )
         return block.astype(np.float64, copy=False)
@@ -116,12 +116,12 @@ def _points(name: str, value: Any) -> np.ndarray:
     points = np.array(to_host(name, value), dtype=np.float64, order="C")
     points = points[:, None] if points.ndim == 1 else points
     if points.ndim != 2 or not points.size:
-        raise ValueError(
+        raise InputError(
             f"`{name}` must be a non-empty matrix of points, got shape {points.shape}."
         )
     if not np.isfinite(points).all():
         i, d = np.argwhere(~np.isfinite(points))[0]
-        raise ValueError(f"`{name}` must be finite, but {name}[{i}, {d}] is {points[i, d]}.")
+        raise InputError(f"`{name}` must be finite, but {name}[{i}, {d}] is {points[i, d]}.")
     return points
 
 
@@ -130,5 +130,5 @@ def _grid(grid: Grid) -> Cost:
         return GridCost([np.linspace(0, 1, size) for size in grid.shape], grid.metric)
     axes = [_points("coordinates", axis) for axis in grid.coordinates]
     if any(axis.shape[1] != 1 for axis in axes):
-        raise ValueError("`coordinates` must hold one vector for each axis.")
+        raise InputError("`coordinates` must hold one vector for each axis.")
     return GridCost([axis[:, 0] for axis in axes], grid.metric)

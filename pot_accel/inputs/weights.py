@@ -8,6 +8,7 @@ import numpy as np
 from ..arrays.blocks import ALL, Index, scatter
 from ..arrays.kind import to_host
 from ..arrays.ops import Array, Ops, dtype_name
+from ..guards.errors import InputError, InputTypeError
 
 # The relative difference of masses that rounding can explain, by the weights' coarsest dtype.
 _COARSE_SLACK = {"bfloat16": 1.6e-2, "float16": 2e-3, "float32": 1e-5}
@@ -56,7 +57,7 @@ def balanced_weights(
     )
     (a, mass), (b, other) = checked_weights("a", a, shape, 0), checked_weights("b", b, shape, 1)
     if abs(mass - other) > slack * mass:
-        raise ValueError(
+        raise InputError(
             f"`a` and `b` must have the same mass, got {mass:.9g} and {other:.9g}. Normalise them, "
             "or use unbalanced transport (ot.sinkhorn_unbalanced)."
         )
@@ -66,13 +67,13 @@ def balanced_weights(
 def regularisation(value: Any) -> float:
     """``reg`` as a number."""
     if value is None or isinstance(value, str):
-        raise TypeError(f"`reg` must be a number, got {value!r}.")
+        raise InputTypeError(f"`reg` must be a number, got {value!r}.")
     array = to_host("reg", value)
     if array.size != 1:
-        raise ValueError(f"`reg` must be one number, got shape {array.shape}.")
+        raise InputError(f"`reg` must be one number, got shape {array.shape}.")
     reg = float(array.reshape(()))
     if not (reg == 0 or 1e-300 < reg < math.inf):
-        raise ValueError(f"`reg` must be positive and finite, or 0 for exact transport; got {reg}.")
+        raise InputError(f"`reg` must be positive and finite, or 0 for exact transport; got {reg}.")
     return reg
 
 
@@ -87,15 +88,15 @@ def checked_weights(
     if isinstance(value, np.matrix) and 1 in weights.shape:
         weights = weights.ravel()
     if weights.shape != (size,):
-        raise ValueError(
+        raise InputError(
             f"`{name}` must have shape ({size},) to match the cost's {shape}, got {weights.shape}."
         )
     mass = float(weights.sum())
     if not (weights.min() >= 0 and mass < math.inf):
         k = int(np.argmin((weights >= 0) & (weights < math.inf)))
-        raise ValueError(
+        raise InputError(
             f"`{name}` must be finite and non-negative, but {name}[{k}] is {weights[k]}."
         )
     if mass == 0:
-        raise ValueError(f"`{name}` must have positive mass, but all its weights are 0.")
+        raise InputError(f"`{name}` must have positive mass, but all its weights are 0.")
     return weights, mass

@@ -4,13 +4,15 @@ import math
 from functools import partial
 
 import numpy as np
+import scipy.sparse
 
 from ..arrays.blocks import ALL, read_only, spread_out
 from ..compiled import scans
 from .dense import DenseStorage
+from .entries import compress
 from .storage import Anchor, Storage, Tiles
 from .streamed import StreamedStorage
-from .truncated import ENTRY_BYTES, truncate
+from .truncated import ENTRY_BYTES, TruncatedStorage, truncate
 
 _ALWAYS_DENSE = 40_000  # entries: a float64 kernel this small stays in cache, so nothing is probed
 _PROBED_ROWS = 16  # enough to tell the density within a factor of about 1.3
@@ -27,7 +29,7 @@ def choose(cost: Tiles, anchor: Anchor, max_memory: float = math.inf) -> Storage
     """Build the fastest storage that is accurate enough and takes at most ``max_memory`` bytes."""
     n, m = cost.shape
     if n * m <= min(_ALWAYS_DENSE, max_memory / 8):
-        return DenseStorage(cost, anchor, np.float64)
+        return DenseStorage.build(cost, anchor, np.float64)
     rows = spread_out(n, _PROBED_ROWS)
     probe = partial(_probe, read_only(cost.block(rows, ALL)), anchor.log_a[rows].copy())
     density, concentration = probe(anchor)
@@ -52,7 +54,22 @@ def choose(cost: Tiles, anchor: Anchor, max_memory: float = math.inf) -> Storage
         most = min(max_memory / ENTRY_BYTES, _MOST_ENTRIES * n * m if dense_fits else math.inf)
         if storage := truncate(cost, anchor, density * n * m, most):
             return storage
-    return (DenseStorage if dense_fits else StreamedStorage)(cost, anchor, dtype)
+    return (DenseStorage.build if dense_fits else StreamedStorage)(cost, anchor, dtype)
+
+
+def store_plan(P: np.ndarray, rows: np.ndarray, columns: np.ndarray, depth: float) -> Storage:
+    """The fastest storage for a finished plan with the given sums, truncated at ``depth``."""
+    share, probed = math.exp(-depth), spread_out(len(P), _PROBED_ROWS)
+
+    def kept(i: slice) -> np.ndarray:
+        return np.asarray((P[i] > share * rows[i, None]) | (P[i] > share * columns))
+
+    if P.size <= _ALWAYS_DENSE or kept(probed).mean() >= _SPARSE_BELOW:
+        return DenseStorage(np.require(P, requirements=["C", "W"]), np.zeros(len(P)))
+    positions = np.flatnonzero(kept(ALL))
+    indptr = positions.searchsorted(P.shape[1] * np.arange(len(P) + 1))
+    matrix = scipy.sparse.csr_array((P.take(positions), positions % P.shape[1], indptr), P.shape)
+    return TruncatedStorage([compress(matrix)], np.zeros(len(P)), depth)
 
 
 def _probe(costs: np.ndarray, log_a: np.ndarray, anchor: Anchor) -> tuple[float, float]:

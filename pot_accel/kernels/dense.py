@@ -15,16 +15,19 @@ DEPTHS = {np.float32: 40.0, np.float64: 200.0}
 class DenseStorage(TiledStorage):
     """Every entry, in a matrix."""
 
-    def __init__(self, cost: Tiles, anchor: Anchor, dtype: type[np.floating]) -> None:
-        n, m = cost.shape
-        self.matrix = K = np.empty((n, m), dtype)
-        self.row_max = top = np.empty(n)
-        self.depth = self.max_drift = DEPTHS[dtype]
-        self.size, self.nbytes = n * m, K.nbytes
+    def __init__(self, matrix: np.ndarray, row_max: np.ndarray) -> None:
+        self.matrix, self.row_max = matrix, row_max
+        self.depth = self.max_drift = DEPTHS[matrix.dtype.type]
+        self.size, self.nbytes = matrix.size, matrix.nbytes
+        self.parts = threads.split(len(matrix), threads.shares(matrix.size))
+
+    @classmethod
+    def build(cls, cost: Tiles, anchor: Anchor, dtype: type[np.floating]) -> "DenseStorage":
+        K, top = np.empty(cost.shape, dtype), np.empty(cost.shape[0])
         cost.each_tile(
             lambda t: scans.fill(t.source, anchor.gamma, anchor.g, top[t.rows], K[t.rows])
         )
-        self.parts = threads.split(n, threads.shares(n * m))
+        return cls(K, top)
 
     def product(
         self, x: np.ndarray, w: np.ndarray, power: float, rough: bool = False

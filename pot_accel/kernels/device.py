@@ -15,10 +15,8 @@ def flushed_exp(xp: Ops, logs: Array) -> Array:
 class DeviceStorage(Storage):
     """The whole kernel, beside the cost."""
 
-    def __init__(self, xp: Ops, logits: Array) -> None:
-        self.row_max = xp.max(logits, 1)
-        logits -= self.row_max[:, None]
-        self._matrix = flushed_exp(xp, logits)
+    def __init__(self, xp: Ops, matrix: Array, row_max: Array) -> None:
+        self._matrix, self.row_max = matrix, row_max
         self.depth = -0.4 * math.log(xp.tiny)  # The rest of the range is for the weights.
         self.max_drift = self.depth / 2
 

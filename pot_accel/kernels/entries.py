@@ -6,6 +6,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import scipy.sparse
 
+from ..guards.errors import Unsupported
 from .storage import Rows, Storage
 
 _lines: WeakKeyDictionary[Storage, tuple[Any, Any]] = WeakKeyDictionary()
@@ -15,7 +16,7 @@ def stored_entries(storage: Storage) -> np.ndarray | list[Rows]:
     """`Storage.entries`, for an option that cannot do without them."""
     entries = storage.entries()
     if entries is None:
-        raise ValueError(
+        raise Unsupported(
             "This option needs the kernel's entries in host memory, but here the kernel is on a "
             "device, on a cluster, on a grid or beyond `max_memory`."
         )

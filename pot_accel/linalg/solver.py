@@ -52,23 +52,23 @@ class HessianSolver:
         def run(kind: str, rhs: Array, max_iter: int) -> Iterate:
             return conjugate_gradients(xp, multiply, _BUILDERS[kind](hessian), rhs, goal, max_iter)
 
-        kind, price = self._best_factor(hessian.plan)
-        if not price or (self._pace - _PACE) * decades * _STEPS_AHEAD > price:
+        kind, price, pace = self._best_factor(hessian.plan)
+        if not price or (self._pace - pace) * decades * _STEPS_AHEAD > price:
             return run(kind, rhs, max_iter)
-        first = run("diagonal", rhs, min(int(price + _PACE * decades) + 1, max_iter))
+        first = run("diagonal", rhs, min(int(price + pace * decades), max_iter))
         self._pace = first.n_iter / decades
         if first.converged or first.n_iter == max_iter:
             return first
         second = run(kind, first.residual, max_iter - first.n_iter)
         return second._replace(x=first.x + second.x, n_iter=first.n_iter + second.n_iter)
 
-    def _best_factor(self, plan: Plan) -> tuple[str, float]:
-        """A preconditioner and its cost in CG iterations, which is zero if it is always used."""
+    def _best_factor(self, plan: Plan) -> tuple[str, float, float]:
+        """A preconditioner, its cost in CG iterations, and the iterations that a decade takes."""
         storage, n, m = plan.storage, len(plan.u), len(plan.v)
         if self._choice != "auto" or not storage.size:
-            return self._choice.replace("auto", "diagonal"), 0
+            return self._choice.replace("auto", "diagonal"), 0, 0
         dense = isinstance(storage.entries(), np.ndarray)
         if dense and m <= DIRECT_COLUMNS:
-            return "cholesky", int(m / _COLUMNS_PER_PRODUCT * n * m / (n * m + _CALL_WORK))
+            return "cholesky", int(m / _COLUMNS_PER_PRODUCT * n * m / (n * m + _CALL_WORK)), 1
         work = storage.size / (ENTRY_WORK if dense else 1) + _NODE_WORK * (n + m)
-        return "laplacian", _PASSES + _EDGE_WORK * preconditioners.graph_size(plan)[1] / work
+        return "laplacian", _PASSES + _EDGE_WORK * preconditioners.graph_size(plan)[1] / work, _PACE

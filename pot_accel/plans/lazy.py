@@ -1,5 +1,6 @@
 """A plan that is known by its potentials, and never held as a matrix."""
 
+from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,6 +11,7 @@ from ..arrays.blocks import Index
 from ..costs.cost import LazyCost
 from ..inputs.weights import Marginal
 from ..kernels.entries import as_sparse
+from ..kernels.kernel import Plan
 from ..kernels.storage import Anchor, Potentials, Storage
 from .solution import Patch
 
@@ -63,6 +65,11 @@ class LazyPlan:
             left, right = self.patch[::-1] if transpose else self.patch
             result += np.outer(left, right @ x)
         return self.mass * target.expand(result, 0)
+
+    def operator(self) -> Plan:
+        """The plan of mass one between the points of positive weight, without any patch."""
+        ones = np.ones(len(self.b.weights))
+        return Plan(self._storage, self._row_scaling(self._storage), ones, Counter())
 
     def sparse(self) -> scipy.sparse.csr_matrix:
         """The entries that matter. A rounded plan's patch is replaced by a sparse plan."""

@@ -9,6 +9,7 @@ from ..arrays.blocks import ALL, row_blocks
 from ..arrays.kind import ArrayKind, to_host
 from ..arrays.ops import Array, Ops, astype, dtype_name
 from ..costs.cost import Cost, Measurement
+from ..guards.errors import InputError
 from ..inputs.weights import balanced_weights
 from ..kernels.storage import Potentials
 from .solution import Patch, Solution, marginal_error
@@ -44,10 +45,10 @@ def round_plan(plan: Any, a: Any = None, b: Any = None) -> Array:
     with kind.plain_arithmetic():
         P = xp.asarray(plan if kind.on_device and kind.owns(plan) else to_host("plan", plan))
         if len(P.shape) != 2 or 0 in P.shape:
-            raise ValueError(f"`plan` must be a non-empty matrix, got shape {tuple(P.shape)}.")
+            raise InputError(f"`plan` must be a non-empty matrix, got shape {tuple(P.shape)}.")
         low, high = xp.floats(P.min(), P.max())
         if not 0 <= low <= high < np.inf:
-            raise ValueError(f"`plan` must be finite and non-negative, but spans [{low}, {high}].")
+            raise InputError(f"`plan` must be finite and non-negative, but spans [{low}, {high}].")
         a, b, mass = balanced_weights(a, b, tuple(P.shape))
         return kind.convert(
             _round_matrix(xp, P * 1.0, xp.asarray(mass * a), xp.asarray(mass * b))[0]

@@ -1,6 +1,5 @@
 """The only code that knows POT's entry points, keyword spellings and log keys."""
 
-from .routing import use, use_everywhere
-from .table import install, uninstall
+from .switch import disable, enable, install, uninstall, use
 
-__all__ = ["install", "uninstall", "use", "use_everywhere"]
+__all__ = ["disable", "enable", "install", "uninstall", "use"]

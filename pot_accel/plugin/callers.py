@@ -8,9 +8,10 @@ from typing import Any
 import ot
 
 from ..engine.registry import is_registered
+from ..guards.errors import InputError
+from .conventions import is_unregularised
 from .routing import route_for, scope
 from .seams import Call
-from .unified import is_unregularised
 
 
 def entropic_gromov(call: Call) -> Any:
@@ -24,7 +25,7 @@ def entropic_gromov(call: Call) -> Any:
 def solve_gromov(call: Call) -> Any:
     """The hook of ``ot.solve_gromov``, whose ``method`` is that of the outer loop."""
     if is_registered(method := call["method"]):
-        raise ValueError(
+        raise InputError(
             f"The `method` of ot.solve_gromov is 'PGD' or 'PPA'. To have {method!r} solve "
             f"its entropic steps, call it within `with pot_accel.use({method!r}):`."
         )
@@ -34,7 +35,7 @@ def solve_gromov(call: Call) -> Any:
 def solve_bary_sample(call: Call) -> Any:
     """The hook of ``ot.solve_bary_sample``, which ignores ``method`` for a callable metric."""
     if is_registered(call["method"]) and not isinstance(call["metric"], str):
-        raise ValueError(
+        raise InputError(
             f"With a callable metric POT uses ot.emd, not {call['method']!r}: omit `method`."
         )
     return call.stock()
@@ -46,7 +47,7 @@ def coot(call: Call) -> Any:
         return call.stock()
     epsilon = call["epsilon"]
     if all(map(is_unregularised, epsilon if hasattr(epsilon, "__len__") else [epsilon])):
-        raise ValueError(
+        raise InputError(
             f"With epsilon=0 COOT uses ot.emd, not {method!r}: give a positive `epsilon`."
         )
     with scope(route_for(method)):
@@ -69,7 +70,11 @@ def fit_transport(call: Call) -> Any:
 def transform(call: Call) -> Any:
     """The hook of ``SinkhornTransport``'s two transforms, which underflow at small ``reg``."""
     model = call["self"]
-    if model.out_of_sample_map != "continuous" or "n_sweeps" not in getattr(model, "log_", ()):
+    if (
+        model.out_of_sample_map != "continuous"
+        or "n_sweeps" not in getattr(model, "log_", ())
+        or call.unknown()
+    ):
         return call.stock()
     forward = call.name == "transform"
     points, others = (call["Xs"], model.xt_) if forward else (call["Xt"], model.xs_)

@@ -1,11 +1,19 @@
 """``empirical_sinkhorn`` and ``empirical_sinkhorn2``, whose lazy forms have a loop of their own."""
 
+import math
+from functools import partial
 from typing import Any
 
+import ot
+
+from ..engine.settings import Settings
+from ..geometry import CLOUD_METRICS, PointCloud
+from ..result import Result
+from .conventions import Conventions
+from .logs import Log, log_of
 from .routing import Route, follow, route_for, scope
 from .seams import Call
-from .sinkhorn import log_of, options_of, require_positive
-from .unified import cloud
+from .sinkhorn import options_of, require_positive
 
 
 def empirical_sinkhorn(call: Call) -> Any:
@@ -21,13 +29,49 @@ def empirical_sinkhorn(call: Call) -> Any:
         return call.stock()
 
 
+class LazyCall:
+    """A solve between points in place of POT's lazy loop, with that loop's conventions."""
+
+    def __init__(
+        self,
+        route: Route,
+        X: Any,
+        Y: Any,
+        a: Any,
+        b: Any,
+        metric: Any,
+        reg: Any,
+        options: dict[str, Any],
+    ) -> None:
+        known = isinstance(metric, str) and metric in CLOUD_METRICS
+        self.cloud = PointCloud(X, Y, metric if known else partial(ot.dist, metric=metric))
+        self._metric, self._reg = metric, reg
+        self.conventions = Conventions(
+            route, reg, X, Y, a, b, tol_given="tol" in options, source="ot.bregman._empirical"
+        )
+        self.conventions.rules["rows_first"] = True
+        if self.conventions.as_pot and isinstance(tol := options.get("tol", Settings.tol), float):
+            options["tol"] = tol / math.sqrt(len(X))  # POT's bounds the l1 error.
+
+    def log(self, result: Result, limit: float) -> Log:
+        """In this log, ``u`` and ``v`` are the logarithms."""
+        log, plan = log_of(result, self.conventions, limit), result.lazy_plan
+        f, g = log["warmstart"]
+        if self.conventions.as_pot and hasattr(self.cloud.X, "shape"):
+            points = self.cloud.X, self.cloud.Y
+            plan = ot.bregman._empirical.get_sinkhorn_lazytensor(
+                *points, f, g, self._metric, self._reg
+            )
+        return log | {"u": f, "v": g, "lazy_plan": plan}
+
+
 def _solve_lazily(call: Call, route: Route) -> Any:
-    require_positive(call["reg"])
-    cost = cloud(call["X_s"], call["X_t"], call["metric"])
-    result = route.solve(cost, call["a"], call["b"], call["reg"], **options_of(call, route))
-    log = log_of(result)
-    f, g = log["warmstart"]
-    log.update(u=f, v=g, lazy_plan=result.lazy_plan)  # In this log, u and v are the logarithms.
+    a, b, reg, options = call["a"], call["b"], call["reg"], options_of(call, route)
+    require_positive(reg)
+    lazy = LazyCall(route, call["X_s"], call["X_t"], a, b, call["metric"], reg, options)
+    result = route.solve(lazy.cloud, a, b, reg, options, **lazy.conventions.rules)
+    log = lazy.log(result, call["numIterMax"])
     if call.name == "empirical_sinkhorn2":
-        return (result.value_linear, log) if call["log"] else result.value_linear
-    return (f, g, log) if call["log"] else (f, g)
+        loss = lazy.conventions.cast(result.value_linear)
+        return (loss, log) if call["log"] else loss
+    return (log["u"], log["v"], log) if call["log"] else (log["u"], log["v"])

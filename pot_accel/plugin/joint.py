@@ -5,13 +5,14 @@ need be, so that its result, errors, warnings and gradients are those of a singl
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+import sys
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from ..arrays.kind import ArrayKind, to_host
-from ..compiled import threads
+from ..compiled import jit, threads
 from ..costs.matrix import MatrixCost
 from ..costs.stack import StackCost
 from ..engine import annealing
@@ -19,10 +20,12 @@ from ..engine.loop import Run
 from ..engine.monitor import Monitor
 from ..engine.report import report
 from ..engine.settings import Settings, configure
+from ..guards.errors import Rejected
 from ..inputs.weights import balanced_weights, regularisation
 from ..problems.entropic import Entropic
 from ..result import Result
 from ..solvers.greedy import GreedyStochastic
+from .routing import Route
 
 Triple = tuple[Any, Any, Any]
 """A cost matrix and its two weights."""
@@ -38,30 +41,31 @@ _PLAIN = {"tol", "max_iter", "warn", "verbose"}  # with other options, problems 
 
 
 def solve_together(
-    solve: Callable[..., Result],
+    route: Route,
     problems: Sequence[Triple],
     reg: Any,
-    method: str,
     options: dict[str, Any],
+    rules: dict[str, Any],
 ) -> Iterator[Result]:
-    """``solve(M, a, b, **options)`` for each of some problems of one shape."""
+    """`Route.solve` for each of some problems of one shape."""
+    options, route = options | route.options, route._replace(options={})
     shape = np.shape(problems[0][0])
     small = len(shape) == 2 and 0 < math.prod(shape) <= _SMALL
     count = _ENTRIES // math.prod(shape) if small else 1
     for part in threads.split(len(problems), math.ceil(len(problems) / count)):
         group = problems[part]
         try:
-            joint = _solve_jointly(group, reg, method, options)
-        except (TypeError, ValueError):  # Each problem's own solve will say what is wrong with it.
+            joint = _solve_jointly(group, reg, route.method, options)
+        except Rejected:  # Each problem's own solve will say what is wrong with it.
             joint = None
         if joint is None:
-            yield from (solve(*problem, **options) for problem in group)
+            yield from (route.solve(*problem, reg, options, **rules) for problem in group)
             continue
         (duals, spent), limit = joint, options.get("max_iter")
         rest = options | {"max_iter": None if limit is None else limit - spent["n_iter"]}
         starts = (x.reshape(len(group), -1) for x in duals)
-        for problem, *init in zip(group, *starts, strict=True):
-            result = solve(*problem, **rest | {"init": init})
+        for (M, a, b), *init in zip(group, *starts, strict=True):
+            result = route.solve(M, a, b, reg, rest | {"init": init}, **rules)
             if not result.n_iter:  # The log should say what ran.
                 result.log.update({k: v for k, v in spent["log"].items() if k not in _OWN_LOG})
             result.n_iter += spent["n_iter"]
@@ -76,8 +80,18 @@ def _solve_jointly(
     if len(group) < _FEWEST or options.keys() - _PLAIN or options.get("verbose"):
         return None
     kind, (method, settings) = ArrayKind(*group[0], scalar=reg), configure(name, options)
+    transformed = (
+        kind.name == "torch" and sys.modules["torch"]._C._are_functorch_transforms_active()
+    )
     tight = settings.max_iter is not None and settings.max_iter < 2 * _SWEEPS
-    if tight or kind.on_device or kind.name == "jax" or isinstance(method, GreedyStochastic):
+    if (
+        tight
+        or not jit.ENABLED
+        or transformed
+        or kind.on_device
+        or kind.name == "jax"
+        or isinstance(method, GreedyStochastic)
+    ):
         return None
     with kind.plain_arithmetic():
         costs, reg = [MatrixCost(to_host("M", M), None) for M, *_ in group], regularisation(reg)

@@ -4,19 +4,26 @@ import logging
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import partial
 from typing import Any, NamedTuple
 
-from .. import api
+from .. import autodiff
+from ..autodiff.task import Task
 from ..engine.registry import is_registered
 from ..engine.settings import configure
+from ..guards.errors import CompilerDisabled, Rejected, Unsupported, warn
 from ..result import Result
-from .joint import Triple, solve_together
 from .seams import Call
 
 logger = logging.getLogger("pot_accel")
 
-_REPLACED = (None, "sinkhorn", "sinkhorn_log", "log_sinkhorn")
+_REPLACED = (
+    None,
+    "sinkhorn",
+    "sinkhorn_log",
+    "log_sinkhorn",
+    "sinkhorn_stabilized",
+    "sinkhorn_epsilon_scaling",
+)
 
 
 class Route(NamedTuple):
@@ -25,81 +32,45 @@ class Route(NamedTuple):
     method: str
     options: dict[str, Any]
     named: bool
-    """Whether the caller asked for it by name. If not, what we cannot solve goes to POT."""
+    """Whether the caller asked for it by name. If not, we answer as POT does or not at all."""
 
-    def solve(self, cost: Any, a: Any, b: Any, reg: Any, **options: Any) -> Result:
-        return api.solve(cost, a, b, reg, self.method, **options | self.options)
+    def task(
+        self, cost: Any, a: Any, b: Any, reg: Any, options: dict[str, Any], **rules: Any
+    ) -> Task:
+        """A solve by this route. ``rules`` are those fields of `Settings` that are not options."""
+        configured = configure(self.method, options | self.options, **rules)
+        return Task(cost, a, b, reg, self.method, *configured)
 
-    def solve_each(
-        self,
-        solve: Callable[..., Result],
-        problems: list[Triple],
-        reg: Any,
-        options: dict[str, Any],
-    ) -> Iterator[Result]:
-        """``solve(route, M, a, b, **options)`` for many problems, together where that pays."""
-        bare = partial(solve, self._replace(options={}))
-        return solve_together(bare, problems, reg, self.method, options | self.options)
+    def solve(
+        self, cost: Any, a: Any, b: Any, reg: Any, options: dict[str, Any], **rules: Any
+    ) -> Result:
+        return autodiff.solve(self.task(cost, a, b, reg, options, **rules))
 
 
-class _Scopes:
+class Standing:
     """The route of the innermost block in this thread or task, or else that of the process."""
 
-    current: ContextVar[Route | None] = ContextVar("pot_accel_route")
+    block: ContextVar[Route | None] = ContextVar("pot_accel_route")
     process: Route | None = None
+
+    @classmethod
+    def get(cls) -> Route | None:
+        return cls.block.get(cls.process)
 
 
 @contextmanager
 def scope(route: Route | None) -> Iterator[None]:
     """Within this block, calls that name no method of ours take this route."""
-    token = _Scopes.current.set(route)
+    token = Standing.block.set(route)
     try:
         yield
     finally:
-        _Scopes.current.reset(token)
-
-
-@contextmanager
-def use(method: str = "auto", **options: Any) -> Iterator[None]:
-    """Within a ``with`` block, solve by our method what POT would solve by plain Sinkhorn.
-
-    This covers every balanced solve that would reach ``sinkhorn`` or ``sinkhorn_log``, from
-    any caller. What we cannot solve goes to POT as before. The logger ``"pot_accel"`` tells, at
-    level INFO, which way each call went. Blocks nest, and hold for the current thread or asyncio
-    task alone.
-
-    Parameters
-    ----------
-    method : str, default "auto"
-        One of :func:`methods`.
-    **options
-        Options of :func:`solve`. They take precedence over those of the calls.
-
-    Examples
-    --------
-    >>> import ot
-    >>> with pot_accel.use("newton"):
-    ...     plan, log = ot.sinkhorn([], [], [[0.0, 1.0], [1.0, 0.0]], 1e-4, log=True)
-    >>> log["method"]
-    'newton'
-    """
-    with scope(_standing_route(method, options)):
-        yield
-
-
-def use_everywhere(method: str) -> None:
-    """As `use`, for the rest of this process and in all its threads."""
-    _Scopes.process = _standing_route(method, {})
-
-
-def _standing_route(method: str, options: dict[str, Any]) -> Route:
-    configure(method, options)
-    return Route(method.lower(), options, named=False)
+        Standing.block.reset(token)
 
 
 def route_for(method: Any) -> Route | None:
     """The route of a call that names this method, or None if it is POT's to solve."""
-    standing = _Scopes.current.get(_Scopes.process)
+    standing = Standing.get()
     if is_registered(method):
         same = standing and standing.method == method.lower()
         return Route(method.lower(), standing.options if standing and same else {}, named=True)
@@ -111,14 +82,21 @@ def route_for(method: Any) -> Route | None:
 def follow(call: Call, route: Route | None, ours: Callable[[Call, Route], Any]) -> Any:
     """Answer a call by ``ours`` if it has a route that can serve it, and by POT's code if not."""
     if route is None:
-        if _Scopes.current.get(_Scopes.process):
+        if Standing.get():
             logger.info("%s: left to POT, as the call asks for another method", call.name)
         return call.stock()
     try:
+        if unknown := call.unknown():
+            raise Unsupported(
+                f"Method {route.method!r} does not know the parameter `{unknown[0]}` of this "
+                "version of POT. Omit it, or use one of POT's methods."
+            )
         answer = ours(call, route)
-    except (TypeError, ValueError) as error:
+    except Rejected as error:
         if route.named:
             raise
+        if isinstance(error, CompilerDisabled):
+            warn(f"{error} This call is left to POT.")
         logger.info("%s: left to POT. %s", call.name, error)
     else:
         logger.info("%s: solved by %r", call.name, route.method)

@@ -4,46 +4,71 @@ The function object stays the same and only its code is exchanged. So every refe
 wherever it is kept: POT's own modules, those not yet loaded, and an earlier ``from ot import ...``.
 """
 
-import importlib
+import contextlib
 import inspect
+import pkgutil
+import re
 import types
 from collections.abc import Callable
-from functools import reduce
 from typing import Any, NamedTuple
+
+import ot
+
+from ..arrays.eager import eager
 
 _SAVED = "_pot_accel_saved"
 _EXCHANGED = ("__code__", "__defaults__", "__kwdefaults__", "__module__")
-# Unpickling a function imports its module, and so installs us.
-_PICKLED_AS = f"{__package__}.table"
+_PICKLED_AS = f"{__package__}.patched"
+
+
+class _Function(NamedTuple):
+    """POT's own code, the defaults of its parameters, and of those that the hook does not know."""
+
+    stock: Callable[..., Any]
+    defaults: dict[str, Any]
+    unknown: dict[str, Any]
 
 
 class Call:
     """One call of a POT function."""
 
-    def __init__(
-        self, stock: Callable[..., Any], given: dict[str, Any], signature: inspect.Signature
-    ) -> None:
-        self.name, self._stock, self._parameters = stock.__name__, stock, signature.parameters
+    def __init__(self, function: _Function, given: dict[str, Any]) -> None:
+        self.name, self._function = function.stock.__name__, function
         self.given = given
         """The arguments that the caller passed, by name."""
 
     def __getitem__(self, name: str) -> Any:
         """An argument or its default; None if this version of POT has no such parameter."""
-        if name in self.given:
-            return self.given[name]
-        return self._parameters[name].default if name in self._parameters else None
+        return self.given[name] if name in self.given else self.default(name)
+
+    def default(self, name: str) -> Any:
+        """The default of a parameter."""
+        return self._function.defaults.get(name)
 
     def takes(self, name: str) -> bool:
         """Whether the function has a parameter of this name."""
-        return name in self._parameters
+        return name in self._function.defaults
 
     def extras(self) -> dict[str, Any]:
         """What went into ``**kwargs``, but for ``method``."""
-        return {k: v for k, v in self.given.items() if k not in self._parameters and k != "method"}
+        return {k: v for k, v in self.given.items() if not self.takes(k) and k != "method"}
+
+    def unknown(self) -> list[str]:
+        """The arguments that mean something to this version of POT and nothing to the hook."""
+        return [
+            name
+            for name, default in self._function.unknown.items()
+            if not _is_default(self.given.get(name, default), default)
+        ]
 
     def stock(self, *dropped: str, **changes: Any) -> Any:
         """Run POT's own code, without some arguments or with others."""
-        return self._stock(**{k: v for k, v in self.given.items() if k not in dropped} | changes)
+        given = {k: v for k, v in self.given.items() if k not in dropped}
+        return self._function.stock(**given | changes)
+
+
+def _is_default(value: Any, default: Any) -> bool:
+    return value is default or (type(value) in (int, float, str) and value == default)
 
 
 class Seam(NamedTuple):
@@ -54,12 +79,30 @@ class Seam(NamedTuple):
     hook: Callable[[Call], Any]
     needs: str
     """The parameters that the hook relies on. ``x|y`` is either, and ``**`` is ``**kwargs``."""
+    knows: str | None = None
+    """The others that it honours, or may ignore. None if POT's code gets all of them anyway."""
+    passes_on_to: tuple[str, ...] = ()
+    """The paths of the functions that POT's code hands its ``**kwargs`` to."""
     since: tuple[int, ...] = ()
     """The first version of POT to have it."""
 
     def function(self) -> Any:
-        module, _, name = self.path.partition(":")
-        return reduce(getattr, name.split("."), importlib.import_module(module))
+        return pkgutil.resolve_name(self.path)
+
+    def is_expected(self) -> bool:
+        """Whether this version of POT should have the function."""
+        return tuple(map(int, re.findall(r"\d+", ot.__version__)[:3])) >= self.since
+
+    def unknown_parameters(self) -> dict[str, Any]:
+        """The defaults of the parameters that the hook was not written for."""
+        if self.knows is None:
+            return {}
+        known = f"{self.needs} {self.knows}".replace("|", " ").split()
+        defaults: dict[str, Any] = {}
+        for path in (*self.passes_on_to, self.path):
+            with contextlib.suppress(ImportError, AttributeError):
+                defaults |= _defaults(inspect.signature(pkgutil.resolve_name(path)))
+        return {name: default for name, default in defaults.items() if name not in known}
 
     def open(self) -> str | None:
         """Put the hook in, or say what does not look as expected."""
@@ -86,7 +129,8 @@ class Seam(NamedTuple):
         for name in (*_EXCHANGED, "__doc__", "__qualname__", "__annotations__"):
             setattr(stock, name, getattr(function, name))
         vars(function).update({_SAVED: saved, "__wrapped__": stock})
-        function.__kwdefaults__ = {"_pot_accel": _dispatcher(self.hook, stock, signature)}
+        described = _Function(stock, _defaults(signature), self.unknown_parameters())
+        function.__kwdefaults__ = {"_pot_accel": _dispatcher(self.hook, described, signature)}
         function.__code__ = _trampoline(bool(function.__closure__)).replace(
             co_name=function.__name__
         )
@@ -107,6 +151,10 @@ class Seam(NamedTuple):
             del attributes["__wrapped__"]
 
 
+def _defaults(signature: inspect.Signature) -> dict[str, Any]:
+    return {p.name: p.default for p in signature.parameters.values() if p.kind is not p.VAR_KEYWORD}
+
+
 def _trampoline(closure: bool) -> types.CodeType:
     """Code that hands its arguments on. That of a method which calls ``super`` needs a cell."""
 
@@ -120,18 +168,19 @@ def _trampoline(closure: bool) -> types.CodeType:
 
 
 def _dispatcher(
-    hook: Callable[[Call], Any], stock: Callable[..., Any], signature: inspect.Signature
+    hook: Callable[[Call], Any], function: _Function, signature: inspect.Signature
 ) -> Callable[[tuple[Any, ...], dict[str, Any]], Any]:
     parameters = signature.parameters.values()
     positional = [p.name for p in parameters if p.kind is p.POSITIONAL_OR_KEYWORD]
     required = {p.name for p in parameters if p.default is p.empty and p.kind is not p.VAR_KEYWORD}
     open_ended = any(p.kind is p.VAR_KEYWORD for p in parameters)
 
+    @eager
     def dispatch(args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         given = dict(zip(positional, args, strict=False)) | kwargs
         known = open_ended or kwargs.keys() <= signature.parameters.keys()
         if not (known and len(given) == len(args) + len(kwargs) and required <= given.keys()):
-            return stock(*args, **kwargs)  # Python's own error says best what is wrong.
-        return hook(Call(stock, given, signature))
+            return function.stock(*args, **kwargs)  # Python's own error says best what is wrong.
+        return hook(Call(function, given))
 
     return dispatch

@@ -1,18 +1,20 @@
-"""``ot.sinkhorn`` and ``ot.sinkhorn2``: their keywords, their log and their 2-D ``b``."""
+"""``ot.sinkhorn``, ``ot.sinkhorn2`` and the functions behind them."""
 
 import math
-from functools import partial
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from ot.backend import Backend
 
-from ..arrays.ops import Array, backend_of
+from ..arrays.ops import backend_of
 from ..engine.registry import POT_METHODS, methods
-from ..engine.settings import option_names
+from ..engine.settings import Settings, option_names
 from ..guards import checks
-from ..guards.errors import warn
+from ..guards.errors import InputError, InputTypeError, warn
 from ..result import Result
+from . import logs
+from .conventions import Conventions, is_unregularised
+from .joint import solve_together
 from .routing import Route, follow, route_for
 from .seams import Call
 
@@ -23,6 +25,9 @@ _SPELLINGS = {
     "warmstart": "init",
 }
 _MISSPELLINGS = {"max_iter": "numItermax", "tol": "stopThr", "init": "warmstart"}
+_STABILISED = ("sinkhorn_stabilized", "sinkhorn_epsilon_scaling")
+_FEWEST_STAGES = 35  # that POT's epsilon-scaling makes, whatever `numItermax` is
+_INNER_ITERATIONS = 100  # its default for each
 # Options of POT's own methods, and what its callers let slip through.
 _FOREIGN = {
     "print_period",
@@ -35,7 +40,7 @@ _FOREIGN = {
 }
 
 
-def sinkhorn(call: Call) -> Any:
+def dispatch_sinkhorn(call: Call) -> Any:
     """The hook of ``sinkhorn`` and ``sinkhorn2``."""
     method = call["method"]
     route = route_for(method)
@@ -46,7 +51,7 @@ def sinkhorn(call: Call) -> Any:
             if "Unknown method" not in str(error):
                 raise
         known = (*POT_METHODS, *methods())
-        raise ValueError(
+        raise InputError(
             f"Unknown method {method!r}. Choose from {', '.join(map(repr, known))}."
             + checks.suggestion(method, known)
         )
@@ -54,7 +59,7 @@ def sinkhorn(call: Call) -> Any:
 
 
 def inner_sinkhorn(call: Call) -> Any:
-    """The hook of ``sinkhorn_knopp`` and ``sinkhorn_log``, which some callers use directly."""
+    """The hook of ``sinkhorn_knopp`` and its three siblings, which some callers use directly."""
     return follow(call, route_for(call["method"]), _solve)
 
 
@@ -80,65 +85,86 @@ def options_of(call: Call, route: Route) -> dict[str, Any]:
 
 def require_positive(reg: Any) -> None:
     """Sinkhorn's entry points have no meaning without regularisation."""
-    if reg is None or (np.isscalar(reg) and reg == 0):
-        raise ValueError(
+    if is_unregularised(reg):
+        raise InputError(
             f"`reg` must be positive, got {reg}. "
             "For exact transport use ot.solve(M, a, b, method='auto')."
         )
 
 
-def log_of(result: Result) -> dict[str, Any]:
-    """The one log that serves all of POT's callers."""
-    f, g = result.potentials
-    nx = backend_of(f)
-    # Callers take u and v, so spend the free constant on keeping those in range.
-    (f_low, f_high), (g_low, g_high) = _finite_range(nx, f), _finite_range(nx, g)
-    shift = nx.detach(nx.maximum(g_high, -f_low) - nx.maximum(f_high, -g_low)) / 2
-    f, g = f + shift, g - shift
-    with np.errstate(over="ignore", under="ignore"):
-        scalings = {"u": nx.exp(f), "v": nx.exp(g), "log_u": f, "log_v": g, "warmstart": (f, g)}
-    counts = {"niter": result.n_iter, "n_sweeps": result.n_sweeps}
-    return {
-        **result.log,
-        **scalings,
-        **counts,
-        "converged": result.converged,
-        "status": result.status,
-    }
-
-
-def _finite_range(nx: Backend, potential: Array) -> tuple[Array, Array]:
-    high = nx.max(potential)
-    return nx.min(nx.where(potential > -math.inf, potential, high)), high
-
-
 def _solve(call: Call, route: Route) -> Any:
     a, b, M, reg = (call[name] for name in ("a", "b", "M", "reg"))
     require_positive(reg)
-    options = options_of(call, route)
+    options, limit = options_of(call, route), call["numItermax"]
+    variant = str(call["method"] if call.takes("method") else call.name).lower()
+    starts = _arrays_in(options.get("init"))
+    # The reg of POT's epsilon-scaling is a NumPy scalar, which may promote the arrays.
+    divisor = np.float64(1) if variant == "sinkhorn_epsilon_scaling" else reg
+    conventions = Conventions(
+        route, divisor, M, a, b, *starts, tol_given="tol" in options, source="ot.bregman._sinkhorn"
+    )
+    stabilised = variant in _STABILISED and conventions.as_pot
+    if stabilised:
+        _translate_stabilised(call, variant, options)
+    if getattr(a, "shape", ())[1:] == (1,) and not isinstance(a, np.matrix):
+        a = a[:, 0]
     if isinstance(b, list | tuple) or hasattr(b, "to_numpy"):
         b = np.asarray(b) if np.ndim(b) == 2 else b
-    if len(getattr(b, "shape", ())) != 2 or (isinstance(b, np.matrix) and len(b) == 1):
-        result = route.solve(M, a, b, reg, **options)
-        answer = result.value_linear if call.name == "sinkhorn2" else result.plan
-        return (answer, log_of(result)) if call["log"] else answer
 
-    if not b.shape[1]:
-        raise ValueError(f"`b` must have at least one column, got shape {tuple(b.shape)}.")
-    init, costs, logs = options.pop("init", None), [], []
-    problems = [(M, a, b[:, k]) for k in range(b.shape[1])]
-    if init is None:
-        results = route.solve_each(partial(Route.solve, reg=reg), problems, reg, options)
+    if len(getattr(b, "shape", ())) != 2 or (isinstance(b, np.matrix) and len(b) == 1):
+        result = route.solve(M, a, b, reg, options, **conventions.rules)
+        answer = result.value_linear if call.name == "sinkhorn2" else result.plan
+        log = logs.log_of(result, conventions, limit) if call["log"] else None
     else:
-        results = (
-            route.solve(*problem, reg, init=_column_init(init, k), **options)
-            for k, problem in enumerate(problems)
-        )
-    for result in results:  # One plan at a time is in memory.
-        costs.append(result.value_linear)
-        logs += [log_of(result)] if call["log"] else []
-    nx = backend_of(costs[0])
-    return (nx.stack(costs), _merged(nx, logs)) if call["log"] else nx.stack(costs)
+        costs, each = [], []
+        for result in _solve_columns(route, M, a, b, reg, options, conventions):
+            costs.append(result.value_linear)  # One plan at a time is in memory.
+            each += [logs.log_of(result, conventions, limit)] if call["log"] else []
+        answer, log = backend_of(costs[0]).stack(costs), logs.merged(each) if each else None
+    if log is None:
+        return conventions.cast(answer)
+    return conventions.cast(answer), logs.in_cost_units(
+        log, reg, conventions
+    ) if stabilised else log
+
+
+def _arrays_in(init: Any) -> list[Any]:
+    return [x for x in init if hasattr(x, "dtype")] if isinstance(init, tuple | list) else []
+
+
+def _translate_stabilised(call: Call, variant: str, options: dict[str, Any]) -> None:
+    """Their warm start is times ``reg``, and epsilon-scaling counts stages for iterations."""
+    if (init := options.get("init")) is not None:
+        if len(_arrays_in(init)) != 2:
+            raise InputTypeError("The warm start must be a pair of arrays (alpha, beta).")
+        options["init"] = tuple(potential / call["reg"] for potential in init)
+    if variant == "sinkhorn_epsilon_scaling" and options.get("max_iter") is not None:
+        inner = call.given.get("numInnerItermax", _INNER_ITERATIONS)
+        options["max_iter"] = max(options["max_iter"], _FEWEST_STAGES) * inner
+
+
+def _solve_columns(
+    route: Route,
+    M: Any,
+    a: Any,
+    b: Any,
+    reg: Any,
+    options: dict[str, Any],
+    conventions: Conventions,
+) -> Iterator[Result]:
+    """One problem for each column of ``b``."""
+    if not (count := b.shape[1]):
+        raise InputError(f"`b` must have at least one column, got shape {tuple(b.shape)}.")
+    init, rules = options.pop("init", None), conventions.rules
+    if rules["absolute_tol"] and isinstance(tol := options.get("tol", Settings.tol), float):
+        options["tol"] = tol / math.sqrt(count)  # POT's bounds the error of all columns together.
+    problems = [(M, a, b[:, k]) for k in range(count)]
+    if init is None:
+        return solve_together(route, problems, reg, options, rules)
+    return (
+        route.solve(*problem, reg, options | {"init": _column_init(init, k)}, **rules)
+        for k, problem in enumerate(problems)
+    )
 
 
 def _column_init(init: Any, k: int) -> Any:
@@ -146,16 +172,3 @@ def _column_init(init: Any, k: int) -> Any:
     if init[0] is None or (isinstance(init[0], tuple | list) and np.ndim(init[0][0])):
         return init[k]
     return tuple(x[:, k] if len(getattr(x, "shape", ())) == 2 else x for x in init)
-
-
-def _merged(nx: Backend, logs: list[dict[str, Any]]) -> dict[str, Any]:
-    """The log of the column that took longest, with the scalings of all and the worst status."""
-    log = dict(max(logs, key=lambda log: len(log["err"])))
-    log.update(
-        {key: nx.stack([each[key] for each in logs], 1) for key in ("u", "v", "log_u", "log_v")}
-    )
-    log["warmstart"] = log["log_u"], log["log_v"]
-    for each in logs:
-        log["converged"] = log["converged"] & each["converged"]
-        log["status"] = log["status"] if each["status"] == "Converged" else each["status"]
-    return log

@@ -1,65 +1,57 @@
 """Every place where we enter POT."""
 
-import re
-from typing import Any
-
-import ot
-
-from ..guards.errors import warn
-from . import batch, callers, empirical, sinkhorn, unified
+from .batch import solve_batch, solve_sample_batch
+from .callers import (
+    coot,
+    entropic_gromov,
+    fit_transport,
+    solve_bary_sample,
+    solve_gromov,
+    transform,
+)
+from .empirical import empirical_sinkhorn
 from .seams import Seam
+from .sinkhorn import dispatch_sinkhorn, inner_sinkhorn
+from .unified import solve, solve_sample
 
 _SINKHORN = "a b M reg numItermax stopThr verbose log warn warmstart **"
+_STABILISERS = "tau print_period epsilon0 numInnerItermax"  # They do not change the optimum.
+_VARIANTS = tuple(
+    f"ot.bregman:sinkhorn_{name}" for name in ("knopp", "log", "stabilized", "epsilon_scaling")
+)
 _EMPIRICAL = "X_s X_t reg a b metric numIterMax stopThr isLazy verbose log warn warmstart **"
 _SOLVE = "a b reg reg_type unbalanced method n_threads max_iter potentials_init tol verbose grad"
+_SOLVE_TOO = "c unbalanced_type plan_init"
+# Beside `debias` and `scaler`, these serve POT's other methods.
+_SAMPLE_TOO = "debias scaler batch_size rank scaling X_init random_state n_projections projections"
 _BATCH = "reg a b max_iter tol method|solver reg_type grad"
+_PROXIMAL = "inner_iter inner_reg"
 
 SEAMS = (
-    Seam("ot.bregman:sinkhorn", sinkhorn.sinkhorn, f"{_SINKHORN} method"),
-    Seam("ot.bregman:sinkhorn2", sinkhorn.sinkhorn, f"{_SINKHORN} method"),
-    Seam("ot.bregman:sinkhorn_knopp", sinkhorn.inner_sinkhorn, _SINKHORN),
-    Seam("ot.bregman:sinkhorn_log", sinkhorn.inner_sinkhorn, _SINKHORN),
-    Seam("ot.bregman:empirical_sinkhorn", empirical.empirical_sinkhorn, _EMPIRICAL),
-    Seam("ot.bregman:empirical_sinkhorn2", empirical.empirical_sinkhorn, _EMPIRICAL),
-    Seam("ot:solve", unified.solve, f"M {_SOLVE}"),
-    Seam("ot:solve_sample", unified.solve_sample, f"X_a X_b metric lazy {_SOLVE}"),
-    Seam("ot:solve_batch", batch.solve_batch, f"M {_BATCH}", since=(0, 9, 6)),
-    Seam("ot:solve_sample_batch", batch.solve_sample_batch, _BATCH, since=(0, 9, 6)),
-    Seam("ot:solve_bary_sample", callers.solve_bary_sample, "method metric", since=(0, 9, 7)),
-    Seam("ot:solve_gromov", callers.solve_gromov, "method"),
-    Seam("ot.gromov:entropic_gromov_wasserstein", callers.entropic_gromov, "**"),
-    Seam("ot.gromov:entropic_fused_gromov_wasserstein", callers.entropic_gromov, "**"),
-    Seam("ot.coot:co_optimal_transport", callers.coot, "method_sinkhorn epsilon"),
-    Seam("ot.da:SinkhornTransport.fit", callers.fit_transport, "self"),
-    Seam("ot.da:SinkhornTransport.transform", callers.transform, "self Xs batch_size"),
-    Seam("ot.da:SinkhornTransport.inverse_transform", callers.transform, "self Xt batch_size"),
+    *(
+        Seam(
+            f"ot.bregman:{name}", dispatch_sinkhorn, f"{_SINKHORN} method", _STABILISERS, _VARIANTS
+        )
+        for name in ("sinkhorn", "sinkhorn2")
+    ),
+    *(Seam(path, inner_sinkhorn, _SINKHORN, _STABILISERS) for path in _VARIANTS),
+    Seam("ot.bregman:empirical_sinkhorn", empirical_sinkhorn, _EMPIRICAL, "batchSize"),
+    Seam("ot.bregman:empirical_sinkhorn2", empirical_sinkhorn, _EMPIRICAL, "batchSize"),
+    Seam("ot:solve", solve, f"M {_SOLVE}", _SOLVE_TOO),
+    Seam(
+        "ot:solve_sample",
+        solve_sample,
+        f"X_a X_b metric lazy {_SOLVE}",
+        f"{_SOLVE_TOO} {_SAMPLE_TOO}",
+    ),
+    Seam("ot:solve_batch", solve_batch, f"M {_BATCH}", _PROXIMAL, since=(0, 9, 6)),
+    Seam("ot:solve_sample_batch", solve_sample_batch, _BATCH, since=(0, 9, 6)),
+    Seam("ot:solve_bary_sample", solve_bary_sample, "method metric", since=(0, 9, 7)),
+    Seam("ot:solve_gromov", solve_gromov, "method"),
+    Seam("ot.gromov:entropic_gromov_wasserstein", entropic_gromov, "**"),
+    Seam("ot.gromov:entropic_fused_gromov_wasserstein", entropic_gromov, "**"),
+    Seam("ot.coot:co_optimal_transport", coot, "method_sinkhorn epsilon"),
+    Seam("ot.da:SinkhornTransport.fit", fit_transport, "self"),
+    Seam("ot.da:SinkhornTransport.transform", transform, "self Xs batch_size", "ys Xt yt"),
+    Seam("ot.da:SinkhornTransport.inverse_transform", transform, "self Xt batch_size", "Xs ys yt"),
 )
-
-
-def install() -> None:
-    """Make POT know our methods. Importing ``pot_accel`` does this, and doing it again is harmless.
-
-    A function of POT that does not look as expected is left alone, with a warning.
-    """
-    version = tuple(int(part) for part in re.findall(r"\d+", ot.__version__)[:3])
-    for seam in SEAMS:
-        if version >= seam.since and (fault := seam.open()):
-            warn(
-                f"pot_accel leaves {seam.path.replace(':', '.')} of POT {ot.__version__} as it "
-                f"is, because {fault}. Our methods may not work there; "
-                "pot_accel.solve is not affected."
-            )
-
-
-def uninstall() -> None:
-    """Restore POT as it was before ``import pot_accel``. :func:`solve` still works."""
-    for seam in SEAMS:
-        seam.close()
-
-
-def __getattr__(name: str) -> Any:
-    """POT's functions, which are pickled under this module's name while they are patched."""
-    for seam in SEAMS:
-        if seam.path.endswith(f":{name}"):
-            return seam.function()
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

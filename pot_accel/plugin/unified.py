@@ -1,32 +1,34 @@
 """``ot.solve`` and ``ot.solve_sample``: the meaning of their arguments and of their results."""
 
-from functools import partial
 from typing import Any
 
 import numpy as np
 import ot
 
 from ..arrays.ops import Array, backend_of
-from ..geometry import CLOUD_METRICS, PointCloud
+from ..autodiff.rules import Outputs
 from ..guards import checks
+from ..guards.errors import Unsupported
 from ..result import Result
+from .conventions import Conventions, is_unregularised
+from .empirical import LazyCall
 from .routing import Route, follow, route_for, scope
 from .seams import Call
 
+_POTS_LIMIT = 1000  # on the iterations, if `max_iter` is None
 _GRADS = ("autodiff", "last_step", "envelope", "detach")
 
 
 def solve(call: Call) -> Any:
     """The hook of ``ot.solve``."""
-    return follow(
-        call, route_for(call["method"]), lambda call, route: _solve(call, route, call["M"])
-    )
+    return follow(call, route_for(call["method"]), _solve)
 
 
 def solve_sample(call: Call) -> Any:
     """The hook of ``ot.solve_sample``."""
     route = route_for(call["method"])
-    if route and call["lazy"] and not call["debias"]:
+    # POT's own code applies a scaler to one side only, and within `use` its meaning holds.
+    if route and call["lazy"] and not call["debias"] and (route.named or call["scaler"] is None):
         return follow(call, route, _solve_lazily)
     if route and route.named:  # POT computes the costs, and comes back to ot.solve or to here.
         with scope(route):
@@ -34,52 +36,36 @@ def solve_sample(call: Call) -> Any:
     return call.stock()
 
 
-def cloud(X: Any, Y: Any, metric: Any) -> PointCloud:
-    """A point cloud for any metric that ``ot.dist`` knows."""
-    known = isinstance(metric, str) and metric in CLOUD_METRICS
-    return PointCloud(X, Y, metric if known else partial(ot.dist, metric=metric))
-
-
-def is_unregularised(reg: Any) -> bool:
-    """Whether POT would take this ``reg`` to ask for exact transport."""
-    return reg is None or (np.isscalar(reg) and bool(reg == 0))
-
-
 def require_entropic(call: Call, route: Route) -> None:
     """Raise unless the call is for a problem that the route is meant for."""
     if call["unbalanced"] is not None:
-        raise ValueError(
+        raise Unsupported(
             f"Method {route.method!r} solves balanced transport only. With `unbalanced`, "
             "omit `method` or use one of POT's, such as 'sinkhorn_log'."
         )
     if is_unregularised(call["reg"]):
         if not route.named:
-            raise ValueError("The problem is not regularised.")
+            raise Unsupported("The problem is not regularised.")
     elif not (isinstance(call["reg_type"], str) and call["reg_type"].lower() in ("kl", "entropy")):
-        raise ValueError(
+        raise Unsupported(
             f"Method {route.method!r} needs reg_type 'KL' or 'entropy', got {call['reg_type']!r}. "
             "Omit `method` to use POT's solver for that."
         )
 
 
-def solve_as_pot(call: Call, route: Route, cost: Any, a: Any, b: Any, **options: Any) -> Result:
-    """Solve with the call's ``reg``, ``reg_type`` and ``grad``."""
+def as_pots_result(call: Call, result: Result, a: Any, b: Any, conventions: Conventions) -> Result:
+    """A result with the meaning of the call's ``reg_type`` and ``grad``."""
     reg, grad = call["reg"], call["grad"] or "detach"
     checks.choice("grad", grad, _GRADS)
-    result = route.solve(cost, a, b, reg, **options)
-    nx, value = backend_of(result.value), result.value
+    nx, outputs = backend_of(result.value), Outputs.of(result)
     if not is_unregularised(reg) and call["reg_type"].lower() == "entropy":
         # KL(P | a x b) is <P, log P> less <a, log a> and <b, log b>.
-        value = value + reg * sum(map(_negentropy, (a, b), result.potentials))
-    if grad in ("autodiff", "last_step"):
-        return result._amended(value=value)
-    fields = {
-        "value": nx.detach(value) if grad == "detach" else value,
-        "value_linear": nx.detach(result.value_linear),
-    }
-    if result._plan is not None:
-        fields["plan"] = nx.detach(result._plan)
-    return result._amended(potentials=tuple(nx.detach(*result.potentials)), **fields)
+        negentropy = sum(map(_negentropy, (a, b), result.potentials))
+        outputs = outputs._replace(value=outputs.value + reg * negentropy)
+    if grad in ("envelope", "detach"):
+        detached = Outputs(*(None if x is None else nx.detach(x) for x in outputs))
+        outputs = detached._replace(value=outputs.value) if grad == "envelope" else detached
+    return Outputs(*map(conventions.cast, outputs)).into(result)
 
 
 def _negentropy(weights: Any, potential: Array) -> Array:
@@ -91,10 +77,10 @@ def _negentropy(weights: Any, potential: Array) -> Array:
     return float(total) if nx.__name__ == "numpy" else total
 
 
-def _solve(call: Call, route: Route, cost: Any) -> Result:
+def _options(call: Call, route: Route) -> dict[str, Any]:
     require_entropic(call, route)
     if call["c"] is not None and route.named:
-        raise ValueError(
+        raise Unsupported(
             f"Method {route.method!r} takes no reference measure `c`: "
             "subtract reg * log(c) from the cost."
         )
@@ -108,11 +94,26 @@ def _solve(call: Call, route: Route, cost: Any) -> Result:
     # POT's default of one thread is meant for its exact solver, and its callers pass it on.
     if call["n_threads"] not in (1, "max"):
         options["n_threads"] = call["n_threads"]
-    return solve_as_pot(call, route, cost, call["a"], call["b"], **options)
+    return options
+
+
+def _solve(call: Call, route: Route) -> Result:
+    M, a, b, reg, options = call["M"], call["a"], call["b"], call["reg"], _options(call, route)
+    conventions = Conventions(
+        route, reg, M, a, b, tol_given="tol" in options, source="ot.bregman._sinkhorn"
+    )
+    result = route.solve(M, a, b, 0 if reg is None else reg, options, **conventions.rules)
+    return as_pots_result(call, result, a, b, conventions)
 
 
 def _solve_lazily(call: Call, route: Route) -> Result:
-    X, Y = call["X_a"], call["X_b"]
+    X, Y, a, b, options = call["X_a"], call["X_b"], call["a"], call["b"], _options(call, route)
     if call["scaler"] is not None:
         X, Y = ot.utils.apply_scaler(X, Y, scaler=call["scaler"])
-    return _solve(call, route, cloud(X, Y, call["metric"]))
+    reg = 0 if call["reg"] is None else call["reg"]
+    lazy = LazyCall(route, X, Y, a, b, call["metric"], reg, options)
+    result = route.solve(lazy.cloud, a, b, reg, options, **lazy.conventions.rules)
+    if lazy.conventions.as_pot:
+        log = lazy.log(result, call["max_iter"] or _POTS_LIMIT)
+        result = result._amended(log=log, potentials=log["warmstart"], lazy_plan=log["lazy_plan"])
+    return as_pots_result(call, result, a, b, lazy.conventions)

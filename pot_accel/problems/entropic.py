@@ -11,6 +11,7 @@ from ..engine.loop import Run
 from ..engine.objective import Objective, Point
 from ..engine.problem import Problem
 from ..engine.stages import solve_regularised
+from ..guards.errors import InputError, Unsupported
 from ..inputs.weights import MASS_SLACK, balanced_weights
 from ..kernels.storage import Potentials
 from ..linalg.hessian import Hessian
@@ -93,7 +94,7 @@ class Entropic(Problem):
     def rounded(self, solution: Solution) -> Solution:
         """The nearby plan whose marginals are exact."""
         if self.forbids:
-            raise ValueError("Rounding would put mass on pairs that the cost forbids with inf.")
+            raise Unsupported("Rounding would put mass on pairs that the cost forbids with inf.")
         return round_solution(self.cost, solution, self.a.weights, self.b.weights)
 
     def _require_enough_partners(self) -> None:
@@ -103,7 +104,7 @@ class Entropic(Problem):
         for (line, name, side), room in zip(sides, partners, strict=True):
             if (short := room < side.weights * (1 - slack)).any():
                 k = int(short.argmax())
-                raise ValueError(
+                raise InputError(
                     f"The problem is infeasible: {line} {np.arange(side.size)[side.support][k]} "
                     f"holds {side.weights[k]:.3g} of the mass of `{name}`, but the pairs that the "
                     f"cost `M` allows it can take only {room[k]:.3g}."

@@ -15,6 +15,7 @@ from ..compiled import greedy as loops
 from ..engine.method import Context, Method
 from ..engine.objective import Objective, Point
 from ..guards import checks
+from ..guards.errors import InputError
 from ..kernels.entries import lines
 from ..kernels.kernel import Plan
 
@@ -178,7 +179,7 @@ def _checked_odds(
 ) -> np.ndarray:
     odds = np.asarray(function(violations), dtype=np.float64)
     if odds.shape != violations.shape or not (odds.min() >= 0 and odds.sum() < np.inf):
-        raise ValueError(
+        raise InputError(
             "`sampling` must return one finite, non-negative number for each violation."
         )
     return odds

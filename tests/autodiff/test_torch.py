@@ -5,7 +5,7 @@ from scipy.spatial.distance import cdist
 from support import clouds, problem, reference, unit
 
 import pot_accel
-from pot_accel.autodiff import implicit
+from pot_accel.linalg import implicit
 
 torch = pytest.importorskip("torch")
 
@@ -25,7 +25,11 @@ def test_every_output_against_finite_differences(compiled):
     def function(M, a, b, reg):
         return outputs(pot_accel.solve(M, a, b, reg, "newton", tol=1e-14, compiled=compiled))
 
-    assert torch.autograd.gradcheck(function, leaves(M, 3 * a, 3 * b, 0.1), atol=1e-7, rtol=1e-5)
+    point, tolerances = leaves(M, 3 * a, 3 * b, 0.1), {"atol": 1e-7, "rtol": 1e-5}
+    modes = {"check_forward_ad": True, "check_batched_grad": True}
+    assert torch.autograd.gradcheck(function, point, **tolerances, **modes)
+    modes = {"check_fwd_over_rev": True, "check_batched_grad": True, "fast_mode": True}
+    assert torch.autograd.gradgradcheck(function, point, atol=1e-6, rtol=1e-4, **modes)
 
 
 def test_against_unrolled_sinkhorn(method):
@@ -63,6 +67,12 @@ def test_gradients_at_zero_weights_and_infinite_costs(field, compiled):
     slope = gradients[1].numpy() @ du + gradients[2].numpy() @ dv
     assert slope == pytest.approx((moved - value.item()) / 1e-7, rel=1e-4)
 
+    def function(u, v):
+        return getattr(pot_accel.solve(cost, u, v, 0.1, tol=1e-14, compiled=compiled), field)
+
+    _, tangent = torch.func.jvp(function, (*tensors[1:],), (torch.tensor(du), torch.tensor(dv)))
+    assert tangent.item() == pytest.approx(slope)
+
 
 def test_one_hot_weights(method):
     tensors = leaves(np.eye(6)[2], b, M)
@@ -94,11 +104,18 @@ def test_what_is_saved_does_not_grow_with_the_iterations():
     assert small == large < 3 * M.size
 
 
-def test_a_second_derivative_raises():
-    (x,) = leaves(M)
-    (gradient,) = torch.autograd.grad(pot_accel.solve(x**2, a, b, 0.1).value, x, create_graph=True)
+def test_a_cloud_refuses_what_it_cannot_differentiate():
+    (X,) = leaves(M)
+
+    def loss(X):
+        return pot_accel.solve(pot_accel.PointCloud(X, M**2), reg=0.5).value
+
+    (gradient,) = torch.autograd.grad(loss(X), X, create_graph=True)
+    torch.testing.assert_close(torch.func.grad(loss)(X), gradient)
     with pytest.raises(RuntimeError, match="no second derivatives"):
         gradient.sum().backward()
+    with pytest.raises(ValueError, match="dense matrix"):
+        torch.func.jvp(loss, (X,), (X,))
 
 
 def test_an_unconverged_backward_pass_warns(monkeypatch):

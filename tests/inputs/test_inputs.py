@@ -192,11 +192,12 @@ def test_tolerance_is_relative_to_the_mass(method, mass):
 @pytest.mark.parametrize("function", [ot.sinkhorn, ot.sinkhorn2])
 @pytest.mark.parametrize("reg", [REG, 1e-5])
 def test_too_few_iterations(method, function, reg):
-    with pytest.warns(UserWarning, match=r"^Sinkhorn did not converge.*error of \d") as caught:
+    with pytest.warns(UserWarning, match=r"^Sinkhorn did not converge.*marginal error") as caught:
         answer, log = function(A, A, M, reg, method, numItermax=2, log=True)
     assert caught[0].filename == __file__
     assert np.isfinite(answer).all()
     assert (log["converged"], log["niter"]) == (False, 2)
+    assert f"error of {log['err'][-1]:.2g}" in log["status"]
     if function is ot.sinkhorn:
         assert log["err"][-1] == pytest.approx(marginal_error(answer, A, A))
     assert_array_equal(function(A, A, M, reg, method, numItermax=2, warn=False), answer)

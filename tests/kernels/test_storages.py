@@ -32,8 +32,8 @@ def test_exp(dtype, lowest, rtol):
 @pytest.mark.parametrize(
     ("build", "rtol"),
     [
-        (lambda cost, anchor: DenseStorage(cost, anchor, np.float64), 1e-12),
-        (lambda cost, anchor: DenseStorage(cost, anchor, np.float32), 1e-6),
+        (lambda cost, anchor: DenseStorage.build(cost, anchor, np.float64), 1e-12),
+        (lambda cost, anchor: DenseStorage.build(cost, anchor, np.float32), 1e-6),
         (lambda cost, anchor: StreamedStorage(cost, anchor, np.float64), 1e-10),
         (lambda cost, anchor: truncate(cost, anchor, 10, np.inf), 1e-10),
     ],

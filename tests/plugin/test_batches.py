@@ -78,5 +78,5 @@ def test_one_bad_problem_is_reported():
         solve_batch(M, a, np.where(last, 2 * b, b), 0.05, "auto")
     with pytest.raises(ValueError, match="NaN"):
         solve_batch(np.where(last[..., None], np.nan, M), a, b, 0.05, "auto")
-    with pytest.warns(UserWarning, match="12 of 12 failed"):
-        solve_batch(M, a, b, 0.01, "sor", max_iter=1)
+    with pytest.warns(UserWarning, match="did not converge.*batch"):
+        assert "12 of 12 failed" in solve_batch(M, a, b, 0.01, "sor", max_iter=1).status

@@ -13,7 +13,7 @@ a, b, M = problem()
 
 
 def ran(**options):
-    return ot.sinkhorn(a, b, M, 0.1, log=True, **options)[1].get("method", "POT")
+    return ot.sinkhorn(a, b, M, 0.1, log=True, warn=False, **options)[1].get("method", "POT")
 
 
 def test_nesting_and_exceptions():
@@ -22,7 +22,7 @@ def test_nesting_and_exceptions():
             raise KeyError(ran())
         with pot_accel.use("newton"):
             assert ran(method="sinkhorn_log") == "newton"
-        assert (ran(), ran(method="rna"), ran(method="sinkhorn_stabilized")) == (
+        assert (ran(), ran(method="rna"), ran(method="greenkhorn")) == (
             "sor",
             "rna",
             "POT",
@@ -62,7 +62,7 @@ def test_threads_and_tasks_keep_their_own_method():
             lambda: ot.solve(M, a, b, 0.1, unbalanced=1, method="sinkhorn").plan,
             "balanced transport only",
         ),
-        (lambda: ot.sinkhorn(a, b, M, 0.1, "sinkhorn_stabilized"), "another method"),
+        (lambda: ot.sinkhorn(a, b, M, 0.1, "greenkhorn", warn=False), "another method"),
     ],
 )
 @pytest.mark.filterwarnings("ignore:If reg_type")

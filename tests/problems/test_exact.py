@@ -75,9 +75,10 @@ def test_huge_costs_do_not_loosen_the_certificate(huge):
 
 
 def test_a_gap_left_open_is_reported_and_still_true():
-    with pytest.warns(UserWarning, match=r"^Sinkhorn did not converge.*relative gap of \d"):
+    with pytest.warns(UserWarning, match=r"^Sinkhorn did not converge.*relative gap"):
         result = pot_accel.solve(M, a, b, 0, max_iter=3)
     assert not result.converged
+    assert f"gap of {result.log['gap']:.2g}" in result.status
     assert marginal_error(result.plan, a, b) < 1e-14
     assert result.lower_bound < ot.emd2(a, b, M) < result.value
 

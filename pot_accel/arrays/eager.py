@@ -1,0 +1,24 @@
+"""Keeping ``torch.compile`` out of code that it cannot trace."""
+
+import sys
+from collections.abc import Callable
+from functools import wraps
+from typing import ParamSpec, TypeVar
+
+Arguments = ParamSpec("Arguments")
+Value = TypeVar("Value")
+
+
+def eager(function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
+    """``torch.compiler.disable``, but without importing torch or its compiler."""
+    disabled: list[Callable[Arguments, Value]] = []
+
+    @wraps(function)
+    def wrapper(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Value:
+        if not disabled:
+            if not hasattr(sys.modules.get("torch._dynamo"), "disable"):
+                return function(*args, **kwargs)
+            disabled.append(sys.modules["torch"].compiler.disable(function))
+        return disabled[0](*args, **kwargs)
+
+    return wrapper

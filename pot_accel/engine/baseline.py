@@ -1,0 +1,54 @@
+"""Plain Sinkhorn from POT's own start: what a solve that runs out of iterations must not trail.
+
+A few iterations may all go to the early stages of annealing, and leave a worse plan than as many
+plain sweeps at the final ``reg`` would.
+"""
+
+import numpy as np
+
+from ..arrays.kind import to_host
+from ..arrays.ops import Array
+from ..kernels.storage import Potentials
+from ..plans.solution import Solution
+from .loop import Run
+
+_ACCURACY = 1e-13  # of the kernel, so that these are the iterates of exact arithmetic
+
+
+def no_worse_than_sinkhorn(run: Run, solution: Solution) -> Solution:
+    """The solution, unless Sinkhorn is closer to the marginals, in l1 or l2, at the same count."""
+    problem, xp = run.problem, run.xp
+    a, b, rows_first = problem.a.floored, problem.b.floored, run.settings.rows_first
+    potential = _pots_start(run, int(rows_first))
+    f = _balance(run, potential, axis=1) if rows_first else potential
+    g = _balance(run, f, axis=0)
+    objective = problem.objective(problem.cost, a, b, problem.reg, g, _ACCURACY, run.counts)
+    point = objective.start
+    for _ in run.errors:
+        point = objective.sweep(point.g + point.step)
+    sums = solution.sums
+    (l1,) = xp.floats(abs(sums.rows - a).sum() + abs(sums.columns - b).sum())
+    if l1 <= point.l1 and solution.error <= point.l2:
+        return solution
+    run.context.log["plain_sinkhorn"] = True
+    return run.measure(problem.reg, objective.potentials(point))
+
+
+def _pots_start(run: Run, side: int) -> Array:
+    """The potential of the rows (side 0) or the columns: zero, or the warm start's."""
+    marginal = (run.problem.a, run.problem.b)[side]
+    if run.warm_start is not None:
+        given = to_host("the warm start", run.warm_start[side])[marginal.support]
+        if np.isfinite(given).all() and np.ptp(given) * run.xp.eps < 1:
+            return run.xp.asarray(given - given.max())
+    return run.xp.zeros(len(marginal.weights))
+
+
+def _balance(run: Run, potential: Array, axis: int) -> Array:
+    """The other potential, for which the plan's sums along ``axis`` are the weights."""
+    cost, gamma, xp = run.problem.cost, 1 / run.problem.reg, run.xp
+    other = -cost.max_logits(gamma, potential, axis)
+    f, g = (other, potential) if axis else (potential, other)
+    sums = cost.measure(gamma, Potentials(f, g, xp.zeros(len(f)), xp.zeros(len(g))))
+    weights = (run.problem.a if axis else run.problem.b).floored
+    return other + xp.log(weights / (sums.rows if axis else sums.columns))

@@ -1,0 +1,123 @@
+"""Switching on and off: for a block, for a process and its children, and altogether."""
+
+import pickle
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import ot
+
+from ..engine.registry import lookup, register
+from ..engine.settings import configure
+from ..guards.errors import warn
+from . import children
+from .routing import Route, Standing, scope
+from .table import SEAMS
+
+
+def install() -> None:
+    """Make POT know our methods. Importing ``pot_accel`` does this, and doing it again is harmless.
+
+    A function of POT that does not look as expected is left alone, with a warning.
+    """
+    for seam in SEAMS:
+        if seam.is_expected() and (fault := seam.open()):
+            warn(
+                f"pot_accel leaves {seam.path.replace(':', '.')} of POT {ot.__version__} as it "
+                f"is, because {fault}. Our methods may not work there; "
+                "pot_accel.solve is not affected."
+            )
+    if (inherited := children.legacy()) is None:
+        _set_process_route(Standing.process)
+    else:
+        inherit(inherited.route)
+
+
+def uninstall() -> None:
+    """Restore POT as it was before ``import pot_accel``. :func:`solve` still works."""
+    for seam in SEAMS:
+        seam.close()
+    children.withdraw()
+
+
+@contextmanager
+def use(method: str = "auto", **options: Any) -> Iterator[None]:
+    """Within a ``with`` block, solve by our method what POT would solve by Sinkhorn's.
+
+    This covers every balanced solve that would reach ``sinkhorn``, ``sinkhorn_log`` or their
+    stabilised forms, from any caller. Answers have POT's types, shapes, dtypes and log keys, and
+    what we cannot solve so goes to POT. The logger ``"pot_accel"`` tells, at level INFO, which way
+    each call went. Blocks nest, and hold for the current thread or asyncio task alone.
+
+    Parameters
+    ----------
+    method : str, default "auto"
+        One of :func:`methods`.
+    **options
+        Options of :func:`solve`. They take precedence over those of the calls.
+
+    Examples
+    --------
+    >>> import ot
+    >>> with pot_accel.use("newton"):
+    ...     plan, log = ot.sinkhorn([], [], [[0.0, 1.0], [1.0, 0.0]], 1e-4, log=True)
+    >>> log["method"]
+    'newton'
+    """
+    with scope(_standing_route(method, options)):
+        yield
+
+
+def enable(method: str = "auto", **options: Any) -> None:
+    """As :func:`use`, until :func:`disable`: in all threads, and in workers that start later.
+
+    Workers are the processes of ``multiprocessing``, ``concurrent.futures`` and joblib. They get
+    the method and its options, except for a ``callback``. A block of :func:`use` takes precedence.
+    In IPython, ``%load_ext pot_accel`` calls this.
+
+    Examples
+    --------
+    >>> import ot
+    >>> pot_accel.enable("newton")
+    >>> ot.sinkhorn([], [], [[0.0, 1.0], [1.0, 0.0]], 1e-4, log=True)[1]["method"]
+    'newton'
+    >>> pot_accel.disable()
+    """
+    _set_process_route(_standing_route(method, options))
+
+
+def disable() -> None:
+    """Undo :func:`enable`. Our methods can still be named."""
+    _set_process_route(None)
+
+
+def inherit(route: bytes | str | None) -> None:
+    """In a worker, take over the parent's route: pickled, or the reason why it is not."""
+    Standing.process = None
+    if isinstance(route, bytes):
+        try:
+            name, method, options = pickle.loads(route)
+        except (AttributeError, ImportError) as error:
+            route = str(error)
+        else:
+            register(name, method)
+            Standing.process = _standing_route(name, options)
+    if isinstance(route, str):
+        warn(f"This worker runs POT's own code: pot_accel.enable did not reach it ({route}).")
+
+
+def _standing_route(method: str, options: dict[str, Any]) -> Route:
+    configure(method, options)
+    return Route(method.lower(), options, named=False)
+
+
+def _set_process_route(route: Route | None) -> None:
+    Standing.process = route
+    if route is None:
+        children.bequeath(None)
+        return
+    options = {name: value for name, value in route.options.items() if name != "callback"}
+    try:
+        children.bequeath(pickle.dumps((route.method, lookup(route.method), options)))
+    except (pickle.PicklingError, AttributeError, TypeError) as error:
+        children.bequeath(str(error))

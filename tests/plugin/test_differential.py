@@ -1,0 +1,253 @@
+"""Stock POT against `use`: every patched function, on a grid of arguments, backends and dtypes."""
+
+import inspect
+import itertools
+import logging
+import numbers
+import warnings
+from functools import partial
+
+import numpy as np
+import ot
+import ot.coot
+import pytest
+from support import BATCH, clouds
+
+import pot_accel
+from pot_accel.plugin.table import SEAMS
+
+X, Y, A, B = clouds(7, 6)
+REG = 0.5
+GAUGED = {"u", "v", "log_u", "log_v", "logu", "logv", "alpha", "beta", "warmstart", "potentials"}
+PROGRESS = {"err", "niter", "n_iter"}  # These tell of the way, and ours is another.
+
+
+def grid(**choices):
+    return [dict(zip(choices, each, strict=True)) for each in itertools.product(*choices.values())]
+
+
+class Data:
+    """The arguments, in one backend and dtype."""
+
+    def __init__(self, array, bits):
+        # Few iterations in low precision, where POT never meets its default tolerance.
+        self.limit = {"64": 1000, "32": 40, "16": 20}[bits]
+        self.X, self.Y, self.M, self.C1, self.C2 = map(
+            array, (X, Y, ot.dist(X, Y), ot.dist(X), ot.dist(Y))
+        )
+        # Sixteenths, so that the masses are equal in any dtype.
+        a, b = np.array([1, 2, 3, 4, 1, 2, 3]) / 16, np.array([4, 1, 2, 3, 5, 1]) / 16
+        self.a, self.b = array(a), array(b)
+        self.weights = {
+            "given": (self.a, self.b),
+            "heavy": (array(32 * a), array(32 * b)),
+            "empty": ([], []),
+            "lists": (a.tolist(), b.tolist()),
+            "none": (None, None),
+            "columns": (self.a, array(np.c_[b, b[::-1]])),
+            "column a": (array(a[:, None]), array(np.c_[b, b[::-1]])),
+            "unequal": (self.a, array(2 * b)),
+        }
+        self.start = array(np.ones(7)), array(np.ones(6))
+
+
+def matrix(function, d, weights, reg=REG, warm=False, **options):
+    options |= {"numItermax": d.limit, "numInnerItermax": 5 + d.limit // 100, "epsilon0": 1.0}
+    return function(*d.weights[weights], d.M, reg, warmstart=d.start if warm else None, **options)
+
+
+def points(function, d, weights, **options):
+    return function(d.X, d.Y, REG, *d.weights[weights], numIterMax=d.limit, **options)
+
+
+def unified(function, d, weights, **options):
+    cost = [d.M] if function is ot.solve else [d.X, d.Y]
+    return function(*cost, *d.weights[weights], **{"reg": REG, "max_iter": d.limit} | options)
+
+
+def batch(function, d, weights, method, **options):
+    stack = partial(ot.backend.get_backend(d.M).stack, axis=0)
+    a, b = (None if w is None else stack([w] * 9) for w in d.weights[weights])
+    cost = [d.M] if function is ot.solve_batch else [d.X, d.Y]
+    options |= {BATCH: method} if method else {}
+    return function(
+        *(stack([x * k / 9 for k in range(1, 10)]) for x in cost),
+        REG,
+        a,
+        b,
+        max_iter=d.limit,
+        **options,
+    )
+
+
+def transport(function, d, **options):
+    model = ot.da.SinkhornTransport(reg_e=REG, max_iter=d.limit, **options).fit(Xs=d.X, Xt=d.Y)
+    return (
+        model.coupling_,
+        model.log_,
+        model.transform(Xs=d.X + 1),
+        model.inverse_transform(Xt=d.Y + 1),
+    )
+
+
+METHODS = ["sinkhorn", "sinkhorn_log", "sinkhorn_stabilized", "sinkhorn_epsilon_scaling"]
+WEIGHTS = ["given", "heavy", "empty", "lists", "columns", "column a", "unequal"]
+INNER = [
+    *grid(weights=WEIGHTS, log=[True]),
+    *grid(weights=["given"], warm=[True, False], reg=[REG, np.float64(REG), np.float32(REG), 1]),
+]
+OUTER = [*INNER, *grid(weights=["given", "columns"], method=METHODS[1:], log=[True])]
+POINTS = grid(
+    weights=["given", "none"],
+    isLazy=[False, True],
+    log=[False, True],
+    metric=["sqeuclidean", "cityblock"],
+)
+UNIFIED = [
+    *grid(
+        weights=["heavy", "none"],
+        reg_type=["KL", "entropy"],
+        grad=["autodiff", "envelope", "last_step", "detach"],
+    ),
+    *grid(weights=["given"], reg=[None, np.float64(REG)], unbalanced=[None, 1.0]),
+]
+BATCHES = grid(
+    weights=["given", "none"],
+    method=[None, "sinkhorn", "log_sinkhorn"],
+    reg_type=["entropy", "kl"],
+    tol=[1e-8],
+)
+GROMOV = grid(epsilon=[REG], max_iter=[3], log=[True], warmstart=[False, True])
+TRANSPORT = transport, grid(out_of_sample_map=["continuous", "ferradans"], log=[True])
+CALLS = {
+    "ot.bregman:sinkhorn": (matrix, OUTER),
+    "ot.bregman:sinkhorn2": (matrix, OUTER),
+    "ot.bregman:sinkhorn_knopp": (matrix, INNER),
+    "ot.bregman:sinkhorn_log": (matrix, INNER),
+    "ot.bregman:sinkhorn_stabilized": (matrix, INNER),
+    "ot.bregman:sinkhorn_epsilon_scaling": (matrix, [INNER[0], INNER[7]]),
+    "ot.bregman:empirical_sinkhorn": (points, POINTS),
+    "ot.bregman:empirical_sinkhorn2": (points, POINTS),
+    "ot:solve": (unified, UNIFIED),
+    "ot:solve_sample": (unified, [*UNIFIED[::4], *grid(weights=["given", "none"], lazy=[True])]),
+    "ot:solve_batch": (batch, BATCHES),
+    "ot:solve_sample_batch": (batch, BATCHES[::4]),
+    "ot:solve_bary_sample": (
+        lambda f, d, **o: f([d.X, d.Y], 3, X_b_init=d.X[:3], **o).X,
+        grid(reg=[REG], max_iter_bary=[2]),
+    ),
+    "ot:solve_gromov": (lambda f, d, **o: f(d.C1, d.C2, **o), grid(reg=[REG], max_iter=[3])),
+    "ot.gromov:entropic_gromov_wasserstein": (
+        lambda f, d, **o: f(d.C1, d.C2, d.a, d.b, numItermax=d.limit, **o),
+        GROMOV,
+    ),
+    "ot.gromov:entropic_fused_gromov_wasserstein": (
+        lambda f, d, **o: f(d.M, d.C1, d.C2, d.a, d.b, numItermax=d.limit, **o),
+        GROMOV,
+    ),
+    "ot.coot:co_optimal_transport": (
+        lambda f, d, **o: f(d.X, d.Y, **o),
+        grid(epsilon=[REG], nits_bcd=[2]),
+    ),
+    "ot.da:SinkhornTransport.fit": TRANSPORT,
+    "ot.da:SinkhornTransport.transform": TRANSPORT,
+    "ot.da:SinkhornTransport.inverse_transform": TRANSPORT,
+}
+KINDS = [
+    *(f"numpy-{dtype}" for dtype in ("float64", "float32", "float16")),
+    *(f"torch-{dtype}" for dtype in ("float64", "float32", "bfloat16")),
+    *(f"jax-{dtype}" for dtype in ("float64", "float32")),
+]
+
+
+def converter(kind, request):
+    backend, dtype = kind.split("-")
+    if backend == "torch":
+        torch = pytest.importorskip("torch")
+        return lambda x: torch.tensor(x.copy(), dtype=getattr(torch, dtype))
+    module = request.getfixturevalue("jax").numpy if backend == "jax" else np
+    return lambda x: module.asarray(x, dtype)
+
+
+def numbers_of(x):
+    return np.asarray(x.detach().double() if hasattr(x, "detach") else x, dtype=float)
+
+
+def assert_alike(ours, pots, tol, key):
+    """The same types, shapes, dtypes and keys; the same numbers, where they mean the same."""
+    if pots is None:
+        return
+    if isinstance(pots, ot.utils.OTResult):
+        assert isinstance(ours, ot.utils.OTResult)
+        fields = ("value", "value_linear", "plan", "lazy_plan", "potentials", "log")
+        ours, pots = ({name: getattr(x, name) for name in fields} for x in (ours, pots))
+    assert type(ours) is type(pots), key
+    if isinstance(pots, ot.utils.LazyTensor):
+        assert_alike(ours[:], pots[:], tol, key)
+    elif isinstance(pots, dict):
+        for name, value in pots.items():
+            assert_alike(ours[name], value, tol, name)
+        for one, other in (("log_u", "log_v"), ("alpha", "beta")):
+            # In half precision POT's potentials grow, and are too coarse to add up.
+            if one in pots and pots[one].ndim == 1 and tol < 0.01:
+                assert_alike(*(x[one][:, None] + x[other] for x in (ours, pots)), tol, "sum")
+    elif isinstance(pots, tuple | list):
+        pairs = [(ours[-1], pots[-1])] if key in PROGRESS else zip(ours, pots, strict=True)
+        for mine, theirs in pairs:
+            assert_alike(mine, theirs, tol, key)
+    elif type(pots) is float:
+        assert ours == pots, key
+    elif not isinstance(pots, numbers.Integral):
+        assert (ours.shape, ours.dtype) == (pots.shape, pots.dtype), key
+        if key not in GAUGED | PROGRESS:
+            np.testing.assert_allclose(numbers_of(ours), numbers_of(pots), tol, tol, err_msg=key)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("seam", SEAMS, ids=lambda seam: seam.path)
+def test_stock_against_use(seam, kind, request, caplog):
+    if not seam.is_expected():
+        pytest.skip("this POT does not have it")
+    (program, options), data = CALLS[seam.path], Data(converter(kind, request), kind[-2:])
+    tol = {"64": 1e-6, "32": 1e-4, "16": 0.06}[kind[-2:]]
+    compared = 0
+    for each in options[:: 3 if "jax" in kind else 1]:
+        run = partial(program, seam.function(), data, **each)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            try:
+                expected = run()
+            except (
+                AssertionError,
+                AttributeError,
+                IndexError,
+                RuntimeError,
+                TypeError,
+                ValueError,
+            ):
+                continue  # It is no working program.
+            with pot_accel.use(), caplog.at_level(logging.INFO, "pot_accel"):
+                found = run()
+        lazy_pair = each.get("isLazy") and isinstance(expected, tuple) and expected[0].ndim
+        if lazy_pair:  # Two potentials, of which only the sum is defined.
+            found, expected = ((f[:, None] + g, *log) for f, g, *log in (found, expected))
+        try:
+            assert_alike(found, expected, tol, "answer")
+        except AssertionError as error:
+            raise AssertionError(f"with {each}") from error
+        compared += 1
+    assert compared or "16" in kind
+    assert not compared or any("solved by" in message for message in caplog.messages)
+
+
+def test_the_grid_covers_every_patched_function():
+    assert set(CALLS) == {seam.path for seam in SEAMS}
+
+
+@pytest.mark.parametrize("seam", SEAMS, ids=lambda seam: seam.path)
+def test_every_parameter_of_pot_is_accounted_for(seam):
+    if not seam.is_expected():
+        pytest.skip("this POT does not have it")
+    assert hasattr(seam.function(), "__wrapped__")
+    assert inspect.signature(seam.function()).parameters
+    assert seam.unknown_parameters() == {}
