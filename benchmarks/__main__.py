@@ -15,6 +15,7 @@ SUITES = {
     "large": "large:run",
     "cluster": "large:run_cluster",
     "constants": "constants:run",
+    "soak": "soak:run",
     "papers": "papers:run",
 }
 

@@ -5,6 +5,7 @@ import statistics
 import numpy as np
 
 from . import cases
+from .referee import certify
 from .report import subplots
 from .timing import isolated, median_time, timed
 
@@ -17,27 +18,6 @@ TOL = 1e-9
 # Some peers stall just short of the tolerance, and their time counts all the same.
 _PEER_SLACK = 50
 _ENOUGH = 10**6  # iterations: the time limit comes first
-
-
-def certify(P, a, b, M, reg, tol):
-    """Whether P has both marginals and the Gibbs form, which only the optimum has.
-
-    The potentials are read off the plan itself, along the spanning tree of its largest entries.
-    """
-    P = np.asarray(P, dtype=float)
-    error = np.hypot(np.linalg.norm(P.sum(1) - a), np.linalg.norm(P.sum(0) - b))
-    if not (error <= tol and P.min() >= 0):
-        return False
-    n, m = P.shape
-    potential, offer, link = np.zeros(n + m), np.zeros(n + m), np.zeros(n + m)
-    for _ in range(n + m):  # Prim's algorithm. The rows are the first nodes.
-        k = link.argmax()
-        potential[k], link[k] = offer[k], -1
-        others, line = (np.s_[n:], np.s_[k]) if k < n else (np.s_[:n], np.s_[:, k - n])
-        better = (link[others] >= 0) & (P[line] > link[others])
-        link[others][better] = P[line][better]
-        offer[others][better] = np.log(P[line][better]) + M[line][better] / reg - potential[k]
-    return bool(abs(np.exp(potential[:n, None] + potential[n:] - M / reg) - P).sum() <= 1e-7)
 
 
 def _contestant(name, a, b, M, reg, device):

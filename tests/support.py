@@ -5,6 +5,9 @@ import subprocess
 import sys
 import textwrap
 from collections import Counter
+from importlib import import_module
+from importlib.util import module_from_spec, spec_from_file_location
+from pathlib import Path
 
 import numpy as np
 import ot
@@ -89,6 +92,14 @@ def reference(a, b, M, reg):
                 assert count < 20_000, "the reference needs a larger reg"
 
 
+def benchmark(name):
+    """A module of ``benchmarks/``, without putting the checkout on the path."""
+    if "benchmarks" not in sys.modules:
+        file = Path(__file__).parents[1] / "benchmarks" / "__init__.py"
+        sys.modules["benchmarks"] = module_from_spec(spec_from_file_location("benchmarks", file))
+    return import_module(f"benchmarks.{name}")
+
+
 def trace(method, a, b, M, reg, count):
     """The first points of a method, each with the plan that its potentials give."""
     from pot_accel.costs.matrix import MatrixCost
@@ -96,10 +107,11 @@ def trace(method, a, b, M, reg, count):
     from pot_accel.problems.entropic import BalancedDual
 
     kernel = BalancedDual(MatrixCost(M, "float64"), a, b, reg, np.log(b), 1e-14, Counter())
+    shift = (np.log(b) - kernel.potentials(kernel.start).whole_g).mean()
     points, point = method.iterate(kernel, kernel.start, Context(target=1e-16)), kernel.start
     for _ in range(count + 1):
         potentials = kernel.potentials(point)
-        yield potentials.whole_f - np.log(b).max(), potentials.whole_g + np.log(b).max()
+        yield potentials.whole_f - shift, potentials.whole_g + shift
         point = next(points)
 
 

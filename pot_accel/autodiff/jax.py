@@ -70,6 +70,7 @@ def solve_with_derivatives(task: Task) -> Result:
     if results and not _any_traced(numbers):
         return outputs.into(results[0]._amended(kind=task.kind, backend=task.kind.nx))
     converged, error, n_iter, n_sweeps, lower_bound = numbers
+    lower_bound = jnp.nextafter(lower_bound, -jnp.inf)  # It may have been rounded up.
     report = {"converged": converged > 0, "error": error, "lower_bound": lower_bound}
     counts = {"n_iter": n_iter.astype(int), "n_sweeps": n_sweeps.astype(int)}
     log = {"method": task.name, "err": [error]}

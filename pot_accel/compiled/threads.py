@@ -4,6 +4,7 @@ Numba's own parallel layers can abort after ``fork`` or under concurrent callers
 works too and takes whatever no helper has started, so a busy or absent helper costs only speed.
 """
 
+import math
 import os
 import queue
 import threading
@@ -13,6 +14,8 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from itertools import pairwise
 from typing import Any, TypeVar
+
+from ..guards import cgroups
 
 Item = TypeVar("Item")
 Value = TypeVar("Value")
@@ -28,6 +31,7 @@ def available() -> int:
         return limit
     affinity = getattr(os, "sched_getaffinity", None)
     cores = len(affinity(0)) if affinity else os.cpu_count() or 1
+    cores = math.ceil(min(cores, cgroups.cpus()))
     wanted = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
     return min(cores, int(wanted)) if wanted.isdigit() and int(wanted) else cores
 

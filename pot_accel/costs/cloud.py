@@ -48,6 +48,8 @@ class CloudCost(TiledCost, LazyCost):
             dimension <= _DIRECT_DIMENSION or metric == "cityblock"
         )
         self._spatial = self._direct and dimension <= _SPATIAL_DIMENSION
+        if not callable(metric):
+            self.rounding = (dimension + 2) * self.xp.eps / (1 if self._direct else _CANCELLED)
 
     @classmethod
     def between(
@@ -73,12 +75,12 @@ class CloudCost(TiledCost, LazyCost):
         squares = (-2 * X) @ Y.T
         squares += norms[:, None]
         squares += other_norms
-        if self.metric == "sqeuclidean":
-            return np.asarray(squares)
         for i in np.flatnonzero(squares.min(1) < _CANCELLED * norms):
             close = squares[i] < _CANCELLED * norms[i]
             squares[i, close] = cdist(X[i, None], Y[close], "sqeuclidean")[0]
-        return np.asarray(np.sqrt(squares, out=squares))
+        return np.asarray(
+            squares if self.metric == "sqeuclidean" else np.sqrt(squares, out=squares)
+        )
 
     def restrict(self, rows: Index, columns: Index) -> "CloudCost":
         return CloudCost(self.X[rows], self.Y[columns], self.metric, self.max_memory)

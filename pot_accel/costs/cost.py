@@ -1,5 +1,6 @@
 """What every kind of cost provides."""
 
+import math
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
@@ -29,6 +30,8 @@ class Cost(ABC):
 
     shape: tuple[int, int]
     xp: Ops = HOST
+    rounding = 0.0
+    """The relative error of its entries, if they are computed."""
 
     @abstractmethod
     def block(self, rows: Index, columns: Index) -> Array:
@@ -70,6 +73,15 @@ class Cost(ABC):
         """A few rows and columns, to judge the scale of the costs by."""
         rows, columns = (spread_out(size, _SAMPLE_SIDE) for size in self.shape)
         return self.xp.to_numpy(self.block(rows, columns))
+
+    def widest_row(self) -> float:
+        """The largest difference between two finite costs of one row."""
+        xp, zeros = self.xp, self.xp.zeros(self.shape[1])
+        below = self.max_logits(1.0, zeros, 1)
+        if (widest := float((self.max_logits(-1.0, zeros, 1) + below).max())) < math.inf:
+            return widest
+        blocks = (self.block(i, ALL) + below[i][:, None] for i in row_blocks(self.shape))
+        return max(float(xp.where(xp.isfinite(x), x, xp.zeros(1)).max()) for x in blocks)
 
     def allowed_weight(self, a: Array, b: Array) -> tuple[Array, Array]:
         """For each row, and each column, the total weight of its partners at a finite cost."""

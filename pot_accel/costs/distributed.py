@@ -143,6 +143,7 @@ class RemoteCost(LazyCost):
     def __init__(self, source: Any, client: Any) -> None:
         self.source, self._address = source, client
         self._cloud = source if isinstance(source, CloudCost) else None
+        self.rounding = getattr(source, "rounding", 0.0)
         self.shape = (int(source.shape[0]), int(source.shape[1]))
 
     @cached_property

@@ -22,6 +22,7 @@ class GridCost(LazyCost):
         self.axis_costs = [
             abs(x[:, None] - x) ** (2 if metric == "sqeuclidean" else 1) for x in axes
         ]
+        self.rounding = (len(axes) + 2) * self.xp.eps
         self._cells = math.prod(map(len, axes))
         n, m = (self._cells if isinstance(support, slice) else len(support) for support in supports)
         self.shape = (n, m)

@@ -85,11 +85,11 @@ class Path:
     def add(self, reg: float, g: Array) -> None:
         self._points = [*(point for point in self._points[-2:] if point[0] < 1 / reg), (1 / reg, g)]
 
-    def guess(self, reg: float) -> Array:
-        """The potential to start from at ``reg``."""
+    def guess(self, reg: float) -> Array | None:
+        """The potential to start from at ``reg``, or None before the first stage."""
         gamma, g = self._points[-1]
         if not gamma:
-            return g
+            return None
         if self._extrapolation == "scaling":
             return g / (gamma * reg)
         return g + (1 / reg - gamma) * self.slope()

@@ -56,6 +56,8 @@ class Run:
         self.sweeps: list[int] = []
         self.regs: list[float] = []
         self.stop = Stop.CONVERGED
+        self.may_restart = False
+        """Whether a stall leads to annealing again, which beats waiting for far potentials."""
         self.settings, self.warm_start, self._monitor = settings, warm_start, monitor
         self._budget = method.budget if settings.max_iter is None else settings.max_iter
         self._norm = math.sqrt((problem.a.weights**2).sum() + (problem.b.weights**2).sum())
@@ -64,12 +66,17 @@ class Run:
             settings.tol / max(problem.mass if settings.absolute_tol else 1, 1), self.floor
         )
         """The l2 error to reach, for a plan of mass one."""
-        self._noise = self._norm * _NEAR_FLOOR * _FLOOR * self.xp.eps
+        self.noise = self._norm * _NEAR_FLOOR * _FLOOR * self.xp.eps
 
     @property
     def interrupted(self) -> bool:
         """Whether no more iterations may be made."""
         return self.stop in (Stop.BUDGET, Stop.CALLBACK)
+
+    @property
+    def stalled(self) -> bool:
+        """Whether the latest stage ended because its error stopped falling."""
+        return self.stop is Stop.STALLED
 
     def approach(
         self, cost: Cost, a: Array, b: Array, reg: float, g: Array, error: float, norm: str = "l1"
@@ -77,7 +84,7 @@ class Run:
         """An early stage: from ``g`` to an error in the given norm, unchecked."""
         size = 1.0 if norm == "l1" else self._norm
         accuracy = max(min(error / size, 1.0), _NEAR_FLOOR * _FLOOR * self.xp.eps)
-        objective = self.problem.objective(cost, a, b, reg, g, accuracy, self.counts)
+        objective = self._objective(cost, a, b, reg, g, accuracy)
         self.regs.append(reg)
         self.context.warm = False
         point = self._converge(objective, objective.start, accuracy * size, norm)
@@ -93,8 +100,8 @@ class Run:
         self.regs.append(reg)
         self.context.warm = on_trial
         for check in itertools.count(1):
-            objective = problem.objective(
-                problem.cost, problem.a.floored, problem.b.floored, reg, g, accuracy, self.counts
+            objective = self._objective(
+                problem.cost, problem.a.floored, problem.b.floored, reg, g, accuracy
             )
             start = self._judge_start(objective) if on_trial and check == 1 else objective.start
             if start is None:
@@ -105,7 +112,7 @@ class Run:
             del objective  # Its memory is about to hold the plan.
             solution = self.measure(reg, potentials)
             # Building again helps only if the error comes from truncation or rounding.
-            fixable = self.stop is Stop.CONVERGED or solution.error < self._noise
+            fixable = self.stop is Stop.CONVERGED or solution.error < self.noise
             if solution.error <= tol or self.interrupted or not fixable or check == _CHECKS:
                 return solution
             del solution
@@ -121,6 +128,18 @@ class Run:
             potentials = potentials._replace(dg=potentials.dg + xp.asarray(b.floor_offset))
         sums = self.problem.cost.measure(1 / reg, potentials)
         return Solution(reg, potentials, sums, self.problem.error(reg, potentials, sums))
+
+    def _objective(
+        self, cost: Cost, a: Array, b: Array, reg: float, g: Array | None, accuracy: float
+    ) -> Objective:
+        """The dual of one stage. With None for ``g`` it sets out from the method's own start."""
+        ones = g is None and self.method.start == "ones"
+        if g is None:
+            g = self.xp.zeros(len(b)) if ones else self.xp.log(b)
+        objective = self.problem.objective(cost, a, b, reg, g, accuracy, self.counts)
+        if ones:
+            objective.start = objective.at_ones(balance_rows=not self.method._moves_rows)
+        return objective
 
     def _judge_start(self, objective: Objective) -> Point | None:
         point = objective.start
@@ -141,9 +160,13 @@ class Run:
         age = advanced = 0  # The iterations so far, and those up to the milestone.
         points = self.method.iterate(objective, point, context)
         while self.stop is Stop.CONVERGED and not error <= target:
-            at_floor = best.l2 < self._noise
+            at_floor = best.l2 < self.noise
             patience = max(_PATIENCE_AT_FLOOR if at_floor else self.method.patience, advanced)
-            if age - advanced > patience and not at_floor and self._is_moving(milestone, latest):
+            if (
+                age - advanced > patience
+                and not (at_floor or self.may_restart)
+                and self._is_moving(milestone, latest)
+            ):
                 milestone, advanced = latest, age
             if len(self.errors) >= self._budget:
                 self.stop = Stop.BUDGET

@@ -54,6 +54,9 @@ class Method(ABC):
         The guess: eq. 14 or eq. 15 of Kemertas et al., or plain epsilon-scaling.
     tau : float, default 0.15
         An early stage ends at an l1 error of ``tau * H_min * reg / spread``, their eq. 16.
+    start : {"weights", "ones"}, default "weights"
+        The scalings from which the first stage sets out: ``v = b`` with the rows balanced, or the
+        papers' ``u = v = 1``. A method that keeps the rows balanced takes only ``v`` from it.
     """
 
     anneal: bool = True
@@ -62,6 +65,7 @@ class Method(ABC):
     schedule: Sequence[float] | None = None
     extrapolation: str = "linear"
     tau: float = 0.15
+    start: str = "weights"
 
     budget: ClassVar[int] = 200_000
     """The number of iterations allowed if the caller sets none."""
@@ -72,6 +76,7 @@ class Method(ABC):
         checks.flag("anneal", self.anneal)
         checks.number("ratio", self.ratio, 1)
         checks.choice("extrapolation", self.extrapolation, EXTRAPOLATIONS)
+        checks.choice("start", self.start, ("weights", "ones"))
         if self.first_reg is not None:
             checks.number("first_reg", self.first_reg)
         checks.number("tau", self.tau)
@@ -80,6 +85,11 @@ class Method(ABC):
                 checks.number("schedule", reg)
             if any(later >= earlier for earlier, later in pairwise(self.schedule)):
                 raise InputError(f"`schedule` must be decreasing, got {self.schedule!r}.")
+
+    @property
+    def _moves_rows(self) -> bool:
+        """Whether it takes steps in the row potential, in place of keeping the rows balanced."""
+        return False
 
     @abstractmethod
     def iterate(self, objective: Objective, point: Point, context: Context, /) -> Iterator[Point]:

@@ -74,6 +74,7 @@ class Objective(ABC):
     ) -> None:
         self.xp = xp = cost.xp
         self.a, self.b, self.log_a, self.log_b = a, b, xp.log(a), xp.log(b)
+        self.reg = reg
         self.counts, self._cost, self._gamma, self._accuracy = counts, cost, 1 / reg, accuracy
         self._rough = accuracy >= _ROUGH and xp.on_host
         self._noise = _ROUGH_NOISE if self._rough else 4 * xp.eps
@@ -106,6 +107,11 @@ class Objective(ABC):
     def potentials(self, point: Point) -> Potentials:
         """The potentials of ``exp(-M / reg)`` at ``point``."""
         return self.kernel.potentials(point.f, point.g)
+
+    def at_ones(self, balance_rows: bool) -> Point:
+        """The point where ``v`` is one, and ``u`` too unless the rows are to be balanced."""
+        f, g = -self.kernel.f_origin, -self.kernel.g_origin
+        return self.sweep(g, f, relaxation=int(balance_rows))
 
     def _start_from(self, g: Array) -> None:
         vars(self).pop("kernel", None)  # Two of them might not fit in memory.

@@ -1,5 +1,7 @@
 """The stages of a regularised solve: a warm start, or annealing, and then the last stage."""
 
+from functools import cache
+
 import numpy as np
 
 from ..arrays.kind import to_host
@@ -16,6 +18,8 @@ _COARSE_ERROR = 1e-3  # the l1 error to which a coarse problem is solved; its sw
 _HARMLESS = 1e-10  # a rounding error in the plan's exponents that is too small to matter
 # Potentials this many times the costs that the plan uses are larger than they need be.
 _INFLATED = 100.0
+_RESTART_FACTOR = 1e4  # after a stall, annealing starts again from at most this much higher
+_WORTH_RESTARTING = 4.0  # and only if some costs are this many times the scale that stalled
 _WILDEST_HINT = 1e4  # a warm start this many times the spread of the costs is ignored
 
 
@@ -45,14 +49,45 @@ def _best_start(run: Run, reg: float, tol: float) -> Solution:
         if solution and solution.error <= tol and not _potentials_hide_costs(run, solution):
             return solution
         del solution
-    scale = annealing.spread(run.problem.cost) if run.method.anneal else 0.0
-    solution = run.finish(reg, _cold_start(run, reg, tol, scale), tol)
-    assert solution
-    if run.method.anneal and _potentials_hide_costs(run, solution):
+    if not run.method.anneal:
+        return _finish(run, reg, None, tol)
+    solution = _anneal(run, reg, tol)
+    if _potentials_hide_costs(run, solution):
         scale = abs(float(solution.sums.linear))
         del solution
-        solution = run.finish(reg, _cold_start(run, reg, tol, scale), tol)
-        assert solution
+        solution = _finish(run, reg, _cold_start(run, reg, tol, scale), tol)
+    return solution
+
+
+def _anneal(run: Run, reg: float, tol: float) -> Solution:
+    """Anneal from the scale of a sample of the costs and, if that stalls, from larger ones.
+
+    The sample misses outliers and leaves out huge costs. If the plan has to pay those, potentials
+    must move by their size, which is quick only at a ``reg`` of that size.
+    """
+    scale, run.may_restart = annealing.spread(run.problem.cost), True
+    widest = cache(run.problem.cost.widest_row)
+    while True:
+        g = _cold_start(run, reg, tol, scale)
+        if not run.stalled:
+            solution = _finish(run, reg, g, tol)
+            if not run.stalled or solution.error <= max(tol, run.noise):
+                return solution
+            g = solution.potentials.whole_g
+            del solution
+        if (
+            widest() < _WORTH_RESTARTING * max(scale, reg)
+            or run.method.schedule is not None
+            or run.method.first_reg
+        ):
+            run.may_restart = False
+            return _finish(run, reg, g, tol)
+        scale, run.stop = min(_RESTART_FACTOR * max(scale, reg), widest()), Stop.CONVERGED
+
+
+def _finish(run: Run, reg: float, g: Array | None, tol: float) -> Solution:
+    solution = run.finish(reg, g, tol)
+    assert solution
     return solution
 
 
@@ -70,7 +105,7 @@ def _potentials_hide_costs(run: Run, solution: Solution) -> bool:
 def _cold_start(run: Run, reg: float, tol: float, scale: float) -> Array:
     """The column potential from which the last stage sets out."""
     cost, a, b = run.problem.cost, run.problem.a.floored, run.problem.b.floored
-    if not (run.method.anneal and (merged := cost.merge(a, b))):
+    if not (merged := cost.merge(a, b)):
         return _guess(run, cost, a, b, reg, tol, scale)
     g = _guess(run, merged.cost, merged.a, merged.b, reg, tol, scale)
     for _ in range(2):  # The second kernel, built at the solution, has what the first truncated.
@@ -82,8 +117,6 @@ def _guess(run: Run, cost: Cost, a: Array, b: Array, reg: float, tol: float, sca
     """A column potential near the solution at ``reg``, by annealing costs of the given scale."""
     xp, method = run.xp, run.method
     path = annealing.Path(xp.log(b), method.extrapolation)
-    if not method.anneal:
-        return path.guess(reg)
     first = annealing.first_reg(method, scale)
     if first > reg and (coarse := cost.coarsen(a, b)) and coarse.resolution < first:
         first = max(reg, coarse.resolution)
@@ -100,7 +133,7 @@ def _guess(run: Run, cost: Cost, a: Array, b: Array, reg: float, tol: float, sca
         if run.stop is Stop.DIVERGED:
             break
         path.add(stage_reg, g)
-        if run.stop is Stop.STALLED and not to_lightest:  # A smaller reg is no easier.
+        if run.stalled and not to_lightest:  # A smaller reg is no easier.
             break
     return path.guess(reg)
 

@@ -5,23 +5,21 @@ import math
 import os
 from pathlib import Path
 
+from . import cgroups
+
 # Smaller plans are not checked: asking the system would take longer than the solve.
 _UNCHECKED_BYTES = 2**27
-_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 def available() -> float:
     """The bytes that this process can still get, as far as the system tells."""
-    limits = [math.inf]
+    limits = [cgroups.free_memory()]
     with contextlib.suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
     with contextlib.suppress(IndexError, OSError):
         limits.append(
             1024 * int(Path("/proc/meminfo").read_text().split("MemAvailable:")[1].split()[0])
         )
-    for path in _CGROUP_LIMITS:
-        with contextlib.suppress(ValueError, OSError):
-            limits.append(int(Path(path).read_text()))
     return min(limits)
 
 

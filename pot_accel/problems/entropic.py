@@ -55,8 +55,8 @@ class BalancedDual(Objective):
         return Hessian(self.kernel.plan(point.f, point.g), point.rows, point.columns, damping)
 
     def _start_from(self, g: Array) -> None:
-        # The plan ignores a constant in g. Left alone, that would grow from stage to stage.
-        super()._start_from(g := g - g.max())
+        # The plan ignores a constant in g. Without it most exponents are small, and precise.
+        super()._start_from(g := g - self.xp.sort(g)[len(g) // 2])
         if self.start.highest_step > (limit := _TRUNCATED * self.kernel.storage.depth):
             # The sums of such columns do not tell how far they have to go. Their costs do.
             f = self.potentials(self.start).whole_f

@@ -1,10 +1,12 @@
 """Unregularised transport, certified: anneal until a feasible plan meets a dual bound."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays.ops import Array
+from ..arrays.blocks import ALL, row_blocks
+from ..arrays.ops import HOST, Array
 from ..costs.cost import Cost
 from ..engine import annealing
 from ..engine.loop import Run, Stop
@@ -13,8 +15,16 @@ from .entropic import Entropic
 
 _ERROR_SHARE = 0.02  # the share of the gap that the next stage's marginal error may cost
 _LOOSEST = 0.02  # the l1 error of the first stage
-_ROUNDINGS = 256  # a cost within this many rounding errors of the spread counts as zero
+_ROUNDINGS = 256  # a cost within this many rounding errors of its terms counts as zero
 _COLDEST = 64  # the smallest reg, in rounding errors of the spread
+
+
+class Bound(NamedTuple):
+    """Duals with ``f + g <= M`` in exact arithmetic, and a number not above their objective."""
+
+    f: np.ndarray
+    g: np.ndarray
+    value: float
 
 
 class Exact(Entropic):
@@ -26,64 +36,93 @@ class Exact(Entropic):
         cost, a, b = self.cost, self.a.floored, self.b.floored
         scale = annealing.spread(cost) or float(abs(np.nan_to_num(cost.sample(), posinf=0)).max())
         scale = scale or 1.0
-        resolution = _ROUNDINGS * xp.eps * scale
         path = annealing.Path(xp.log(b), "linear")
         guesses = annealing.Path(xp.log(b), method.extrapolation)
-        lower, duals, l1 = -math.inf, (a, b), _LOOSEST
+        bound, l1 = self.dual_bound(xp.zeros(len(b))), _LOOSEST
         for reg in annealing.endless_regs(method, annealing.first_reg(method, scale)):
             potentials = run.approach(cost, a, b, reg, guesses.guess(reg), l1)
             for each in (path, guesses):
                 each.add(reg, potentials.whole_g)
             # The potentials are affine in 1 / reg but for terms that vanish exponentially, so their
             # slope is a far better dual solution than they are themselves.
-            f, g = _feasible_duals(cost, path.slope())
-            if (bound := float(xp.dot(a, f) + xp.dot(b, g))) > lower:
-                lower, duals = bound, (f, g)
+            slope = path.slope()
+            bound = max(bound, self.dual_bound(slope - xp.dot(b, slope)), key=lambda x: x.value)
             solution = run.measure(reg, potentials)
             last = run.stop is not Stop.CONVERGED or reg < _COLDEST * xp.eps * scale
-            upper = float(solution.sums.linear)
-            size = max(abs(upper), abs(lower))
-            allowed = resolution if size <= resolution else rtol * min(abs(upper), abs(lower))
-            if last or upper - lower <= allowed:
-                solution = self._feasible(run, solution)
-                upper = float(solution.sums.linear)
-                closed = upper - lower <= allowed and solution.error <= 4 * run.floor
+            upper, allowed = float(solution.sums.linear), self._allowed_gap(solution, bound, rtol)
+            if last or upper - bound.value <= allowed:
+                # What rounding adds to a cost of zero would leave the relative gap open.
+                solution = self._feasible(run, solution, iterate=not (last or allowed))
+                upper, allowed = (
+                    float(solution.sums.linear),
+                    self._allowed_gap(solution, bound, rtol),
+                )
+                closed = abs(upper - bound.value) <= allowed and solution.error <= 4 * run.floor
                 if closed or last:
                     break
             solution = solution._replace(sums=solution.sums._replace(plan=None))  # Free it.
-            l1 = min(l1, _ERROR_SHARE * max(upper - lower, allowed) / scale)
+            l1 = min(l1, _ERROR_SHARE * max(upper - bound.value, allowed) / scale)
             if annealing.needs_lightest(reg / method.ratio, 0, scale):
                 l1 = min(l1, max(self.lightest, _ERROR_SHARE * allowed / scale))
-        run.context.log["gap"] = gap = max(upper - lower, 0.0) / abs(upper) if upper else 0.0
+        return self.certified(run, solution, bound, closed)
+
+    def certified(self, run: Run, solution: Solution, bound: Bound, closed: bool) -> Solution:
+        """A feasible plan with its certificate, in the caller's terms."""
+        upper, lower, rtol = float(solution.sums.linear), bound.value, run.settings.rtol
+        run.context.log["gap"] = gap = abs(upper - lower) / (abs(upper) or abs(lower) or 1.0)
         shortfall = (
             f"reached a relative gap of {gap:.2g}, not {rtol:.2g}, "
             f"with a marginal error of {solution.error:.2g}"
         )
         return solution._replace(
-            duals=self._for_all_points(*duals),
+            duals=self._for_all_points(bound),
             value=self.mass * upper,
             lower_bound=self.mass * lower,
             shortfall=None if closed else shortfall,
         )
 
-    def _feasible(self, run: Run, solution: Solution) -> Solution:
-        if not self.forbids:
+    def dual_bound(self, g: Array) -> Bound:
+        """The bound from a guess of the column duals."""
+        f, g = _feasible_duals(self.cost, g)
+        terms = np.concatenate([self.a.weights * f, self.b.weights * g])
+        # Each term has the rounding errors of the weights' normalisation and of the product.
+        return Bound(f, g, math.fsum(terms) - 4 * HOST.eps * float(abs(terms).sum()))
+
+    def _allowed_gap(self, solution: Solution, bound: Bound, rtol: float) -> float:
+        """``rtol`` of the cost; or its rounding error, if it is zero because its terms cancel."""
+        upper, plan, xp = float(solution.sums.linear), solution.sums.plan, self.cost.xp
+        relative = rtol * min(abs(upper), abs(bound.value))
+        if plan is None or abs(upper) > _ROUNDINGS * xp.eps * (
+            abs(bound.f).max() + abs(bound.g).max()
+        ):
+            return relative
+        terms = 0.0
+        for rows in row_blocks(plan.shape):
+            P = plan[rows]
+            terms += float(abs(P * xp.where(P > 0, self.cost.block(rows, ALL), P)).sum())
+        rounding = _ROUNDINGS * xp.eps * terms
+        return max(relative, rounding) if abs(upper) <= rounding else relative
+
+    def _feasible(self, run: Run, solution: Solution, iterate: bool) -> Solution:
+        """Round the plan or, where that would use forbidden pairs, iterate until it need not."""
+        if not (iterate or self.forbids):
             return self.rounded(solution)
-        # Rounding would use forbidden pairs, so iterate until there is nothing left to round.
         finished = run.finish(solution.reg, solution.potentials.whole_g, 4 * run.floor)
         assert finished
         return finished
 
-    def _for_all_points(self, f: Array, g: Array) -> tuple[Array, Array]:
-        """Feasible duals in the caller's order, the points of zero weight included."""
-        xp = self.cost.xp
+    def _for_all_points(self, bound: Bound) -> tuple[Array, Array]:
+        """Duals in the caller's order that cover zero weights, and stay feasible in any dtype."""
+        f, g = bound.f, bound.g
         if self.cost is not self.whole_cost:
-            known = xp.asarray(self.b.expand(xp.to_numpy(g), -np.inf))
-            f, g = _feasible_duals(self.whole_cost, known)
-        return np.nan_to_num(xp.to_numpy(f), posinf=0), np.nan_to_num(xp.to_numpy(g), posinf=0)
+            f, g = _feasible_duals(self.whole_cost, self.cost.xp.asarray(self.b.expand(g, -np.inf)))
+        f, g = np.nan_to_num(f, nan=0, posinf=0), np.nan_to_num(g, nan=0, posinf=0)
+        return f - self.eps * abs(f), g - self.eps * abs(g)
 
 
-def _feasible_duals(cost: Cost, g: Array) -> tuple[Array, Array]:
-    """The largest ``f`` with ``f + g <= M``, and then the largest such ``g``."""
-    f = -cost.max_logits(1.0, g, 1)
-    return f, -cost.max_logits(1.0, f, 0)
+def _feasible_duals(cost: Cost, g: Array) -> tuple[np.ndarray, np.ndarray]:
+    """The largest ``f`` with ``f + g <= M``, and then the largest such ``g`` less its rounding."""
+    xp, f = cost.xp, -cost.max_logits(1.0, g, 1)
+    f = xp.where(xp.isfinite(f), f, xp.zeros(1))  # A row of zero weight may have no partner.
+    f, g = (xp.to_numpy(x).astype(np.float64) for x in (f, -cost.max_logits(1.0, f, 0)))
+    return f, g - (xp.eps + cost.rounding) * abs(g) - cost.rounding * abs(f).max()

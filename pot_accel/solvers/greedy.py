@@ -74,6 +74,10 @@ class GreedyStochastic(Method):
         if not isinstance(self.random_state, np.random.Generator | np.random.RandomState | None):
             checks.count("random_state", self.random_state, 0)
 
+    @property
+    def _moves_rows(self) -> bool:
+        return True
+
     def iterate(self, objective: Objective, point: Point, context: Context) -> Iterator[Point]:
         if "rng" not in context.memory:
             given = isinstance(self.random_state, np.random.RandomState)

@@ -4,9 +4,10 @@ Its outer loop is the annealing that every method shares (their lemma 3.3; see `
 What is left here is the projection that solves each stage.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, fields
 from functools import partial
+from typing import Any
 
 from ..arrays.ops import Array
 from ..engine.method import Context, Method
@@ -14,6 +15,7 @@ from ..engine.objective import Objective, Point
 from ..engine.registry import lookup, methods
 from ..engine.sinkhorn import Sinkhorn
 from ..guards import checks
+from ..guards.errors import InputTypeError
 from ..linalg.line_search import approximate_wolfe
 
 
@@ -25,27 +27,46 @@ class MdotPncg(Method):
     ----------
     projection : str, default "pncg"
         ``"pncg"``, the unpreconditioned ``"ncg"``, ``"sinkhorn"``, or a registered method.
+    projection_options : dict, optional
+        The registered method's own options, such as ``{"order": 4}`` for ``"rna"``.
     semi_dual : bool, default True
         Keep the rows balanced and search over the columns alone, which halves the iterations of
         the first two. False searches over both, as the paper does.
     """
 
     projection: str = "pncg"
+    projection_options: Mapping[str, Any] | None = None
     semi_dual: bool = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
         checks.choice("projection", self.projection, ("pncg", "ncg", "sinkhorn", *methods()))
         checks.flag("semi_dual", self.semi_dual)
+        self._projection()
+
+    @property
+    def _moves_rows(self) -> bool:
+        return self._projection()._moves_rows
 
     def iterate(self, objective: Objective, point: Point, context: Context) -> Iterator[Point]:
-        projection: Method
-        if self.projection in ("pncg", "ncg"):
-            projection = Ncg(preconditioned=self.projection == "pncg", semi_dual=self.semi_dual)
-        else:
-            projection = Sinkhorn() if self.projection == "sinkhorn" else lookup(self.projection)()
         context.log["projection"] = self.projection
-        return projection.iterate(objective, point, context)
+        return self._projection().iterate(objective, point, context)
+
+    def _projection(self) -> Method:
+        options = {} if self.projection_options is None else self.projection_options
+        if not isinstance(options, Mapping):
+            raise InputTypeError(f"`projection_options` must be a dict, got {options!r}.")
+        own = self.projection in ("pncg", "ncg", "sinkhorn")
+        method = Sinkhorn if own else lookup(self.projection)
+        known = {field.name for field in fields(method)} - {field.name for field in fields(Method)}
+        for name in options.keys() - known:
+            raise InputTypeError(
+                f"`projection_options` has `{name}`, which is no option of the projection "
+                f"{self.projection!r} itself.{checks.suggestion(str(name), known)}"
+            )
+        if own and self.projection != "sinkhorn":
+            return Ncg(preconditioned=self.projection == "pncg", semi_dual=self.semi_dual)
+        return method(**options)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,6 +75,10 @@ class Ncg(Method):
 
     preconditioned: bool = True
     semi_dual: bool = True
+
+    @property
+    def _moves_rows(self) -> bool:
+        return not self.semi_dual
 
     def iterate(self, objective: Objective, point: Point, context: Context) -> Iterator[Point]:
         xp = objective.xp

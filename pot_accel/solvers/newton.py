@@ -1,13 +1,17 @@
 """Brauer, Clason, Lorenz and Wirth, "A Sinkhorn-Newton method for entropic optimal transport"."""
 
+import operator
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import ClassVar
 
-from ..arrays.ops import Array
+from ..arrays.ops import Array, Ops
 from ..engine.method import Context, Method
 from ..engine.objective import Objective, Point
 from ..guards import checks
+from ..kernels.kernel import Plan
+from ..linalg.cg import conjugate_gradients
 from ..linalg.solver import PRECONDITIONERS, HessianSolver
 
 _FAR = 1.5  # nats: while Sinkhorn's step is longer than this, Newton's linear model is poor
@@ -17,6 +21,7 @@ _LEAST_RADIUS = 1.0  # nats: within this the linear model always holds
 _GROWTH = 3.0  # the radius after a full step, in lengths of that step
 _EVEN = 0.1  # the share of the damping that goes to all columns alike, whatever their own error
 _LOOSEST_CG = 0.1  # the largest relative residual at which CG stops
+_PAPERS_CG = 1e-10  # the relative residual of CG in the paper's section 3.3
 _BACKTRACKS = 8  # shorter steps to try before taking a plain sweep instead
 
 
@@ -33,11 +38,15 @@ class Newton(Method):
         The most CG iterations in one step.
     preconditioner : {"auto", "diagonal", "laplacian", "cholesky", "none"}, default "auto"
         ``"diagonal"`` is the paper's. ``"auto"`` starts with it and factorises when CG is slow.
+    full_steps : bool, default False
+        Run the paper's algorithm 1: full, undamped steps in both potentials, with the diagonal or
+        no preconditioner. ``cg_tol`` is then 1e-10 by default. It may diverge at small ``reg``.
     """
 
     cg_tol: float | None = None
     cg_max_iter: int = 500
     preconditioner: str = "auto"
+    full_steps: bool = False
 
     budget: ClassVar[int] = 5_000
     patience: ClassVar[int] = 60
@@ -48,15 +57,44 @@ class Newton(Method):
             checks.number("cg_tol", self.cg_tol, 0, 1)
         checks.count("cg_max_iter", self.cg_max_iter)
         checks.choice("preconditioner", self.preconditioner, PRECONDITIONERS)
+        checks.flag("full_steps", self.full_steps)
+        if self.full_steps:
+            checks.choice("preconditioner", self.preconditioner, ("auto", "diagonal", "none"))
+
+    @property
+    def _moves_rows(self) -> bool:
+        return self.full_steps
 
     def iterate(self, objective: Objective, point: Point, context: Context) -> Iterator[Point]:
+        context.log.setdefault("n_newton", 0)
+        context.log.setdefault("n_cg", 0)
+        return (self._full if self.full_steps else self._damped)(objective, point, context)
+
+    def _full(self, objective: Objective, point: Point, context: Context) -> Iterator[Point]:
+        xp, n, rtol = objective.xp, len(point.f), self.cg_tol or _PAPERS_CG
+        while True:
+            hessian = objective.hessian(point)
+            diagonal = xp.concatenate([hessian.rows + hessian.row_extra, hessian.diagonal])
+            rhs = xp.concatenate(
+                [point.row_target - point.rows, point.column_target - point.columns]
+            )
+            scale = 1 if self.preconditioner == "none" else 1 / diagonal  # eq. 2.11
+            multiply = partial(_both_potentials, xp, hessian.plan, diagonal)
+            goal = rtol * rtol * xp.dot(rhs, rhs)
+            step = conjugate_gradients(
+                xp, multiply, partial(operator.mul, scale), rhs, goal, int(self.cg_max_iter)
+            )
+            context.log["n_newton"] += 1
+            context.log["n_cg"] += step.n_iter
+            point = objective.sweep(point.g + step.x[n:], point.f + step.x[:n], relaxation=0)
+            yield point
+
+    def _damped(self, objective: Objective, point: Point, context: Context) -> Iterator[Point]:
         xp, log, cg_max_iter = objective.xp, context.log, int(self.cg_max_iter)
         solver = context.memory.setdefault(
             "hessian", HessianSolver(xp, self.preconditioner, rough=self.cg_tol is None)
         )
         radius, forcing, sweeps = _FIRST_RADIUS, _LOOSEST_CG, 0
-        log.setdefault("n_newton", 0)
-        log.setdefault("n_cg", 0)
         while True:
             if max(point.highest_step, -point.lowest_step) > _FAR and sweeps < _PLAIN_SWEEPS:
                 point, sweeps = objective.sweep(point.g + point.step), sweeps + 1
@@ -78,6 +116,13 @@ class Newton(Method):
             sweeps = 0
             yield point
             forcing = (context.error(point) / error) ** 2  # Eisenstat and Walker's second choice
+
+
+def _both_potentials(xp: Ops, plan: Plan, diagonal: Array, x: Array) -> Array:
+    """The product with the matrix of eq. 2.4."""
+    n = len(plan.u)
+    s, t = plan.product(plan.v * x[n:], plan.u * x[:n], 0)
+    return diagonal * x + xp.concatenate([plan.u * s, plan.v * t])
 
 
 def _search(

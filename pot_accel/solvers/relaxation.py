@@ -34,14 +34,16 @@ class Target:
     def update(self, point: Point) -> float:
         """The target for the iteration that starts at ``point``."""
         self._count += 1
-        # One estimate looks back two iterations; repeated ones must average over oscillations.
+        # The paper's estimate looks back two iterations, in l1. Repeated ones must average over
+        # oscillations, which are smoother in l2.
         span = 2 if self._rule == "once" else self._due // 2
+        error = point.l1 if self._rule == "once" else point.l2
         if self._count == self._due - span:
-            self._marked = point.l2
+            self._marked = error
         elif self._count == self._due and self._rule == "spectral":
             self._value = theory.optimal_relaxation(self._spectral_rate(point))
         elif self._count == self._due and self._rule in ("once", "adaptive"):
-            self._learn((point.l2 / self._marked) ** (1 / span))
+            self._learn((error / self._marked) ** (1 / span))
             if self._rule == "adaptive":
                 self._count, self._due = 0, self._wait()
         return self._value

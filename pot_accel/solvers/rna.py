@@ -29,13 +29,18 @@ class Rna(Method):
         The paper's omega, in (0, 2).
     ridge : float, default 1e-10
         The paper's lambda, relative to the trace of the residuals' Gram matrix.
+    absolute_ridge : bool, default False
+        Add ``ridge`` as the paper does: as it is, to the Gram matrix of unweighted residuals in
+        the units of the cost.
     safeguard : bool, default True
-        Keep an extrapolation only if the dual objective does not fall, and stride over plateaus.
+        Keep an extrapolation only if the dual objective does not fall, and take long steps over
+        plateaus.
     """
 
     order: int = 8
     relaxation: float = 1.0
     ridge: float = 1e-10
+    absolute_ridge: bool = False
     safeguard: bool = True
 
     def __post_init__(self) -> None:
@@ -43,13 +48,14 @@ class Rna(Method):
         checks.count("order", self.order)
         checks.number("relaxation", self.relaxation, 0, 2)
         checks.number("ridge", self.ridge, closed=True)
+        checks.flag("absolute_ridge", self.absolute_ridge)
         checks.flag("safeguard", self.safeguard)
 
     def iterate(self, objective: Objective, point: Point, context: Context) -> Iterator[Point]:
         xp = objective.xp
-        memory = _Memory(xp, int(self.order), len(objective.b), self.ridge)
+        memory = _Memory(xp, int(self.order), len(point.g), self.ridge, self.absolute_ridge)
         # In this norm the linearised iteration is symmetric, and light columns cannot dominate.
-        scale = xp.sqrt(objective.b)
+        scale = objective.reg if self.absolute_ridge else xp.sqrt(objective.b)
         context.log.setdefault("n_rejected", 0)
         earlier = point
         for n_iter in itertools.count(1):
@@ -85,8 +91,8 @@ def _cross_plateau(objective: Objective, point: Point, direction: Array) -> Poin
 class _Memory:
     """The last few steps of a fixed-point map, in a ring, with their residuals' Gram matrix."""
 
-    def __init__(self, xp: Ops, order: int, size: int, ridge: float) -> None:
-        self._xp, self._ridge, self._count = xp, float(ridge), 0
+    def __init__(self, xp: Ops, order: int, size: int, ridge: float, absolute: bool) -> None:
+        self._xp, self._ridge, self._absolute, self._count = xp, float(ridge), absolute, 0
         # Differences of images, because the large weights would magnify the rounding of images.
         self._changes, self._residuals = xp.zeros((order, size)), xp.zeros((order, size))
         self._image, self._gram = xp.zeros(size), np.zeros((order, order))
@@ -101,5 +107,7 @@ class _Memory:
         self._changes[slot], self._residuals[slot] = image - self._image, residual
         self._image, self._count = image, self._count + 1
         self._gram[slot] = self._gram[:, slot] = xp.to_numpy(self._residuals @ residual)
-        vectors.mixing_weights(self._gram, slot, min(self._count, order), self._ridge, weights)
+        count = min(self._count, order)
+        ridge = self._ridge / self._gram.diagonal()[:count].sum() if self._absolute else self._ridge
+        vectors.mixing_weights(self._gram, slot, count, ridge, weights)
         return image - xp.asarray(weights) @ self._changes

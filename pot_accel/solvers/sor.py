@@ -56,25 +56,26 @@ class Sor(Method):
         checks.flag("safeguard", self.safeguard)
         checks.number("security", self.security, 0, 1)
 
+    @property
+    def _moves_rows(self) -> bool:
+        return True
+
     def iterate(self, objective: Objective, point: Point, context: Context) -> Iterator[Point]:
         estimator = Target(self.relaxation, int(self.estimate_after), objective, context)
-        row_relaxation, throttled = 1.0, False
         for n_iter in itertools.count(1):
             context.log["relaxation"] = target = estimator.update(point)
             relaxation = self._allowed(target, -point.highest_step)
             g = point.g + relaxation * point.step
             # The rows' ratios are known only after the sweep that also applies their step. So
-            # guess the relaxation, and in the rare case that it was not allowed, sweep again.
-            guess = min(row_relaxation, relaxation) if throttled else relaxation
-            trial = objective.sweep(g, point.f, guess)
+            # take the target, and sweep again if eq. 29 gives another.
+            trial = objective.sweep(g, point.f, target)
             if self.safeguard and target > 1:
                 (least,) = objective.xp.floats((point.f - trial.f).min())
-                row_relaxation = self._allowed(target, least / guess)
+                row_relaxation = self._allowed(target, least / target)
             else:
                 row_relaxation = target
-            throttled = row_relaxation < target
             point = (
-                trial if guess <= row_relaxation else objective.sweep(g, point.f, row_relaxation)
+                trial if row_relaxation == target else objective.sweep(g, point.f, row_relaxation)
             )
             yield point
             if (

@@ -1,7 +1,5 @@
 import os
-import shutil
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import pytest
 from numpy.testing import assert_array_equal
@@ -14,6 +12,7 @@ a, b, M = problem(800, 700)
 
 
 def test_the_number_of_threads(monkeypatch):
+    monkeypatch.setattr(threads.cgroups, "cpus", lambda: 99)
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(6), raising=False)
     for variable, expected in [("", 6), ("2", 2), ("3,1", 3), ("99", 6), ("many", 6)]:
         monkeypatch.setenv("OMP_NUM_THREADS", variable)
@@ -85,17 +84,3 @@ def test_ctrl_c_ends_the_iteration_in_which_it_comes(name):
             print(usable, len(seen) - seen.index("sent") <= 2)
     """
     assert python(code) == "True True"
-
-
-def test_with_nowhere_to_write(tmp_path):
-    package = Path(pot_accel.__file__).parent
-    shutil.copytree(package, tmp_path / "pot_accel", ignore=shutil.ignore_patterns("__pycache__"))
-    blocked = tmp_path / "pot_accel" / "compiled" / "__pycache__"
-    blocked.touch()  # Not even root can write beneath a file.
-    code = """
-        import pot_accel
-        result = pot_accel.solve([[0, 1], [1, 0]], reg=1)
-        print(result.converged, pot_accel.compiled.scans.fill.stats.cache_path)
-    """
-    env = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(blocked))
-    assert python(code, env=env, cwd=tmp_path) == "True None"

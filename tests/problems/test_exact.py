@@ -45,7 +45,7 @@ def test_the_headline_of_kemertas_et_al():
     )
     u, v = (unit(w + 1e-6 * rng.random(w.size)) for w in digits)
     cost = ot.dist(np.indices((64, 64)).reshape(2, -1).T / 126, metric="cityblock")
-    assert_certified(pot_accel.solve(cost, u, v, 0, rtol=1e-8), u, v, cost, 1e-8)
+    assert_certified(pot_accel.solve(cost, u, v, 0, "mdot_pncg", rtol=1e-8), u, v, cost, 1e-8)
 
 
 @pytest.mark.parametrize(

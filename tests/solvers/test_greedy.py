@@ -126,3 +126,10 @@ def test_a_cold_start_far_from_the_solution_does_not_overshoot():
 def test_bad_odds():
     with pytest.raises(ValueError, match="`sampling` must return"):
         pot_accel.solve(M, a, b, 0.05, "greedy_stochastic", sampling=np.negative)
+
+
+@pytest.mark.parametrize("options", [{"alpha": 1e5}, {"sampling": "softmax", "temperature": 1e-12}])
+def test_sharp_odds_are_the_greedy_rule(options):
+    *_, sharp = trace(GreedyStochastic(block_size=1, **options), a, b, M, 0.05, 1)
+    *_, greedy = trace(GreedyStochastic(block_size=1, sampling="greedy"), a, b, M, 0.05, 1)
+    assert_allclose(gibbs(*sharp, M, 0.05), gibbs(*greedy, M, 0.05))

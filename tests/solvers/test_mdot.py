@@ -44,15 +44,16 @@ def test_eq_10(reg):
 
 
 def test_early_stages_end_by_eq_16():
-    def targets(tau):
+    def targets(tau, v=b):
         seen = {}
-        run(
-            0.002, schedule=[0.02, 0.01], tau=tau, callback=lambda p: seen.update({p.reg: p.target})
-        )
+        options = {"tau": tau, "callback": lambda p: seen.update({p.reg: p.target})}
+        pot_accel.solve(M, a, v, 0.002, "mdot_pncg", schedule=[0.02, 0.01], **options)
         return np.array([seen[0.02], seen[0.01]])
 
     assert_allclose(targets(1e-2), 10 * targets(1e-3))
     assert np.divide(*targets(1e-3)) == pytest.approx(2)
+    sharp = b**5 / (b**5).sum()
+    assert_allclose(targets(1e-3, sharp) / targets(1e-3), (sharp @ np.log(sharp)) / (b @ np.log(b)))
 
 
 @pytest.mark.parametrize(
@@ -103,3 +104,19 @@ def test_projections():
         assert_solves(result, a, v, M, 0.01)
     assert results["pncg"].n_sweeps < min(results["ncg"].n_sweeps, results["sinkhorn"].n_sweeps)
     assert results["newton"].log["n_newton"] > 0
+
+
+def test_the_options_of_a_projection():
+    plain = run(0.05, projection="sinkhorn", anneal=False).log["err"]
+    order_one = run(0.05, projection="rna", projection_options={"order": 1}, anneal=False)
+    assert_allclose(order_one.log["err"][:15], plain[:15], rtol=1e-6)
+    for projection, options in [("rna", {"ordre": 1}), ("rna", {"tau": 1}), ("pncg", {"order": 1})]:
+        with pytest.raises(TypeError, match="`projection_options` has"):
+            run(0.05, projection=projection, projection_options=options)
+
+
+def test_extrapolation_makes_better_guesses():
+    def iterations(rule):
+        return run(2e-3, first_reg=0.1, ratio=1.2, tau=1e-3, extrapolation=rule).n_iter
+
+    assert max(iterations("quadratic"), iterations("linear")) < iterations("scaling")

@@ -3,7 +3,7 @@ from itertools import pairwise
 import numpy as np
 import ot
 import pytest
-from support import assert_solves, problem
+from support import assert_solves, marginal_error, problem
 
 import pot_accel
 
@@ -78,3 +78,17 @@ def test_a_long_way_is_not_taken_for_a_stall(seed):
     rng = np.random.default_rng(seed)
     cost, (u, v) = ot.dist(*rng.standard_t(1.5, (2, 300, 3))), rng.dirichlet(np.full(300, 0.2), 2)
     assert_solves(pot_accel.solve(cost, u, v, 0.03), u, v, cost, 0.03)
+
+
+def test_full_steps_are_algorithm_1():
+    reg, P, expected = 0.05, np.exp(-M / 0.05), []
+    for _ in range(8):
+        jacobian = np.block([[np.diag(P.sum(1)), P], [P.T, np.diag(P.sum(0))]])
+        step = np.linalg.lstsq(jacobian, np.r_[a - P.sum(1), b - P.sum(0)], rcond=1e-13)[0]
+        P = P * np.exp(step[:40, None] + step[40:])
+        expected.append(marginal_error(P, a, b))
+    result = pot_accel.solve(M, a, b, reg, "newton", full_steps=True, start="ones", anneal=False)
+    np.testing.assert_allclose(result.log["err"][:8], expected, rtol=1e-6)
+    assert_solves(result, a, b, M, reg)
+    with pytest.raises(ValueError, match="`preconditioner`"):
+        pot_accel.solve(M, a, b, reg, "newton", full_steps=True, preconditioner="cholesky")

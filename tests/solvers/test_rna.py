@@ -50,3 +50,15 @@ def test_a_plateau_is_crossed():
     a, b, M = [0.5 + 1e-6, 0.5 - 1e-6], [0.5, 0.5], 1 - np.eye(2)
     result = pot_accel.solve(M, a, b, 2e-3, "rna", anneal=False, max_iter=2000)
     assert_allclose(result.plan, [[0.5, 1e-6], [0, 0.5 - 1e-6]], atol=1e-9)
+
+
+def test_the_absolute_ridge_is_algorithm_1():
+    reg, ridge, ys, residuals = 0.01, 1e-6, [reg_log_b := 0.01 * np.log(b)], []
+    for _ in range(12):
+        x = reg * (np.log(a) - logsumexp((ys[-1] - M) / reg, axis=1))
+        residuals.append(reg_log_b - reg * logsumexp((x[:, None] - M) / reg, axis=0) - ys[-1])
+        R, Y = np.array(residuals[-8:]), np.array(ys[-8:])
+        s = np.linalg.solve(R @ R.T + ridge * np.eye(len(R)), np.ones(len(R)))
+        ys.append(s / s.sum() @ (Y + R))
+    method = Rna(ridge=ridge, absolute_ridge=True, safeguard=False)
+    assert_allclose([reg * g for _, g in trace(method, a, b, M, reg, 12)], ys, atol=1e-8)

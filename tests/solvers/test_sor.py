@@ -1,10 +1,19 @@
-from itertools import pairwise
+from itertools import islice, pairwise
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import brentq
-from support import assert_solves, gibbs, problem, reference, sinkhorn_errors, trace, unit
+from support import (
+    assert_solves,
+    gibbs,
+    problem,
+    reference,
+    sinkhorn_errors,
+    sinkhorn_iterates,
+    trace,
+    unit,
+)
 
 import pot_accel
 from pot_accel import theory
@@ -53,6 +62,9 @@ def test_each_half_step_lowers_the_lyapunov_function_by_eq_24():
             omega = -move @ np.log(ratio) / (np.log(ratio) @ np.log(ratio))
             assert 1 - 1e-9 <= omega <= target + 1e-9
             assert phi(omega, ratio).min() >= -1e-12
+            x = ratio.min()
+            largest = brentq(phi, 1, 2, args=(x,))
+            assert omega == pytest.approx(np.clip(largest - 1e-3, 1, target), abs=1e-6)  # eq. 29
             assert lyapunov(before) - lyapunov(after) == pytest.approx(
                 w @ phi(omega, ratio), rel=1e-5
             )
@@ -87,6 +99,15 @@ def test_estimates_come_near_the_optimum(rule):
     best = pot_accel.optimal_relaxation(true_rate(reference(a, b, M, 0.02)))
     assert result.log["relaxation"] == pytest.approx(best, abs=0.02)
     assert_solves(result, a, b, M, 0.02)
+
+
+@pytest.mark.parametrize("rule", ["once", "spectral"])
+def test_each_estimate_is_its_own_formula(rule):
+    plans = [gibbs(*pair, M, 0.02) for pair in islice(sinkhorn_iterates(a, b, M, 0.02), 7)]
+    before, now = (abs(plans[k].sum(0) - b).sum() for k in (4, 6))
+    rate = true_rate(plans[6]) if rule == "spectral" else np.sqrt(now / before)
+    found = run(0.02, relaxation=rule, estimate_after=6).log["relaxation"]
+    assert found == pytest.approx(2 / (1 + np.sqrt(1 - rate)), rel=1e-7)
 
 
 def test_the_a_priori_relaxation_is_faster_than_sinkhorn():
