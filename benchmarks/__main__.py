@@ -16,6 +16,7 @@ SUITES = {
     "cluster": "large:run_cluster",
     "constants": "constants:run",
     "soak": "soak:run",
+    "small": "small:run",
     "papers": "papers:run",
 }
 

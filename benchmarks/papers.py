@@ -22,19 +22,21 @@ from .timing import timed
 _MOST = 300_000  # iterations of one run
 
 
-def _points(method, a, b, M, reg):
+def _points(method, a, b, M, reg, ones=True):
     """The iterates from u = v = 1, without annealing, as in all the papers but the last."""
-    objective = BalancedDual(MatrixCost(M, None), a, b, reg, 0 * b, 1e-15, Counter())
-    start = objective.at_ones(balance_rows=not method._moves_rows)
+    objective = BalancedDual(
+        MatrixCost(M, None), a, b, reg, 0 * b if ones else np.log(b), 1e-15, Counter()
+    )
+    start = objective.at_ones(balance_rows=not method._moves_rows) if ones else objective.start
     for point in itertools.islice(method.iterate(objective, start, Context(target=1e-15)), _MOST):
         yield point, objective
 
 
-def _curve(method, problem, length=_MOST, floor=0.0):
+def _curve(method, problem, length=_MOST, floor=0.0, ones=True):
     """The l1 error of the marginals after each iteration, until it reaches ``floor``."""
     errors = []
     with np.errstate(all="ignore"):
-        for point, _ in itertools.islice(_points(method, *problem), length):
+        for point, _ in itertools.islice(_points(method, *problem, ones), length):
             errors.append(point.l1)
             if not point.l1 > floor:
                 break
@@ -199,13 +201,14 @@ def brauer(report, rng):
     claim, ours = "21 to 23 Newton steps from n = 1000 to 8000", ", ".join(map(str, steps))
     yield _row("Brauer", claim, "algorithm 1", ours, all(21 <= k <= 23 for k in steps))
     claim, ours = "the count hardly depends on n", f"it varies by {np.ptp(steps)}"
-    yield _row("Brauer", claim, "algorithm 1", ours, np.ptp(steps) <= 3)
+    yield _row("Brauer", claim, "algorithm 1", ours, np.ptp(steps) <= 2)
     report.figure("brauer", figure)
 
 
 def abid(report, rng):
     figure, axes = subplots(1, 2)
     pairs = [cases.mnist(rng, 28) for _ in range(20)]
+    count = 25  # iterations, with the cost in pixels
     methods = {
         "Sinkhorn": Sor(relaxation=1.0),
         "Greenkhorn": GreedyStochastic(sampling="greedy", block_size=1),
@@ -213,13 +216,13 @@ def abid(report, rng):
         "blocks of 16": GreedyStochastic(block_size=16),
         "blocks of 128": GreedyStochastic(block_size=128),
     }
-    # The paper's cost is in pixels, unless it was scaled without a word. Both are shown.
-    settings = [("cost in pixels", 54, 25), ("cost at most 1", 1, 5)]
-    for ax, (name, scale, count) in zip(axes, settings, strict=True):
+    for ax, (name, ones) in zip(
+        axes, [("from u = v = 1", True), ("from our start", False)], strict=True
+    ):
         curves = {}
         for label, method in methods.items():
             curves[label] = _mean(
-                [_curve(method, (a, b, scale * M, 0.1), count) for a, b, M in pairs]
+                [_curve(method, (a, b, 54 * M, 0.1), count, ones=ones) for a, b, M in pairs]
             )
             ax.semilogy(1568 * np.arange(1, count + 1), curves[label], label=label)
         ax.set(

@@ -5,9 +5,9 @@ from typing import Any
 
 from . import autodiff
 from .arrays.eager import eager
-from .autodiff.task import Task
-from .engine.settings import Progress, configure
+from .engine.settings import Progress
 from .result import Result
+from .tasks.task import Task
 
 
 @eager
@@ -100,5 +100,5 @@ def solve(
     True
     """
     options.update(tol=tol, max_iter=max_iter, init=init, callback=callback, progress=progress)
-    task = Task(cost, a, b, 0.0 if reg is None else reg, method, *configure(method, options))
+    task = Task(cost, a, b, 0.0 if reg is None else reg, method, options)
     return autodiff.solve(task)

@@ -12,7 +12,20 @@ from ..guards.errors import InputError, InputTypeError
 from .ops import HOST, Array, DeviceOps, Ops, astype, backend_of, dtype_name
 
 _NEUTRAL = (list, tuple, range, int, float, type(None))  # take the kind and dtype of the others
+_HOST_FLOATS = np.dtype(np.float64), np.dtype(np.float32)
 _FLOATS = {"float16": "float32", "bfloat16": "float32", "float32": "float32"}
+_REMEMBERED = {
+    "ndarray",
+    "Tensor",
+    "Parameter",
+    "float32",
+    "float64",
+    "float",
+    "int",
+    "list",
+    "NoneType",
+}
+_kinds: dict[Any, "ArrayKind"] = {}
 
 
 class ArrayKind:
@@ -62,6 +75,24 @@ class ArrayKind:
         )
 
     @classmethod
+    def of(cls, *arrays: Any, scalar: Any = None, at_least: str = "float32") -> "ArrayKind":
+        """The same as the constructor, but remembered for NumPy arrays and tensors."""
+        key = (
+            at_least,
+            *[
+                (type(x), getattr(x, "dtype", None), getattr(x, "device", None))
+                if type(x).__name__ in _REMEMBERED
+                else None
+                for x in (*arrays, scalar)
+            ],
+        )
+        if None in key:
+            return cls(*arrays, scalar=scalar, at_least=at_least)
+        if key not in _kinds:
+            _kinds[key] = cls(*arrays, scalar=scalar, at_least=at_least)
+        return _kinds[key]
+
+    @classmethod
     def named(cls, backend: str, dtype: str, device: str | None) -> "ArrayKind":
         """The kind with this `name`, `dtype` and `device`."""
         if backend == "torch":
@@ -101,7 +132,7 @@ class ArrayKind:
             import jax
 
             return jax.device_put(array, self._sharding)
-        return self.nx.from_numpy(array, type_as=self._like)
+        return self.nx.from_numpy(array, type_as=self._like if self.on_device else None)
 
     @contextlib.contextmanager
     def plain_arithmetic(self) -> Iterator[None]:
@@ -134,9 +165,12 @@ def _sharding_like(arrays: list[Array]) -> Any:
 
 def to_host(name: str, value: Any) -> np.ndarray:
     """Any real array as float32 or float64 in NumPy, without a copy if it is that already."""
+    if type(value) is np.ndarray and value.dtype in _HOST_FLOATS:
+        return value
     nx = backend_of(value)
     if nx.__name__ != "numpy":
         value = nx.to_numpy(astype(value, "float32") if "float16" in dtype_name(value) else value)
+        return to_host(name, np.asarray(value))
     if np.ma.is_masked(value):
         raise InputError(
             f"`{name}` has masked entries. Fill them: +inf forbids a pair, 0 drops a point."

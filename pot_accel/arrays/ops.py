@@ -140,6 +140,7 @@ class DeviceOps(Ops):
 
 
 HOST = Ops()
+_backends: dict[type, ot.backend.Backend] = {}
 
 
 def dtype_name(array: Array) -> str:
@@ -168,9 +169,11 @@ def backend_of(array: Any) -> ot.backend.Backend:
 
     Unlike ``ot.backend.get_backend``, this starts no framework other than the array's own.
     """
+    if known := _backends.get(type(array)):
+        return known
     for implementation in ot.backend.get_available_backend_implementations():
         if isinstance(array, implementation.__type__):
-            return _instance(implementation)
+            return _backends.setdefault(type(array), _instance(implementation))
     return _instance(ot.backend.NumpyBackend)
 
 

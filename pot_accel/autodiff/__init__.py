@@ -1,7 +1,7 @@
 """Derivatives of a finished solution. No iteration is recorded, so memory is constant."""
 
 from ..result import Result
-from .task import Task
+from ..tasks.task import Task
 
 
 def solve(task: Task) -> Result:
@@ -11,5 +11,5 @@ def solve(task: Task) -> Result:
     elif task.kind.name == "jax":
         from .jax import solve_with_derivatives
     else:
-        return task.run(task.inputs)
+        return task.run(task.inputs, keep_plan=task.wants_plan)
     return solve_with_derivatives(task)

@@ -16,8 +16,9 @@ from ..guards.errors import InputError, InputTypeError
 from ..inputs.costs import is_matrix
 from ..linalg import implicit
 from ..result import Result
+from ..tasks.inputs import Inputs
+from ..tasks.task import Task
 from .rules import Derivatives, Outputs, Variables
-from .task import Inputs, Task
 
 _TRACED = "Traced by JAX: see `converged` and `error`."
 _REPORTED = ("converged", "error", "n_iter", "n_sweeps", "lower_bound")
@@ -30,26 +31,34 @@ def solve_with_derivatives(task: Task) -> Result:
     """See `autodiff.solve`."""
     inputs, dtype = task.inputs, task.kind.dtype
     if not _any_traced(inputs):
-        return task.run(inputs)
+        return task.run(inputs, keep_plan=task.wants_plan)
     if task.geometry or not is_matrix(inputs.M):
         raise InputTypeError(
             "Under jax.grad, jax.jit and jax.vmap the cost must be a dense matrix."
         )
-    if len(shape := np.shape(inputs.M)) != 2:
+    batch = () if task.count is None else (task.count,)
+    if len(shape := np.shape(inputs.M)) not in (2, 2 + len(batch)):
         raise InputError(f"The cost `M` must be a non-empty matrix, got shape {shape}.")
-    shapes = Outputs(shape, shape[:1], shape[1:], (), ()), (len(_REPORTED),)
+    n, m = shape[-2:]
+    shapes = (
+        Outputs((*batch, n, m), (*batch, n), (*batch, m), batch, batch),
+        (len(_REPORTED) + sum(batch),),
+    )
     results: list[Result] = []
 
     def on_host(arrays: Arrays) -> tuple[Outputs, np.ndarray]:
         result = task.run(inputs._replace(**arrays), ArrayKind(np.zeros(0, dtype)))
         results[:] = [result._amended(plan=None)]
-        return Outputs.of(result), np.array([getattr(result, name) for name in _REPORTED], dtype)
+        numbers = [getattr(result, name) for name in _REPORTED] + result.log.get(
+            "each_converged", []
+        )
+        return Outputs.of(result), np.array(numbers, dtype)
 
     @jax.custom_jvp
     def solve(arrays: Arrays) -> tuple[Outputs, Array]:
         if not _any_traced(arrays):  # Errors and warnings are then plain ones.
             found = on_host(jax.tree.map(np.asarray, arrays))
-            return jax.tree.map(ArrayKind(*arrays.values(), at_least=dtype).convert, found)
+            return jax.tree.map(ArrayKind.of(*arrays.values(), at_least=dtype).convert, found)
         struct = partial(jax.ShapeDtypeStruct, dtype=dtype)
         return _callback(on_host, (Outputs(*map(struct, shapes[0])), struct(shapes[1])), arrays)
 
@@ -69,11 +78,11 @@ def solve_with_derivatives(task: Task) -> Result:
     numbers = jax.lax.stop_gradient(numbers)
     if results and not _any_traced(numbers):
         return outputs.into(results[0]._amended(kind=task.kind, backend=task.kind.nx))
-    converged, error, n_iter, n_sweeps, lower_bound = numbers
+    converged, error, n_iter, n_sweeps, lower_bound, *each = numbers
     lower_bound = jnp.nextafter(lower_bound, -jnp.inf)  # It may have been rounded up.
     report = {"converged": converged > 0, "error": error, "lower_bound": lower_bound}
     counts = {"n_iter": n_iter.astype(int), "n_sweeps": n_sweeps.astype(int)}
-    log = {"method": task.name, "err": [error]}
+    log = {"method": task.name, "err": [error], "each_converged": [flag > 0 for flag in each]}
     return outputs.into(Result(task.kind, None, status=_TRACED, log=log, **report, **counts))
 
 
@@ -108,14 +117,18 @@ def _solve_system(
     """The change of the potentials that changes the sums of ``P`` by ``p`` and ``q``."""
 
     def multiply(pair: tuple[Array, Array]) -> tuple[Array, Array]:
-        moved = P * (pair[0][:, None] + pair[1])
-        return moved.sum(1), moved.sum(0)
+        moved = P * (pair[0][..., None] + pair[1][..., None, :])
+        return moved.sum(-1), moved.sum(-2)
 
     def on_host(P: np.ndarray, p: np.ndarray, q: np.ndarray) -> tuple[np.ndarray, ...]:
-        xp = ArrayKind(P).ops(compiled)
+        xp = ArrayKind.of(P).ops(compiled)
         with np.errstate(all="ignore"), threads.limited(n_threads and int(n_threads)):
-            found = implicit.solve_for_matrix(xp, P, xp.asarray(p), xp.asarray(q))
-        return tuple(x.astype(P.dtype) for x in found)
+            found = implicit.solve_for_matrices(
+                xp,
+                P.reshape(-1, *P.shape[-2:]),
+                *(xp.asarray(v.reshape(-1, v.shape[-1])) for v in (p, q)),
+            )
+        return tuple(x.astype(P.dtype).reshape(v.shape) for x, v in zip(found, (p, q), strict=True))
 
     def invert(_multiply: Any, pair: tuple[Array, Array]) -> Any:
         shapes = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in pair)

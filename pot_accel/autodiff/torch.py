@@ -7,7 +7,6 @@ from functools import partial
 from typing import Any
 
 import torch
-from torch.autograd import forward_ad
 
 from ..arrays.eager import eager
 from ..arrays.kind import to_host
@@ -15,8 +14,10 @@ from ..guards.errors import Unsupported
 from ..inputs.costs import is_matrix
 from ..inputs.weights import regularisation
 from ..result import Result
+from ..tasks.inputs import Inputs
+from ..tasks.task import Task
 from .rules import Derivatives, Outputs, Variables
-from .task import Inputs, Task
+from .torch_fused import can_fuse, fused_pull_back, is_transformed
 from .torch_implicit import differentiable_tangents, solve_system
 from .torch_lazy import lazy_cotangents
 
@@ -25,16 +26,17 @@ def solve_with_derivatives(task: Task) -> Result:
     """See `autodiff.solve`."""
     inputs = task.inputs
     tracked = torch.is_grad_enabled() and any(getattr(x, "requires_grad", False) for x in inputs)
-    if not (
-        tracked or forward_ad._current_level >= 0 or torch._C._are_functorch_transforms_active()
-    ):
-        return task.run(inputs)
+    if not (tracked or is_transformed()):
+        return task.run(inputs, keep_plan=task.wants_plan)
     if task.geometry is None and is_matrix(inputs.M) and not torch.is_tensor(inputs.M):
         inputs = inputs._replace(M=task.kind.convert(to_host("M", inputs.M).copy()))
     call = _Call(task, inputs)
     outputs = _Solve.apply(call, *(x if torch.is_tensor(x) else None for x in inputs))
     # The node keeps its outputs, so the caller gets copies and may change them in place.
-    copies = Outputs(*(None if x is None else x.clone() for x in outputs))
+    plan, *others = outputs
+    copies = Outputs(
+        *(None if x is None else x.clone() for x in (plan if task.wants_plan else None, *others))
+    )
     return copies.into(max(call.results, key=lambda result: (not result.converged, result.error)))
 
 
@@ -107,14 +109,26 @@ def _pull_back(ctx: Any, bar: Outputs) -> Inputs:
     wanted = Variables(needed.a, needed.b, needed.reg, needed.M or needed.X or needed.Y)
     if ctx.lazy:
         found = lazy_cotangents(ctx.task, inputs, ctx.lazy, outputs, bar, wanted)
+    elif ctx.regularised and ctx.compiled and can_fuse(outputs.plan, bar, wanted):
+        reg = ctx.reg or regularisation(inputs.reg)
+        found = Inputs(
+            None, None, None, fused_pull_back(inputs.M, reg, outputs.plan, bar, ctx.n_threads)
+        )
     else:
         found = Inputs(*_derivatives(ctx, inputs, outputs).pull_back(bar, wanted))
     return Inputs(
         *(
-            x_bar.to(x.dtype).reshape(x.shape) if need and x_bar is not None and x.numel() else None
+            _like(x, x_bar) if need and x_bar is not None and x.numel() else None
             for x, x_bar, need in zip(inputs, found, needed, strict=True)
         )
     )
+
+
+def _like(x: torch.Tensor, x_bar: torch.Tensor) -> torch.Tensor:
+    """A cotangent in its input's shape and dtype. An input that a batch shares gets the sum."""
+    if x_bar.shape != x.shape:
+        x_bar = x_bar.reshape(x.shape) if x_bar.numel() == x.numel() else x_bar.sum(0)
+    return x_bar.to(x.dtype)
 
 
 def _unpacked(saved: Sequence[Any]) -> tuple[Inputs, Outputs]:

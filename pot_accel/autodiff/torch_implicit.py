@@ -4,7 +4,6 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
@@ -75,15 +74,14 @@ def _outer_sum(x: Tensor, y: Tensor) -> Tensor:
 
 @eager
 def _solve_each(compiled: bool, n_threads: int, P: Tensor, p: Tensor, q: Tensor) -> Any:
-    kind, x, y = ArrayKind(P), p.new_empty(p.shape), q.new_empty(q.shape)
-    xp = kind.ops(compiled)
+    kind = ArrayKind.of(P)
+    xp, system = kind.ops(compiled), [P.reshape(-1, *P.shape[-2:])]
+    system += (v.reshape(-1, v.shape[-1]) for v in (p, q))
     with kind.plain_arithmetic(), threads.limited(n_threads):
-        for k in np.ndindex(*P.shape[:-2]):
-            system = P[k], p[k], q[k]
-            if xp.on_host:
-                system = to_host("P", P[k]), *(xp.asarray(to_host("p", v[k])) for v in (p, q))
-            x[k], y[k] = map(kind.convert, implicit.solve_for_matrix(xp, *system))
-    return x, y
+        if xp.on_host:
+            system = [to_host("P", system[0]), *(xp.asarray(to_host("p", v)) for v in system[1:])]
+        x, y = implicit.solve_for_matrices(xp, *system)
+    return kind.convert(x.reshape(p.shape)), kind.convert(y.reshape(q.shape))
 
 
 _library = torch.library.Library("pot_accel", "FRAGMENT")

@@ -15,8 +15,9 @@ from ..arrays.ops import HOST
 from ..geometry import PointCloud
 from ..linalg import implicit
 from ..plans.lazy import LazyPlan
+from ..tasks.inputs import Inputs
+from ..tasks.task import Task
 from .rules import Block, Derivatives, Outputs, Variables
-from .task import Inputs, Task
 
 
 def lazy_cotangents(

@@ -17,9 +17,19 @@ _FAST_MATH = {"reassoc", "contract", "nsz"}
 
 def jit(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile on first call, without the GIL, and keep the code on disk where possible."""
-    compiled = numba.njit(nogil=True, fastmath=_FAST_MATH, error_model="numpy")(function)
+    compiled = _compile(function)
     if ENABLED:
         # It raises if neither the package nor the home directory is writable.
         with contextlib.suppress(RuntimeError, OSError):
             compiled._cache = SourceCache(function)
     return compiled
+
+
+def inner(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The same for a function that only compiled code calls, which is quicker to compile."""
+    return _compile(function, no_cpython_wrapper=True)
+
+
+def _compile(function: Callable[..., Any], **options: bool) -> Any:
+    options.update(nogil=True, no_cfunc_wrapper=True)
+    return numba.njit(fastmath=_FAST_MATH, error_model="numpy", **options)(function)

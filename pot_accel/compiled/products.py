@@ -57,23 +57,6 @@ def dense(
 
 
 @jit
-def stacked(
-    corners: np.ndarray,
-    values: np.ndarray,
-    x: np.ndarray,
-    w: np.ndarray,
-    power: float,
-    s: np.ndarray,
-    t: np.ndarray,
-) -> None:
-    """The fused product with diagonal blocks, each from a row, column and entry in ``corners``."""
-    for k in range(len(corners) - 1):
-        i, j = slice(corners[k, 0], corners[k + 1, 0]), slice(corners[k, 1], corners[k + 1, 1])
-        K = values[corners[k, 2] : corners[k + 1, 2]].reshape((len(w[i]), len(x[j])))
-        dense(K, x[j], w[i], power, s[i], t[j])
-
-
-@jit
 def sparse(
     indptr: np.ndarray,
     indices: np.ndarray,

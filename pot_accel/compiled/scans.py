@@ -112,11 +112,12 @@ def measure(
     plan: np.ndarray,
     rows: np.ndarray,
     columns: np.ndarray,
+    single: bool,
 ) -> float:
     """Write the plan ``exp(logit + f + df + dg)`` and its sums, and return its linear cost.
 
-    The sums are those of the entries as ``plan`` rounds them. A ``plan`` of one row is overwritten
-    by each row in turn.
+    The sums are those of the entries as ``plan`` rounds them, or as float32 does if ``single``. A
+    ``plan`` of one row is overwritten by each row in turn.
     """
     scratch, logs, linear = np.empty(len(g)), np.empty(len(g)), 0.0
     for i in range(len(f)):
@@ -126,7 +127,7 @@ def measure(
             logs[j] = plus(fused(costs[j], -gamma, g[j]), anchor) + dg[j]
         exponentiate(logs, -offset, logs)
         for j in range(len(g)):
-            row[j] = logs[j]
+            row[j] = np.float32(logs[j]) if single else logs[j]
             entry = np.float64(row[j])
             mass += entry
             columns[j] += entry

@@ -8,10 +8,9 @@ import numpy as np
 
 from ..arrays.blocks import ALL, Index, row_blocks, spread_out
 from ..arrays.ops import HOST, Array, Ops
+from ..compiled.spread import SAMPLE_SIDE
 from ..guards.errors import InputError
 from ..kernels.storage import Anchor, Potentials, Storage
-
-_SAMPLE_SIDE = 32  # rows and columns enough to judge the scale of a cost
 
 
 class Measurement(NamedTuple):
@@ -71,7 +70,7 @@ class Cost(ABC):
 
     def sample(self) -> np.ndarray:
         """A few rows and columns, to judge the scale of the costs by."""
-        rows, columns = (spread_out(size, _SAMPLE_SIDE) for size in self.shape)
+        rows, columns = (spread_out(size, SAMPLE_SIDE) for size in self.shape)
         return self.xp.to_numpy(self.block(rows, columns))
 
     def widest_row(self) -> float:

@@ -77,7 +77,9 @@ class TiledCost(Cost):
             for i, j, source in self.tiles(part, anchor):
                 sums = columns if j is ALL else np.zeros(len(j))
                 out = np.empty((1, len(sums))) if plan is None else plan[i]
-                linear += scans.measure(source, gamma, f[i], g[j], df[i], dg[j], out, rows[i], sums)
+                linear += scans.measure(
+                    source, gamma, f[i], g[j], df[i], dg[j], out, rows[i], sums, False
+                )
                 if j is not ALL:
                     columns[j] += sums
             return columns, linear

@@ -6,30 +6,18 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..arrays.ops import Array
+from ..compiled import spread as compiled
 from ..costs.cost import Cost
 from .method import Method
 
 _FIRST_SHARPNESS = 64.0  # spread / reg at which a cold start still takes only a few sweeps
 _CLUSTERED = 600.0  # spread / reg from which a plan splits into nearly disconnected clusters
 _LONG_WAY = 8.0  # a fall in reg by this factor turns an error of a few nats into too many
-_TIE = 1e-6  # a difference below this share of its terms may be float32's rounding of a tie
-_HUGE = 1e5  # reduced costs this many times their lowest decile stand for forbidden pairs
-_SPREAD_PER_MEAN = 3.0  # the spread is this times the mean reduced cost, which outliers move little
 
 
 def spread(cost: Cost) -> float:
     """The scale of the costs, without the row and column offsets that leave the plan unchanged."""
-    sample = np.asarray(cost.sample(), dtype=np.float64)
-    rows = sample - np.fmin.reduce(sample, 1)[:, None]
-    reduced = rows - np.fmin.reduce(rows, 0)
-    # Where costs tie, the subtractions leave rounding errors in place of zeros.
-    positive = np.sort(reduced[reduced > _TIE * abs(rows)])
-    if not len(positive):  # The sample is all offsets, but a few outliers may break the pattern.
-        return float(rows[rows < math.inf].max(initial=0))
-    # Huge costs stand for forbidden pairs, and say nothing of the rest.
-    ordinary = int(positive.searchsorted(_HUGE * positive[len(positive) // 10]))
-    zeros = int(np.count_nonzero(sample < math.inf)) - len(positive)
-    return _SPREAD_PER_MEAN * float(positive[:ordinary].sum()) / max(ordinary + zeros, 1)
+    return float(compiled.spread(np.array(cost.sample(), dtype=np.float64, order="C")))
 
 
 def first_reg(method: Method, scale: float) -> float:

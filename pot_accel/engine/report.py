@@ -6,6 +6,7 @@ from typing import Any
 from ..guards.errors import ConvergenceWarning, warn
 from ..plans.solution import Solution
 from .loop import Run, Stop
+from .settings import Settings
 
 _POTS_WARNING = (
     "Sinkhorn did not converge. You might want to increase the number of iterations `numItermax` "
@@ -15,13 +16,11 @@ _POTS_WARNING = (
 
 def report(run: Run, solution: Solution, name: str) -> dict[str, Any]:
     """The fields of a result that are not arrays. Warns if the solve did not converge."""
-    status, n_sweeps = "Converged", run.counts["n_sweeps"]
+    status, n_sweeps, problem = "Converged", run.counts["n_sweeps"], run.problem
     if solution.shortfall:
-        start, advice = f"Sinkhorn did not converge: method {name!r}", _advice(run)
-        status = f"{start} {solution.shortfall}. {advice}"
-        if run.settings.warn and not _is_silenced(run.settings.warning_source):
-            missed = "marginal error" if run.problem.reg else "relative gap"
-            warn(f"{start} reached a {missed} above its tolerance. {advice}", ConvergenceWarning)
+        status = fail(
+            name, solution.shortfall, run.stop, run.settings, bool(problem.reg), problem.forbids
+        )
     log = {
         "method": name,
         "err": [*run.errors[:-1], solution.error],
@@ -39,6 +38,30 @@ def report(run: Run, solution: Solution, name: str) -> dict[str, Any]:
         "status": status,
         "log": log,
     }
+
+
+def fail(
+    name: str,
+    shortfall: str,
+    stop: Stop,
+    settings: Settings,
+    regularised: bool = True,
+    forbids: bool = False,
+) -> str:
+    """Warn that a solve did not converge, and return its status, which has the figures too."""
+    start, advice = (
+        f"Sinkhorn did not converge: method {name!r}",
+        _advice(stop, regularised, forbids),
+    )
+    missed = "marginal error" if regularised else "relative gap"
+    warn_unless_silenced(f"{start} reached a {missed} above its tolerance. {advice}", settings)
+    return f"{start} {shortfall}. {advice}"
+
+
+def warn_unless_silenced(message: str, settings: Settings) -> None:
+    """Give a warning of non-convergence, unless the caller has asked for none."""
+    if settings.warn and not _is_silenced(settings.warning_source):
+        warn(message, ConvergenceWarning)
 
 
 def _is_silenced(module: str | None) -> bool:
@@ -59,16 +82,16 @@ def _is_silenced(module: str | None) -> bool:
     return False
 
 
-def _advice(run: Run) -> str:
-    if run.stop is Stop.CALLBACK:
+def _advice(stop: Stop, regularised: bool, forbids: bool) -> str:
+    if stop is Stop.CALLBACK:
         return "The callback stopped it."
-    if run.stop is Stop.BUDGET:
+    if stop is Stop.BUDGET:
         advice = "It used all its iterations: raise `numItermax` (`max_iter`)."
-    elif run.stop is Stop.DIVERGED:
+    elif stop is Stop.DIVERGED:
         advice = "The iterates diverged: turn the method's `safeguard` on."
     else:
-        looser = "`stopThr` (`tol`) or `reg`" if run.problem.reg else "`rtol`"
+        looser = "`stopThr` (`tol`) or `reg`" if regularised else "`rtol`"
         advice = f"The error stopped falling: try method='newton', float64, or a larger {looser}."
-    if run.problem.forbids:
+    if forbids:
         advice += " A likely cause is that the forbidden pairs make the problem infeasible."
     return advice

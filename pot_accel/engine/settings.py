@@ -4,8 +4,10 @@ import dataclasses
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from ..guards import checks
 from ..guards.errors import InputTypeError
@@ -34,7 +36,6 @@ class Settings:
 
     tol: float = 1e-9
     max_iter: int | None = None
-    init: Any = None
     callback: Callable[[Progress], Any] | None = None
     progress: bool = False
     verbose: bool = False
@@ -71,6 +72,7 @@ class Settings:
             raise InputTypeError(f"`callback` must be callable, got {self.callback!r}.")
 
 
+_PLAIN = {bool, int, float, str, type(None), np.float64}
 _NOT_OPTIONS = {"absolute_tol", "rows_first", "least_dtype", "warning_source"}
 
 
@@ -82,11 +84,27 @@ def _fields(cls: type) -> frozenset[str]:
 
 def option_names(method: str) -> frozenset[str]:
     """Every option that goes with this method."""
-    return _fields(Settings) | _fields(lookup(method))
+    return _fields(Settings) | _fields(lookup(method)) | {"init"}
 
 
 def configure(method: str, options: dict[str, Any], **conventions: Any) -> tuple[Method, Settings]:
     """Check the options, and divide them between the method and the solve."""
+    if all(type(value) in _PLAIN for value in options.values()):  # Loops repeat their options.
+        typed = tuple([(name, type(value), value) for name, value in options.items()])
+        return _configure_once(method, lookup(method), typed, tuple(conventions.items()))
+    return _configure(method, options, conventions)
+
+
+@lru_cache(maxsize=256)
+def _configure_once(
+    method: str, _class: type, options: Any, conventions: Any
+) -> tuple[Method, Settings]:
+    return _configure(method, {name: value for name, _, value in options}, dict(conventions))
+
+
+def _configure(
+    method: str, options: dict[str, Any], conventions: dict[str, Any]
+) -> tuple[Method, Settings]:
     known, general = option_names(method), _fields(Settings)
     for name in options:
         if name not in known:
@@ -94,7 +112,13 @@ def configure(method: str, options: dict[str, Any], **conventions: Any) -> tuple
                 f"Method {method!r} has no option `{name}`.{checks.suggestion(name, known)}"
             )
     return (
-        lookup(method)(**{name: value for name, value in options.items() if name not in general}),
+        lookup(method)(
+            **{
+                name: value
+                for name, value in options.items()
+                if name not in general and name != "init"
+            }
+        ),
         Settings(
             **{name: value for name, value in options.items() if name in general}, **conventions
         ),

@@ -36,8 +36,12 @@ def solve_regularised(run: Run) -> Solution:
         solution = no_worse_than_sinkhorn(run, solution)
     if solution.error <= tol:
         return solution
-    shortfall = f"reached a marginal error of {solution.error:.2g}, not {tol:.2g}"
-    return solution._replace(shortfall=shortfall)
+    return solution._replace(shortfall=shortfall(solution.error, tol))
+
+
+def shortfall(error: float, tol: float) -> str:
+    """How a status tells of a missed tolerance."""
+    return f"reached a marginal error of {error:.2g}, not {tol:.2g}"
 
 
 def _best_start(run: Run, reg: float, tol: float) -> Solution:

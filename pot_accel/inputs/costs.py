@@ -33,7 +33,7 @@ def flat_weights(cost: Any, weights: Any) -> Any:
 
 def is_matrix(cost: Any) -> bool:
     """Whether the cost is a dense matrix in this process."""
-    return not (
+    return type(cost) is np.ndarray or not (
         isinstance(cost, PointCloud | Grid) or scipy.sparse.issparse(cost) or _is_dask(cost)
     )
 

@@ -48,13 +48,21 @@ class Marginal(NamedTuple):
         return scatter(values, self.support, self.size, fill)
 
 
+def mass_slack(a: Any, b: Any) -> float:
+    """The relative difference of masses that is put down to rounding."""
+    return max(
+        [
+            _COARSE_SLACK.get(dtype_name(w), MASS_SLACK) if hasattr(w, "dtype") else MASS_SLACK
+            for w in (a, b)
+        ]
+    )
+
+
 def balanced_weights(
     a: Any, b: Any, shape: tuple[int, ...]
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """Both weights in float64 and of mass one, and the mass that they had."""
-    slack = max(
-        _COARSE_SLACK.get(dtype_name(w) if hasattr(w, "dtype") else "", MASS_SLACK) for w in (a, b)
-    )
+    slack = mass_slack(a, b)
     (a, mass), (b, other) = checked_weights("a", a, shape, 0), checked_weights("b", b, shape, 1)
     if abs(mass - other) > slack * mass:
         raise InputError(
@@ -66,6 +74,8 @@ def balanced_weights(
 
 def regularisation(value: Any) -> float:
     """``reg`` as a number."""
+    if type(value) is float and 1e-300 < value < math.inf:
+        return value
     if value is None or isinstance(value, str):
         raise InputTypeError(f"`reg` must be a number, got {value!r}.")
     array = to_host("reg", value)

@@ -11,6 +11,7 @@ from collections import Counter
 import numpy as np
 
 from ..arrays.ops import Array, Ops
+from ..compiled import adjoint, threads
 from ..guards.errors import ConvergenceWarning, warn
 from ..kernels.choice import store_plan
 from ..kernels.device import DeviceStorage
@@ -21,11 +22,32 @@ from .solver import HessianSolver
 
 _RTOL = 1e-11  # the relative residual, so that derivatives are as good as a plan at the default tol
 _ROUNDINGS = 100  # the smallest residual, in rounding errors of the working precision
+_SMALL = 2**18  # entries: for larger plans, threads and truncation matter more than Python's time
+_WORK_PER_ENTRY = 20  # the multiplications of a compiled solve, by which its threads are chosen
 _MAX_ITER = 10_000  # CG iterations: far more than Newton's own steps need at the same plan
 _DEPTH = 32.0  # nats: entries this far below their row's and column's sums do not affect _RTOL
 
 
-def solve_for_matrix(xp: Ops, P: Array, p: Array, q: Array) -> tuple[Array, Array]:
+def solve_for_matrices(xp: Ops, P: Array, p: Array, q: Array) -> tuple[Array, Array]:
+    """Solve for a stack of plans: the small ones in compiled code, and the rest in turn."""
+    x, y, solved = p * 1, q * 1, np.zeros(len(P), bool)
+    if xp.on_host and math.prod(P.shape[1:]) <= _SMALL:
+        # A float32 plan has no more digits to give.
+        P, rtol = (
+            np.require(P, requirements=["C", "W"]),
+            max(_RTOL, float(np.finfo(P.dtype).eps) / 10),
+        )
+        x, y = np.ascontiguousarray(x), np.ascontiguousarray(y)
+        threads.run(
+            lambda k: adjoint.solve_each(P[k], x[k], y[k], rtol, solved[k]),
+            threads.split(len(P), threads.shares(_WORK_PER_ENTRY * P.size)),
+        )
+    for k in np.flatnonzero(~solved).tolist():
+        x[k], y[k] = _solve_for_matrix(xp, P[k], p[k], q[k])
+    return x, y
+
+
+def _solve_for_matrix(xp: Ops, P: Array, p: Array, q: Array) -> tuple[Array, Array]:
     """Solve for a plan that is a matrix. Empty rows and columns get zeros."""
     rows, columns = (xp.to_numpy(xp.sum(P, axis)) for axis in (1, 0))
     i, j = (np.flatnonzero(sums > xp.tiny / xp.eps) for sums in (rows, columns))

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..arrays.ops import Array, Ops
+from ..compiled.stage import DIRECT_COLUMNS
 from ..kernels.kernel import Plan
 from ..kernels.truncated import ENTRY_WORK
 from . import preconditioners
@@ -20,7 +21,6 @@ _BUILDERS: dict[str, Callable[[Hessian], Operator]] = {
 }
 PRECONDITIONERS = ("auto", *_BUILDERS)
 
-DIRECT_COLUMNS = 200  # beyond this a dense factor takes longer than an approximate one
 _COLUMNS_PER_PRODUCT = 4  # a dense factor costs about one product for this many columns
 _CALL_WORK = 60_000  # dense entries whose product takes as long as Python's share of an iteration
 _PASSES = 5  # CG iterations that take as long as sampling the graph for an approximate factor

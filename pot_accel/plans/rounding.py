@@ -40,7 +40,7 @@ def round_plan(plan: Any, a: Any = None, b: Any = None) -> Array:
     array([[0.5, 0. ],
            [0. , 0.5]])
     """
-    kind = ArrayKind(plan, a, b)
+    kind = ArrayKind.of(plan, a, b)
     xp = kind.ops(compiled=True)
     with kind.plain_arithmetic():
         P = xp.asarray(plan if kind.on_device and kind.owns(plan) else to_host("plan", plan))

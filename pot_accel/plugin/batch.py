@@ -3,12 +3,12 @@
 import math
 from typing import Any
 
+import numpy as np
 from ot.utils import OTResult
 
 from ..arrays.ops import backend_of
-from ..guards.errors import ConvergenceWarning, InputError, warn
+from ..guards.errors import InputError
 from .conventions import Conventions, is_unregularised
-from .joint import solve_together
 from .logs import scalings
 from .routing import Route, Standing, follow, route_for
 from .seams import Call
@@ -41,13 +41,14 @@ def _solve(call: Call, route: Route) -> OTResult:
         raise InputError(
             f"`M` must be an array of shape (batch, n, m), got {getattr(M, 'shape', type(M))}."
         )
+    a, b = (np.asarray(w) if isinstance(w, list | tuple) else w for w in (a, b))
     for name, weights in (("a", a), ("b", b)):
-        if weights is not None and len(weights) != len(M):
+        if weights is not None and (len(weights.shape), len(weights)) != (2, len(M)):
             raise InputError(
-                f"`{name}` must have one row for each of the {len(M)} problems, got {len(weights)}."
+                f"`{name}` must have one row for each of the {len(M)} problems, "
+                f"got shape {tuple(weights.shape)}."
             )
     options = {
-        "warn": False,
         "rtol" if is_unregularised(call["reg"]) else "tol": call["tol"],
         "max_iter": call["max_iter"],
     }
@@ -56,49 +57,23 @@ def _solve(call: Call, route: Route) -> OTResult:
     starts = [backend_of(M).ones((0,))] if in_scalings else []
     reg = 0 if call["reg"] is None else call["reg"]
     conventions = Conventions(route, reg, M, a, b, *starts, tol_given="tol" in call.given)
-    problems = [*zip(*([None] * len(M) if x is None else x for x in (M, a, b)), strict=True)]
-    found = solve_together(route, problems, reg, options, conventions.rules | {"rows_first": True})
-    results = [
-        as_pots_result(call, result, u, v, conventions)
-        for result, (_, u, v) in zip(found, problems, strict=True)
-    ]
-
-    failed = [k for k, result in enumerate(results) if result.status.startswith("Sinkhorn")]
-    status = results[0].status
-    if failed:
-        status = results[failed[0]].status
-        status += f" This is problem {failed[0]}; {len(failed)} of {len(M)} failed."
-        if "warn" not in route.options:
-            warn(
-                f"Sinkhorn did not converge: method {route.method!r} missed its tolerance on some "
-                "problems of the batch. The result's `status` says why.",
-                ConvergenceWarning,
-            )
-    nx = backend_of(results[0].plan)
-    plan, f, g, value, linear = (
-        nx.stack([getattr(result, name) for result in results])
-        for name in ("plan", "potential_a", "potential_b", "value", "value_linear")
-    )
+    rules = conventions.rules | {"rows_first": True, "count": len(M)}
+    result = as_pots_result(call, route.solve(M, a, b, reg, options, **rules), a, b, conventions)
+    nx, plan, linear = backend_of(result.plan), result.plan, result.value_linear
     if call["grad"] == "envelope" and nx.__name__ != "numpy":  # POT's gradient here is the plan.
         linear = conventions.cast(nx.sum(plan * nx.where(plan > 0, M, plan), axis=(1, 2)))
-    if in_scalings:
-        f, g = scalings(f, g)
-    known = isinstance(results[0].n_iter, int)  # Under `jax.jit` it is traced.
+    f, g = scalings(*result.potentials) if in_scalings else result.potentials
     log = {
-        "n_iter": conventions.count(
-            max(result.n_iter for result in results), not failed, call["max_iter"] or math.inf
-        )
-        if known
-        else None,
+        "n_iter": conventions.count(result.n_iter, result.converged, call["max_iter"] or math.inf),
         "method": route.method,
-        "converged": [result.converged for result in results],
+        "converged": result.log["each_converged"],
     }
     return OTResult(
         potentials=(f, g),
-        value=value,
+        value=result.value,
         value_linear=linear,
         plan=plan,
         log=log,
-        status=status,
+        status=result.status,
         backend=nx,
     )

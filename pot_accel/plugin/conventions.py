@@ -56,7 +56,7 @@ def is_unregularised(reg: Any) -> bool:
 
 def _promoted(reg: Any, arrays: tuple[Any, ...]) -> str | None:
     """The dtype of ``arrays[0] / reg`` combined with the other arrays, by their backend's rules."""
-    typed = [x for x in arrays if hasattr(x, "dtype") and hasattr(x, "reshape")]
+    typed = [x for x in arrays if hasattr(x, "dtype") and not hasattr(x, "to_numpy")]
     for x in typed:
         if isinstance(x, np.ndarray) and type(x) not in (np.ndarray, np.memmap, np.matrix):
             raise Unsupported(f"POT would keep the type {type(x).__name__} of an argument.")
@@ -77,10 +77,7 @@ def _promoted(reg: Any, arrays: tuple[Any, ...]) -> str | None:
 
 
 def _empty_like(array: Array) -> Array:
-    if backend_of(array).__name__ == "torch":
-        return array.new_zeros(0)
-    return (
-        array[(slice(0),) * array.ndim].ravel()[:0]
-        if type(array) is not np.matrix
-        else array.A1[:0]
-    )
+    nx = backend_of(array)
+    if nx.__name__ == "jax":  # POT's zeros asks for the device, which a tracer has not.
+        return array.ravel()[:0]
+    return nx.zeros((0,), type_as=array)

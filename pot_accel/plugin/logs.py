@@ -12,12 +12,12 @@ from .conventions import Conventions
 
 Log = dict[str, Any]
 
-_SCALINGS = ("u", "v", "log_u", "log_v")
-
 
 def log_of(result: Result, conventions: Conventions, limit: float) -> Log:
     """The one log that serves all of POT's callers. ``limit`` is theirs on the iterations."""
     f, g = _centred(*result.potentials)
+    if len(f.shape) == 2:  # For a 2-D `b`, POT has a column for each problem.
+        f, g = f.T, g.T
     u, v, f, g = map(conventions.cast, (*_exponentials(f, g), f, g))
     log = result.log | {"u": u, "v": v, "log_u": f, "log_v": g, "warmstart": (f, g)}
     if conventions.as_pot and isinstance(result.error, float):  # POT's are absolute, and arrays.
@@ -29,18 +29,6 @@ def log_of(result: Result, conventions: Conventions, limit: float) -> Log:
         "converged": result.converged,
         "status": result.status,
     }
-
-
-def merged(logs: list[Log]) -> Log:
-    """For a 2-D ``b``: the longest log, with the scalings of all columns and the worst status."""
-    log, nx = dict(max(logs, key=lambda log: len(log["err"]))), backend_of(logs[0]["u"])
-    log.update({key: nx.stack([each[key] for each in logs], 1) for key in _SCALINGS})
-    log["warmstart"] = log["log_u"], log["log_v"]
-    for each in logs:
-        log["converged"] = log["converged"] & each["converged"]
-        if each["status"] != "Converged":
-            log.update(status=each["status"], niter=each["niter"])
-    return log
 
 
 def in_cost_units(log: Log, reg: Any, conventions: Conventions) -> Log:

@@ -7,11 +7,10 @@ from contextvars import ContextVar
 from typing import Any, NamedTuple
 
 from .. import autodiff
-from ..autodiff.task import Task
 from ..engine.registry import is_registered
-from ..engine.settings import configure
 from ..guards.errors import CompilerDisabled, Rejected, Unsupported, warn
 from ..result import Result
+from ..tasks.task import Task
 from .seams import Call
 
 logger = logging.getLogger("pot_accel")
@@ -34,17 +33,11 @@ class Route(NamedTuple):
     named: bool
     """Whether the caller asked for it by name. If not, we answer as POT does or not at all."""
 
-    def task(
-        self, cost: Any, a: Any, b: Any, reg: Any, options: dict[str, Any], **rules: Any
-    ) -> Task:
-        """A solve by this route. ``rules`` are those fields of `Settings` that are not options."""
-        configured = configure(self.method, options | self.options, **rules)
-        return Task(cost, a, b, reg, self.method, *configured)
-
     def solve(
         self, cost: Any, a: Any, b: Any, reg: Any, options: dict[str, Any], **rules: Any
     ) -> Result:
-        return autodiff.solve(self.task(cost, a, b, reg, options, **rules))
+        """A solve by this route. ``rules`` are the keywords of `Task`."""
+        return autodiff.solve(Task(cost, a, b, reg, self.method, options | self.options, **rules))
 
 
 class Standing:

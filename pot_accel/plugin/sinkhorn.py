@@ -1,20 +1,19 @@
 """``ot.sinkhorn``, ``ot.sinkhorn2`` and the functions behind them."""
 
 import math
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from ..arrays.ops import backend_of
 from ..engine.registry import POT_METHODS, methods
 from ..engine.settings import Settings, option_names
 from ..guards import checks
 from ..guards.errors import InputError, InputTypeError, warn
+from ..inputs.costs import is_matrix
 from ..result import Result
+from ..tasks.batch import stack
 from . import logs
 from .conventions import Conventions, is_unregularised
-from .joint import solve_together
 from .routing import Route, follow, route_for
 from .seams import Call
 
@@ -112,15 +111,12 @@ def _solve(call: Call, route: Route) -> Any:
         b = np.asarray(b) if np.ndim(b) == 2 else b
 
     if len(getattr(b, "shape", ())) != 2 or (isinstance(b, np.matrix) and len(b) == 1):
-        result = route.solve(M, a, b, reg, options, **conventions.rules)
-        answer = result.value_linear if call.name == "sinkhorn2" else result.plan
-        log = logs.log_of(result, conventions, limit) if call["log"] else None
+        wants_plan = call.name != "sinkhorn2"
+        result = route.solve(M, a, b, reg, options, wants_plan=wants_plan, **conventions.rules)
     else:
-        costs, each = [], []
-        for result in _solve_columns(route, M, a, b, reg, options, conventions):
-            costs.append(result.value_linear)  # One plan at a time is in memory.
-            each += [logs.log_of(result, conventions, limit)] if call["log"] else []
-        answer, log = backend_of(costs[0]).stack(costs), logs.merged(each) if each else None
+        wants_plan, result = False, _solve_columns(route, M, a, b, reg, options, conventions)
+    answer = result.plan if wants_plan else result.value_linear
+    log = logs.log_of(result, conventions, limit) if call["log"] else None
     if log is None:
         return conventions.cast(answer)
     return conventions.cast(answer), logs.in_cost_units(
@@ -151,24 +147,31 @@ def _solve_columns(
     reg: Any,
     options: dict[str, Any],
     conventions: Conventions,
-) -> Iterator[Result]:
+) -> Result:
     """One problem for each column of ``b``."""
     if not (count := b.shape[1]):
         raise InputError(f"`b` must have at least one column, got shape {tuple(b.shape)}.")
     init, rules = options.pop("init", None), conventions.rules
     if rules["absolute_tol"] and isinstance(tol := options.get("tol", Settings.tol), float):
         options["tol"] = tol / math.sqrt(count)  # POT's bounds the error of all columns together.
-    problems = [(M, a, b[:, k]) for k in range(count)]
-    if init is None:
-        return solve_together(route, problems, reg, options, rules)
-    return (
-        route.solve(*problem, reg, options | {"init": _column_init(init, k)}, **rules)
-        for k, problem in enumerate(problems)
+    rules = rules | {"wants_plan": False}
+    columns = np.asarray(b).T if isinstance(b, np.matrix) else b.T
+    if is_matrix(M) and (init is None or len(init) == len(_arrays_in(init)) == 2):
+        options["init"] = init and tuple(x.T if len(x.shape) == 2 else x for x in init)
+        return route.solve(M, a, columns, reg, options, count=count, **rules)
+    each = [
+        route.solve(M, a, column, reg, options | {"init": _column_init(init, k)}, **rules)
+        for k, column in enumerate(columns)
+    ]
+    return stack(
+        [result._amended(plan=None) for result in each], route.method, Settings(warn=False)
     )
 
 
 def _column_init(init: Any, k: int) -> Any:
     """A column's warm start, from a pair of vectors, a pair of matrices or a list of pairs."""
+    if init is None:
+        return None
     if init[0] is None or (isinstance(init[0], tuple | list) and np.ndim(init[0][0])):
         return init[k]
     return tuple(x[:, k] if len(getattr(x, "shape", ())) == 2 else x for x in init)

@@ -1,10 +1,12 @@
 """``ot.solve`` and ``ot.solve_sample``: the meaning of their arguments and of their results."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 import ot
 
+from ..arrays.kind import ArrayKind
 from ..arrays.ops import Array, backend_of
 from ..autodiff.rules import Outputs
 from ..guards import checks
@@ -60,7 +62,7 @@ def as_pots_result(call: Call, result: Result, a: Any, b: Any, conventions: Conv
     nx, outputs = backend_of(result.value), Outputs.of(result)
     if not is_unregularised(reg) and call["reg_type"].lower() == "entropy":
         # KL(P | a x b) is <P, log P> less <a, log a> and <b, log b>.
-        negentropy = sum(map(_negentropy, (a, b), result.potentials))
+        negentropy = sum(map(partial(_negentropy, result._kind), (a, b), result.potentials))
         outputs = outputs._replace(value=outputs.value + reg * negentropy)
     if grad in ("envelope", "detach"):
         detached = Outputs(*(None if x is None else nx.detach(x) for x in outputs))
@@ -68,13 +70,13 @@ def as_pots_result(call: Call, result: Result, a: Any, b: Any, conventions: Conv
     return Outputs(*map(conventions.cast, outputs)).into(result)
 
 
-def _negentropy(weights: Any, potential: Array) -> Array:
+def _negentropy(kind: ArrayKind, weights: Any, potential: Array) -> Array:
     if weights is None or not len(weights):
-        return -float(np.log(len(potential)))
+        return -float(np.log(potential.shape[-1]))
     nx = backend_of(weights)
     weights = np.asarray(weights, dtype=np.float64) if nx.__name__ == "numpy" else weights
-    total = nx.sum(weights * nx.log(weights + 1.0 * (weights == 0)))
-    return float(total) if nx.__name__ == "numpy" else total
+    total = nx.sum(weights * nx.log(weights + 1.0 * (weights == 0)), -1)
+    return kind.convert(total)
 
 
 def _options(call: Call, route: Route) -> dict[str, Any]:

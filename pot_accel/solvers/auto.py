@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
+from ..compiled.stage import DIRECT_COLUMNS
 from ..engine.method import Context, Method
 from ..engine.objective import Objective, Point
-from ..linalg.solver import DIRECT_COLUMNS
 from .newton import Newton
 from .rna import Rna
 

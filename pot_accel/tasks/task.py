@@ -1,18 +1,18 @@
 """One call of `solve`, in a form that a framework can run again on other arrays."""
 
 import dataclasses
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import closing, contextmanager
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
 from ..arrays.kind import ArrayKind
 from ..compiled import threads
 from ..engine.loop import Run
-from ..engine.method import Method
 from ..engine.monitor import Monitor
 from ..engine.problem import Problem
 from ..engine.report import report
-from ..engine.settings import Settings
+from ..engine.settings import Settings, configure
 from ..geometry import Grid, PointCloud
 from ..guards.errors import InputTypeError
 from ..inputs.costs import flat_weights, make_cost
@@ -21,46 +21,47 @@ from ..plans.lazy import LazyPlan
 from ..problems.entropic import Entropic
 from ..problems.exact import Exact
 from ..result import Result
-
-
-class Inputs(NamedTuple):
-    """The arguments of a solve that may be arrays of a framework."""
-
-    a: Any
-    b: Any
-    reg: Any
-    M: Any = None
-    X: Any = None
-    Y: Any = None
-    log_u: Any = None
-    """With ``log_v``, the warm start."""
-    log_v: Any = None
-
-    def overlaid(self, others: Iterable[Any]) -> "Inputs":
-        """These inputs, each replaced by the one among ``others`` unless that is None."""
-        return Inputs(*(own if x is None else x for own, x in zip(self, others, strict=True)))
+from . import batch, small
+from .inputs import Inputs
 
 
 class Task:
-    """A cost, weights and ``reg`` as the caller gave them, with a configured method."""
+    """A cost, weights and ``reg`` as the caller gave them, with a configured method.
+
+    With a ``count`` it is a batch of that many problems, whose matrices, weights and warm starts
+    have a leading axis unless all share them.
+    """
 
     def __init__(
-        self, cost: Any, a: Any, b: Any, reg: Any, name: str, method: Method, settings: Settings
+        self,
+        cost: Any,
+        a: Any,
+        b: Any,
+        reg: Any,
+        method: str,
+        options: dict[str, Any],
+        *,
+        count: int | None = None,
+        wants_plan: bool = True,
+        **conventions: Any,
     ) -> None:
-        self.name, self.method, self.settings = name.lower(), method, settings
+        init = options.get("init")
+        self.method, self.settings = configure(method, options | {"init": None}, **conventions)
+        self.name, self.count, self.wants_plan = method.lower(), count, wants_plan
         self.geometry = cost if isinstance(cost, PointCloud | Grid) else None
         arrays = {} if self.geometry else {"M": cost}
         if isinstance(cost, PointCloud):
             arrays = {"X": cost.X, "Y": cost.Y}
-        self.kind = ArrayKind(*arrays.values(), a, b, scalar=reg, at_least=settings.least_dtype)
-        if settings.init is not None:
-            pair = getattr(settings.init, "potentials", settings.init)
+        self.kind = ArrayKind.of(
+            *arrays.values(), a, b, scalar=reg, at_least=self.settings.least_dtype
+        )
+        if init is not None:
+            pair = getattr(init, "potentials", init)
             if not hasattr(pair, "__len__") or len(pair) != 2 or any(x is None for x in pair):
                 raise InputTypeError(
                     "A warm start must be a result, or a pair of potentials (log_u, log_v)."
                 )
             arrays["log_u"], arrays["log_v"] = pair
-            self.settings = dataclasses.replace(settings, init=None)
         self.inputs = Inputs(flat_weights(cost, a), flat_weights(cost, b), reg, **arrays)
 
     @contextmanager
@@ -78,9 +79,24 @@ class Task:
         cost = make_cost(cost, self.kind, settings.compiled, settings.max_memory, settings.client)
         return (Entropic if reg else Exact)(cost, inputs.a, inputs.b, reg, self.kind.dtype)
 
-    def run(self, inputs: Inputs, kind: ArrayKind | None = None) -> Result:
+    def run(self, inputs: Inputs, kind: ArrayKind | None = None, keep_plan: bool = True) -> Result:
         """Solve, for arrays that stand in for `inputs`. The result has no derivatives."""
-        kind, settings = kind or self.kind, self.settings
+        kind, found = kind or self.kind, None
+        if self.geometry is None and not self.kind.on_device:
+            found = small.solve(
+                inputs, self.count, self.method, self.settings, kind.dtype, keep_plan
+            )
+        if self.count is not None:
+            quiet = dataclasses.replace(self.settings, warn=False)
+            solve_one = partial(self._run_engine, kind=kind, settings=quiet)
+            return batch.finish(
+                found, inputs, self.count, solve_one, kind, self.name, self.settings, keep_plan
+            )
+        if found and (result := found.result(kind, self.name, self.settings)):
+            return result
+        return self._run_engine(inputs, kind, self.settings)
+
+    def _run_engine(self, inputs: Inputs, kind: ArrayKind, settings: Settings) -> Result:
         with self.running(), closing(Monitor(settings)) as monitor:
             problem = self.problem(inputs)
             warm_start = None if inputs.log_v is None else (inputs.log_u, inputs.log_v)

@@ -1,0 +1,120 @@
+"""The result of a batch: what the compiled solver has found, and the rest from the engine."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..arrays.kind import ArrayKind, to_host
+from ..compiled import stage
+from ..compiled.small import Figures
+from ..engine.report import warn_unless_silenced
+from ..engine.settings import Settings
+from ..result import Result
+from .inputs import Inputs
+from .small import Found
+
+_AXES = Inputs(a=1, b=1, reg=None, M=2, log_u=1, log_v=1)  # of one problem's arrays
+_REPORTED = ("converged", "error", "n_iter", "n_sweeps", "lower_bound", "status", "log")
+
+
+def finish(
+    found: Found | None,
+    inputs: Inputs,
+    count: int,
+    solve_one: Callable[[Inputs], Result],
+    kind: ArrayKind,
+    name: str,
+    settings: Settings,
+    keep_plan: bool,
+) -> Result:
+    """One result whose arrays have a leading axis, with one warning if any problem failed.
+
+    Its report is that of the first problem that failed, or else of the one that took longest.
+    """
+    figures: Any = found and Figures(*found.figures.T)
+    rest = np.flatnonzero(figures.end == stage.UNFINISHED).tolist() if figures else range(count)
+    results = {}
+    for k in rest:
+        result = solve_one(
+            Inputs(*(_pick(x, axes, k) for x, axes in zip(inputs, _AXES, strict=True)))
+        )
+        results[k] = result if keep_plan else result._amended(plan=None)
+    if not (found and figures):
+        return stack(list(results.values()), name, settings)
+
+    arrays = [
+        found.plans if keep_plan else None,
+        found.f,
+        found.g,
+        figures.value.copy(),
+        figures.value_linear.copy(),
+    ]
+    converged, n_iter = figures.end == stage.CONVERGED, figures.n_iter.copy()
+    for k, result in results.items():
+        converged[k], n_iter[k] = result.converged, result.n_iter
+        for array, own in zip(arrays, _arrays(result), strict=True):
+            if array is not None:
+                array[k] = to_host("result", own)
+    if (k := _worst(converged, n_iter)) in results:
+        report = _report(results[k])
+    else:
+        quiet = dataclasses.replace(settings, warn=False)
+        report = found.report(k, Figures(*found.figures[k].tolist()), name, quiet)
+    converted = [None if x is None else kind.convert(x) for x in arrays]
+    return _summary(kind, converted, report, converged, n_iter, name, settings)
+
+
+def stack(results: list[Result], name: str, settings: Settings) -> Result:
+    """The same from the results of single problems."""
+    kind = results[0]._kind
+    arrays = [
+        None if x[0] is None else kind.nx.stack(x) for x in zip(*map(_arrays, results), strict=True)
+    ]
+    converged, n_iter = np.array([(x.converged, x.n_iter) for x in results]).T
+    report = _report(results[_worst(converged > 0, n_iter)])
+    return _summary(kind, arrays, report, converged > 0, n_iter, name, settings)
+
+
+def _pick(array: Any, axes: int | None, k: int) -> Any:
+    return (
+        array[k]
+        if axes and array is not None and len(getattr(array, "shape", ())) > axes
+        else array
+    )
+
+
+def _arrays(result: Result) -> list[Any]:
+    return [result._plan, *result.potentials, result.value, result.value_linear]
+
+
+def _report(result: Result) -> dict[str, Any]:
+    return {field: getattr(result, field) for field in _REPORTED} | {"mass": result._mass}
+
+
+def _worst(converged: np.ndarray, n_iter: np.ndarray) -> int:
+    return int(n_iter.argmax() if converged.all() else converged.argmin())
+
+
+def _summary(
+    kind: ArrayKind,
+    arrays: list[Any],
+    report: dict[str, Any],
+    converged: np.ndarray,
+    n_iter: np.ndarray,
+    name: str,
+    settings: Settings,
+) -> Result:
+    plan, f, g, value, linear = arrays
+    report["n_iter"], report["log"]["each_converged"] = int(n_iter.max()), converged.tolist()
+    if failures := len(converged) - int(converged.sum()):
+        report["status"] += (
+            f" This is problem {converged.argmin()}; {failures} of {len(converged)} failed."
+        )
+        warn_unless_silenced(
+            f"Sinkhorn did not converge: method {name!r} missed its tolerance on some problems of "
+            "a batch. The `status` says why.",
+            settings,
+        )
+    return Result(kind, plan, potentials=(f, g), value=value, value_linear=linear, **report)

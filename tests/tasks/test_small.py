@@ -1,0 +1,88 @@
+"""The compiled solver and the compiled backward pass agree with the general ones."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from support import assert_solves, benchmark, marginal_error, problem
+
+import pot_accel
+from pot_accel.problems.entropic import Entropic
+
+cases = benchmark("cases")
+GENERAL = {"callback": lambda progress: False}  # Only the general engine can call back.
+
+
+@pytest.fixture
+def no_engine(monkeypatch):
+    monkeypatch.delattr(Entropic, "objective")
+
+
+@given(
+    st.sampled_from(list(cases.FAMILIES)),
+    st.integers(0, 10**6),
+    st.sampled_from([1, 1e-5, 300]),
+    st.booleans(),
+    st.booleans(),
+)
+def test_both_paths_give_the_same_result(family, seed, mass, forbid, warm):
+    a, b, M, reg = cases.random_problem(family, seed, 60)
+    a, b, options = mass * a, mass * b, {"tol": 1e-12}
+    if forbid:
+        M[a.argmin(), b.argmin()] = np.inf
+    if warm:
+        options["init"] = pot_accel.solve(M, a, b, 1.2 * reg)
+    small, general = (pot_accel.solve(M, a, b, reg, **options, **x) for x in ({}, GENERAL))
+    rounding = 1e-14 * abs(general.value_linear) / reg
+    assert abs(small.plan - general.plan).sum() < 1e-8 * mass + rounding
+    assert_allclose(
+        [small.value, small.value_linear], [general.value, general.value_linear], 1e-7, 1e-9 * mass
+    )
+    assert small.error == pytest.approx(marginal_error(small.plan, a, b), abs=1e-15)
+    assert {"method", "err", "sweeps", "regs", "n_builds"} <= small.log.keys()
+    assert len(small.log["err"]) == len(small.log["sweeps"]) == max(small.n_iter, 1)
+
+
+@pytest.mark.parametrize("reg", [1, 0.02, 1e-4])
+def test_the_usual_problem_never_reaches_the_engine(no_engine, reg):
+    a, b, M = problem()
+    a[:5], a[5], M[7, 3] = 0, a[:6].sum(), np.inf
+    assert_solves(first := pot_accel.solve(M, a, b, reg), a, b, M, reg)
+    assert pot_accel.solve(M, a, b, reg, init=first).n_iter == 0
+    single = pot_accel.solve(*(x.astype("f4") for x in (M, a, b)), reg)
+    a32, b32 = (w.astype("f4").astype(float) for w in (a, b))
+    found = marginal_error(single.plan.astype(float), a32, b32 * a32.sum() / b32.sum())
+    assert single.error == pytest.approx(found, rel=0.5)
+
+
+def test_the_steps_are_those_of_rna():
+    a, b, M = problem()
+    small, general = (pot_accel.solve(M, a, b, 0.1, name).log["err"] for name in ("auto", "rna"))
+    assert_allclose(small[:5], general[:5], rtol=1e-6)
+
+
+def test_running_out_of_iterations(no_engine):
+    a, b, M = problem()
+    with pytest.warns(UserWarning, match="used all its iterations"):
+        result = pot_accel.solve(M, a, b, 0.01, max_iter=4)
+    assert (result.converged, result.n_iter) == (False, 4)
+    assert result.error == pytest.approx(marginal_error(result.plan, a, b))
+
+
+@pytest.mark.parametrize("size", [5, 90, 230])
+@pytest.mark.parametrize("reg", [0.5, 3e-3])
+def test_torch_backward_passes_agree(size, reg):
+    torch = pytest.importorskip("torch")
+    a, b, M = problem(size, size)
+    a[0], a[1], b[2], b[3], M[4, 4] = 0, a[:2].sum(), 0, b[2:4].sum(), np.inf
+    cost = torch.tensor(M, requires_grad=True)
+
+    def gradient(compiled, create_graph):
+        result = pot_accel.solve(cost, a, b, reg, tol=1e-13, compiled=compiled)
+        loss = torch.special.entr(result.plan).sum() + 2 * result.value_linear + 3 * result.value
+        return torch.autograd.grad(loss, cost, create_graph=create_graph)[0]
+
+    expected = gradient(compiled=False, create_graph=False)
+    for create_graph in (False, True):
+        torch.testing.assert_close(gradient(True, create_graph), expected, atol=1e-8, rtol=1e-6)
