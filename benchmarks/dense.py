@@ -38,6 +38,17 @@ def _exact(seed):
         ]
 
 
+def _choice(seed):
+    """The time of `auto` over that of the fastest named method, on each of five seeds."""
+    for case in cases.CASES:
+        ratios = []
+        for k in range(seed, seed + 5):
+            a, b, M, reg = cases.build(case, k)
+            ours, *named = (seconds(M, a, b, reg, name) for name in ("auto", "rna", "newton"))
+            ratios.append(ours / min(named))
+        yield [case, float(np.median(ratios)), max(ratios)]
+
+
 def _greedy(seed):
     for case in ("minibatch-128", "blobs-400", "mnist-784", "colours-1000"):
         a, b, M, reg = cases.build(case, seed)
@@ -85,16 +96,18 @@ def _odds_and_ends(seed):
         sweep / median_time(lambda: storage.matrix @ b),
     ]
     code = (
-        "import time, numpy, ot; M = numpy.random.default_rng(0).random((1000, 1000));"
+        "import time, numpy, ot; M = numpy.random.default_rng(0).random(({0}, {0}));"
         "start = time.time();"
         "import pot_accel; ot.sinkhorn([], [], M, 0.05, 'auto'); print(time.time() - start)"
     )
-    with tempfile.TemporaryDirectory() as cache:
-        for label in ("the first call ever", "the first call in a later process"):
-            output = subprocess.check_output(
-                [sys.executable, "-c", code], env={**os.environ, "NUMBA_CACHE_DIR": cache}
-            )
-            yield [f"{label}, in seconds beyond import ot", float(output)]
+    for n in (1000, 100):
+        with tempfile.TemporaryDirectory() as cache:
+            for label in ("the first call ever", "the first call in a later process"):
+                output = subprocess.check_output(
+                    [sys.executable, "-c", code.format(n)],
+                    env={**os.environ, "NUMBA_CACHE_DIR": cache},
+                )
+                yield [f"{label} at n = {n}, in seconds beyond import ot", float(output)]
 
 
 def run(report, options):
@@ -115,6 +128,9 @@ def run(report, options):
     )
     report.table(
         "warm", ["case", "warm time / cold time", "peak memory / plan"], _warm_and_memory(seed)
+    )
+    report.table(
+        "choice", ["case", "auto / the faster of rna and newton, median", "at worst"], _choice(seed)
     )
     report.table("growth", ["n", "seconds", "ns per entry", "bytes per entry"], _growth(seed))
     report.table("misc", ["what", "figure"], _odds_and_ends(seed))

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .intrinsics import borrow
 from .jit import inner, jit
 from .products import dense
 from .stage import DIRECT_COLUMNS, solve_hessian
@@ -92,7 +93,7 @@ def solve_each(
 ) -> None:
     """`_solve` for each plan. Where ``solved`` is false, ``p`` and ``q`` are spoilt."""
     for k in range(len(plans)):
-        solved[k] = _solve(plans[k], p[k], q[k], rtol)
+        solved[k] = _solve(borrow(plans)[k], borrow(p)[k], borrow(q)[k], rtol)
 
 
 @inner

@@ -1,4 +1,4 @@
-"""A vector ``exp``: range reduction and a polynomial, on several registers at once.
+"""A vector ``exp`` and ``log``: range reduction and a polynomial, on several registers at once.
 
 Numba calls the scalar C library, and left to itself the vectoriser waits on one long chain of
 multiplications. Wide LLVM vectors give the processor independent chains on any instruction set.
@@ -102,3 +102,34 @@ def exponentiate(logs: np.ndarray, shift: float, out: np.ndarray) -> None:
         _vector_step(logs, shift, out, j)
     for j in range(whole, len(logs)):
         _scalar_step(logs, shift, out, j)
+
+
+@intrinsic
+def log(_context: Any, x: Any) -> Any:
+    """The logarithm to two roundings, without branches, so that loops over it vectorise.
+
+    ``x = 2**k * y`` with ``y`` near one, and ``log(y) = 2 * atanh((y - 1) / (y + 1))``. A subnormal
+    number counts as zero.
+    """
+
+    def emit(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        (x,), real, word, form = args, ir.DoubleType(), ir.IntType(64), _FORMATS[64]
+        fmuladd = builder.module.declare_intrinsic(
+            "llvm.fmuladd", [real], ir.FunctionType(real, [real] * 3)
+        )
+        keep = {"flags": ("nsz",)}  # Numba allows regrouping only where there is no flag.
+        bits = builder.bitcast(x, word)
+        k = builder.ashr(builder.sub(bits, word(int(np.sqrt(0.5).view(np.int64)))), word(52))
+        y = builder.bitcast(builder.sub(bits, builder.shl(k, word(52))), real)
+        z = builder.fdiv(builder.fsub(y, real(1), **keep), builder.fadd(y, real(1), **keep), **keep)
+        square, series = builder.fmul(z, z, **keep), real(2 / 21)
+        for power in range(19, 0, -2):
+            series = builder.call(fmuladd, [series, square, real(2 / power)])
+        k = builder.sitofp(builder.trunc(k, ir.IntType(32)), real)
+        value = builder.call(fmuladd, [k, real(form.ln2_tail), builder.fmul(z, series, **keep)])
+        value = builder.call(fmuladd, [k, real(form.ln2_head), value])
+        value = builder.select(builder.fcmp_ordered("<", x, real(math.inf)), value, x)
+        low = builder.select(builder.fcmp_ordered("<", x, real(0)), real(math.nan), real(-math.inf))
+        return builder.select(builder.fcmp_ordered("<", x, real(2.0**-1022)), low, value)
+
+    return types.float64(types.float64), emit

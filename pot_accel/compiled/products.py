@@ -6,18 +6,27 @@
 import numpy as np
 
 from .exponential import exponentiate
-from .jit import jit
+from .jit import inner, jit
 from .scans import write_logits
 from .sources import Source, cost_row
 
 
-@jit
+@inner
 def _response(w: float, s: float, power: float) -> float:
     if power == -1:
         return w / s
     if power == 1:
         return w * s
     return w if power == 0 else w * s**power
+
+
+@inner
+def _row_done(i: int, total: float, w: np.ndarray, power: float, s: np.ndarray) -> float:
+    """Record a row's sum, and return its weight in the second product; zero past the last row."""
+    if i >= len(s):
+        return 0.0
+    s[i] = total
+    return _response(w[i], s[i], power)
 
 
 @jit
@@ -29,7 +38,7 @@ def dense(
     Four rows are read from memory while the four before them, still in cache, are added to ``t``.
     """
     n, real = len(K), x.dtype.type
-    y = np.zeros(4, x.dtype)
+    y0 = y1 = y2 = y3 = real(0)
     for i in range(0, n + 4, 4):
         a0, a1, a2, a3 = (
             K[min(i, n - 1)],
@@ -39,7 +48,6 @@ def dense(
         )
         h = max(i - 4, 0)
         b0, b1, b2, b3 = K[h], K[min(h + 1, n - 1)], K[min(h + 2, n - 1)], K[min(h + 3, n - 1)]
-        y0, y1, y2, y3 = y[0], y[1], y[2], y[3]
         s0 = s1 = s2 = s3 = real(0)
         for j in range(len(x)):
             s0 += a0[j] * x[j]
@@ -47,13 +55,8 @@ def dense(
             s2 += a2[j] * x[j]
             s3 += a3[j] * x[j]
             t[j] += y0 * b0[j] + y1 * b1[j] + y2 * b2[j] + y3 * b3[j]
-        y[0], y[1], y[2], y[3] = s0, s1, s2, s3
-        for k in range(4):
-            if i + k < n:
-                s[i + k] = y[k]
-                y[k] = _response(w[i + k], s[i + k], power)
-            else:
-                y[k] = 0
+        y0, y1 = real(_row_done(i, s0, w, power, s)), real(_row_done(i + 1, s1, w, power, s))
+        y2, y3 = real(_row_done(i + 2, s2, w, power, s)), real(_row_done(i + 3, s3, w, power, s))
 
 
 @jit

@@ -4,11 +4,13 @@ This follows `engine.stages` and `problems.entropic` for the common case. Anythi
 input included, is reported as unfinished, and the general engine starts it afresh.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from . import scans
+from .intrinsics import borrow, carve
 from .jit import inner, jit
 from .products import dense
 from .spread import SAMPLE_SIDE, spread
@@ -57,18 +59,26 @@ class Figures(NamedTuple):
 _END, _N_STAGES, _PLAIN_SINKHORN, _ERROR, _TOL, _MASS, _VALUE, _LINEAR = range(6, 14)
 
 
+def room_needed(n: int, m: int) -> int:
+    """The numbers that one solve may carve from its memory: those of every stage, and its own."""
+    stages = 2 + round(math.log(_SHARPEST / _FIRST_SHARPNESS, RATIO))
+    return (stages + 1) * (24 * m + 2 * n + 2 * MOST_ITERATIONS) + 16 * n
+
+
 @inner
-def _normalise(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+def _normalise(
+    weights: np.ndarray, support: np.ndarray, room: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, float]:
     """The positive weights at mass one, their positions, and the mass; NaN if any is unusual."""
     mass, count = 0.0, 0
     for weight in weights:
         mass, count = mass + (weight if weight >= 0 else np.nan), count + (weight > 0)
-    kept, support, count, usual = np.empty(count), np.empty(count, np.int64), 0, 0 < mass < np.inf
+    kept, count, usual = carve(room, (count,)), 0, 0 < mass < np.inf
     for k in range(len(weights)):
         if weights[k] > 0:
             kept[count], support[count] = weights[k] / mass, k
             usual, count = usual and kept[count] >= _LIGHTEST, count + 1
-    return kept, support, mass if usual else np.nan
+    return kept, support[:count], mass if usual else np.nan
 
 
 @inner
@@ -103,14 +113,15 @@ def _plain_sinkhorn(
     K: np.ndarray,
     top: np.ndarray,
     anchor: np.ndarray,
+    room: np.ndarray,
 ) -> tuple[tuple[np.ndarray, np.ndarray], float, float]:
     """See `engine.baseline`. Returns the point on the kernel left in ``K``, and its two errors."""
     n, m = M.shape
-    point, f, ones, sums = new_point(n, m), start, np.empty(m), np.empty(m)
+    point, f, ones, sums = new_point(room, n, m), start, carve(room, (m,)), carve(room, (m,))
     if rows_first:
         scans.fill(M, gamma, start, top, K)
         sweep(K, a, b, point)
-        f = np.empty(n)
+        f = carve(room, (n,))
         for i in range(n):
             f[i] = point[1][F, i] - top[i]
     for j in range(m):
@@ -119,10 +130,10 @@ def _plain_sinkhorn(
     for j in range(m):
         anchor[j] = -anchor[j]
     scans.fill(M, gamma, anchor, top, K)
-    u, g = np.empty(n), point[0][G]
+    u, g = carve(room, (n,)), point[0][G]
     for i in range(n):
         u[i] = np.exp(f[i] + top[i])
-    dense(K, ones, u, 0.0, np.empty(n), sums)
+    dense(K, ones, u, 0.0, carve(room, (n,)), sums)
     for j in range(m):
         point[0][STEP, j] = np.log(b[j] / sums[j])
     l1 = l2 = np.nan
@@ -150,6 +161,7 @@ def _solve(
     plan: np.ndarray,
     figures: np.ndarray,
     history: np.ndarray,
+    room: np.ndarray,
 ) -> int:
     """Solve for positive weights of mass one, from and into ``f`` and ``g``."""
     n, m = M.shape
@@ -159,8 +171,8 @@ def _solve(
         return UNFINISHED
     stages = int(np.log(max(scale / _FIRST_SHARPNESS / reg, 1.0)) / np.log(RATIO) + 0.5)
     own = plan if len(plan) == n else np.empty((n, m))
-    K, top, anchor, point = own, np.empty(n), np.empty(m), new_point(n, m)
-    earlier, latest = np.empty(m), np.empty(m)  # The potentials of the last two stages.
+    K, top, anchor, point = own, carve(room, (n,)), carve(room, (m,)), new_point(room, n, m)
+    earlier, latest = carve(room, (m,)), carve(room, (m,))  # The potentials of the last two stages.
     earlier_gamma = latest_gamma = 0.0
     for j in range(m):
         earlier[j] = latest[j] = np.log(b[j])
@@ -195,7 +207,9 @@ def _solve(
         target = tol if found[1] <= tol else _AIM * tol
         if stage:
             target = _TAU * min(_entropy(a), _entropy(b)) / (gamma * scale) + EPS * 1e3
-        end, point = converge(K, a, b, point, found, target, stage > 0, budget, figures, history)
+        end, point = converge(
+            K, a, b, point, found, target, stage > 0, budget, figures, history, room
+        )
         if end == UNFINISHED or (forbidden and end != CONVERGED):
             return UNFINISHED
         for j in range(m):
@@ -205,7 +219,7 @@ def _solve(
 
     if end == OUT_OF_ITERATIONS and budget:
         l1, l2, _, _, _ = sweep(K, a, b, point)
-        other_top, other_anchor = np.empty(n), np.empty(m)
+        other_top, other_anchor = carve(room, (n,)), carve(room, (m,))
         other, other_l1, other_l2 = _plain_sinkhorn(
             M,
             a,
@@ -217,6 +231,7 @@ def _solve(
             own,
             other_top,
             other_anchor,
+            room,
         )
         figures[N_SWEEPS] += budget + 2
         if np.isnan(other_l1):
@@ -224,7 +239,7 @@ def _solve(
         if other_l1 < l1 or other_l2 < l2:
             point, top, anchor, figures[_PLAIN_SINKHORN] = other, other_top, other_anchor, 1
 
-    rows, columns, square, value = np.empty(n), np.empty(m), 0.0, 0.0
+    rows, columns, square, value = carve(room, (n,)), carve(room, (m,)), 0.0, 0.0
     for i in range(n):
         top[i] = -top[i]
     for j in range(m):
@@ -263,27 +278,36 @@ def solve_each(
     column_potentials: np.ndarray,
     all_figures: np.ndarray,
     histories: np.ndarray,
+    memory: np.ndarray,
 ) -> None:
     """Solve a range of the problems of a batch. An input of length one serves them all.
 
     If ``warm``, the potentials hold the start. If ``single``, plans are rounded as float32 would.
-    ``plans`` and ``histories`` may be empty, and are then not kept.
+    ``plans`` and ``histories`` may be empty, and are then not kept. ``memory`` is this call's own,
+    and has the length `room_needed`.
     """
+    costs, row_weights, column_weights = borrow(costs), borrow(row_weights), borrow(column_weights)
+    plans, all_figures, histories = borrow(plans), borrow(all_figures), borrow(histories)
+    row_potentials, column_potentials = borrow(row_potentials), borrow(column_potentials)
     _, n, m = costs.shape
+    room, all_rows, all_columns = borrow(memory), np.empty(n, np.int64), np.empty(m, np.int64)
     no_kernel, shared_top, scratch = np.empty((0, 0)), np.empty(n), np.empty((MOST_ITERATIONS, 2))
+    room[0] = 1
     shared = no_kernel
     if len(costs) == 1 and last - first > 1:
         shared = np.empty((n, m))
-        scans.fill(costs[0], 1 / reg, new_point(n, m)[0][G], shared_top, shared)
+        scans.fill(costs[0], 1 / reg, new_point(room, n, m)[0][G], shared_top, shared)
     for k in range(first, last):
-        M, figures = costs[k % len(costs)], all_figures[k]
+        M, figures, room[0] = costs[k % len(costs)], all_figures[k], 1
         all_f, all_g = row_potentials[k], column_potentials[k]
         for field in range(len(figures)):
             figures[field] = 0.0
         figures[_END] = UNFINISHED
-        a, rows, mass = _normalise(row_weights[k % len(row_weights)])
-        b, columns, other_mass = _normalise(column_weights[k % len(column_weights)])
-        f, g, norm, usable = np.empty(len(a)), np.empty(len(b)), 0.0, True
+        a, rows, mass = _normalise(row_weights[k % len(row_weights)], all_rows, room)
+        b, columns, other_mass = _normalise(
+            column_weights[k % len(column_weights)], all_columns, room
+        )
+        f, g, norm, usable = carve(room, (len(a),)), carve(room, (len(b),)), 0.0, True
         for i in range(len(a)):
             f[i], norm = all_f[rows[i]] - all_f[rows[0]] if warm else 0.0, norm + a[i] * a[i]
             usable = usable and abs(f[i]) <= _SHARPEST
@@ -307,7 +331,7 @@ def solve_each(
             M = kept
         figures[_END] = _solve(
             M, a, b, f, g, warm, shared if whole else no_kernel, shared_top, reg, budget,
-            rows_first, single, plan, figures, histories[k] if len(histories) else scratch,
+            rows_first, single, plan, figures, histories[k] if len(histories) else scratch, room,
         )  # fmt: skip
         if figures[_END] == UNFINISHED:
             continue

@@ -8,6 +8,8 @@ those at which the kernel was built.
 import numpy as np
 
 from . import cholesky
+from .exponential import log
+from .intrinsics import carve
 from .jit import inner
 from .products import dense
 from .vectors import mixing_weights, scaling, summarise
@@ -20,6 +22,7 @@ CONVERGED, OUT_OF_ITERATIONS, UNFINISHED = range(3)
 MOST_ITERATIONS = 400  # a solve that needs more is left to the general engine
 DIRECT_COLUMNS = 200  # beyond this a dense factor takes longer than an approximate one
 MAX_DRIFT = 200.0  # nats over which a float64 kernel stays valid
+_FLOOR = np.exp(-MAX_DRIFT)  # the share of a column that the kernel may have lost
 EPS = 2.0**-52
 _ORDER, _RIDGE = 8, 1e-10  # RNA's defaults
 _WATCH = 5  # the fewest sweeps by which to judge RNA
@@ -30,11 +33,11 @@ _FAR, _PLAIN_SWEEPS, _FIRST_RADIUS, _BACKTRACKS = 1.5, 2, 10.0, 8  # as in `solv
 
 
 @inner
-def new_point(n: int, m: int) -> tuple[np.ndarray, np.ndarray]:
-    columns = np.empty((5, m))
+def new_point(room: np.ndarray, n: int, m: int) -> tuple[np.ndarray, np.ndarray]:
+    columns = carve(room, (5, m))
     for j in range(m):
         columns[G, j] = columns[ZEROS, j] = 0.0
-    return columns, np.empty((2, n))
+    return columns, carve(room, (2, n))
 
 
 @inner
@@ -56,9 +59,8 @@ def sweep(
     for j in range(len(b)):
         sums[j] *= v[j]
     for i in range(len(a)):
-        f[i] = np.log(a[i] / s[i])
-    floor = np.exp(-MAX_DRIFT)
-    l1, l2, dual, size, low, high = summarise(a, b, f, columns[G], a, sums, floor, columns[STEP])
+        f[i] = log(a[i] / s[i])
+    l1, l2, dual, size, low, high = summarise(a, b, f, columns[G], a, sums, _FLOOR, columns[STEP])
     return l1, l2, dual, 4 * EPS * (1 + size), max(high, -low)
 
 
@@ -82,7 +84,7 @@ def _extrapolate(
         for j in range(m):
             total += b[j] * step[j] * other[j]
         gram[slot, k] = gram[k, slot] = total
-    mixing_weights(gram, slot, used, _RIDGE, weights)
+    mixing_weights(gram, slot, used, _RIDGE, gram[_ORDER + 1 :], weights)
     for k in range(used):
         change, weight = memory[k], weights[k]
         for j in range(m):
@@ -146,15 +148,16 @@ def converge(
     budget: int,
     counts: np.ndarray,
     history: np.ndarray,
+    room: np.ndarray,
 ) -> tuple[int, tuple[np.ndarray, np.ndarray]]:
     """Iterate from a point, for which `sweep` has ``found`` these numbers, to the target error.
 
     Returns how it ended, and the best point. ``history`` gets each l2 error and count of sweeps.
     """
     n, m = K.shape
-    trial, move, best = new_point(n, m), np.empty(m), np.empty(m)
-    memory, gram = np.empty((2 * _ORDER + 1, m)), np.empty((_ORDER + 1, _ORDER))
-    least = np.empty(MOST_ITERATIONS + 1)  # The lowest error, up to each iteration of this stage.
+    trial, move, best = new_point(room, n, m), carve(room, (m,)), carve(room, (m,))
+    memory, gram = carve(room, (2 * _ORDER + 1, m)), carve(room, (2 * _ORDER + 2, _ORDER))
+    least = carve(room, (MOST_ITERATIONS + 1,))  # The lowest error up to each iteration.
     least[0] = error = found[0] if in_l1 else found[1]
     age = best_age = plain = remembered = int(0.0)  # A literal would compile its callee twice.
     radius, length, longest = _FIRST_RADIUS, 1.0, 0.0

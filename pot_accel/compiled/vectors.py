@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .exponential import exponentiate
+from .exponential import exponentiate, log
 from .intrinsics import larger
 from .jit import jit
 
@@ -42,21 +42,22 @@ def summarise(
         dual, size = dual + b[j] * g[j], size + b[j] * abs(g[j])
     lowest, highest = np.inf, -np.inf
     for j in range(len(b)):
-        step[j] = np.log(b[j] / columns[j])
+        step[j] = log(b[j] / columns[j])
+    for j in range(len(b)):
         lowest, highest = min(lowest, step[j]), max(highest, step[j])
     return l1, np.sqrt(square), dual, size, lowest, highest
 
 
 @jit
 def mixing_weights(
-    gram: np.ndarray, newest: int, count: int, ridge: float, out: np.ndarray
+    gram: np.ndarray, newest: int, count: int, ridge: float, factor: np.ndarray, out: np.ndarray
 ) -> None:
     """Solve eq. 17 of Thibault et al. for the first ``count`` residuals of a ring.
 
     Each slot of ``out`` gets the total weight of the residuals older than its own, or zero if the
-    Gram matrix is singular.
+    Gram matrix is singular. ``factor`` is room to work in, with one more row than ``gram``.
     """
-    factor, weights, trace = np.empty((count, count)), np.empty(count), 0.0
+    weights, trace = factor[count], 0.0
     for i in range(len(out)):
         out[i] = 0.0
     for i in range(count):

@@ -61,7 +61,10 @@ def _solve(call: Call, route: Route) -> OTResult:
     result = as_pots_result(call, route.solve(M, a, b, reg, options, **rules), a, b, conventions)
     nx, plan, linear = backend_of(result.plan), result.plan, result.value_linear
     if call["grad"] == "envelope" and nx.__name__ != "numpy":  # POT's gradient here is the plan.
-        linear = conventions.cast(nx.sum(plan * nx.where(plan > 0, M, plan), axis=(1, 2)))
+        if nx.__name__ == "torch" and not any(getattr(x, "requires_grad", 0) for x in (a, b, reg)):
+            linear = linear + (result.value - result.value.detach())  # And that of `value` too.
+        else:
+            linear = conventions.cast(nx.sum(plan * nx.where(plan > 0, M, plan), axis=(1, 2)))
     f, g = scalings(*result.potentials) if in_scalings else result.potentials
     log = {
         "n_iter": conventions.count(result.n_iter, result.converged, call["max_iter"] or math.inf),

@@ -112,7 +112,11 @@ class Newton(Method):
             log["n_cg"] += step.n_iter
             direction = xp.clip(step.x, -radius, radius)
             point, length, moved = _search(objective, point, direction, residual)
-            radius = max(radius, _GROWTH * moved) if length == 1 else max(moved, _LEAST_RADIUS)
+            if length == 1:  # Past half the longest step it grows slowly: each costs a new kernel.
+                wider = min(_GROWTH * moved, max(objective.longest_step, _GROWTH * moved) / 2)
+                radius = max(radius, wider)
+            else:
+                radius = max(moved, _LEAST_RADIUS)
             sweeps = 0
             yield point
             forcing = (context.error(point) / error) ** 2  # Eisenstat and Walker's second choice

@@ -96,6 +96,7 @@ class _Memory:
         # Differences of images, because the large weights would magnify the rounding of images.
         self._changes, self._residuals = xp.zeros((order, size)), xp.zeros((order, size))
         self._image, self._gram = xp.zeros(size), np.zeros((order, order))
+        self._factor = np.empty((order + 1, order))
 
     def clear(self) -> None:
         self._count = 0
@@ -109,5 +110,5 @@ class _Memory:
         self._gram[slot] = self._gram[:, slot] = xp.to_numpy(self._residuals @ residual)
         count = min(self._count, order)
         ridge = self._ridge / self._gram.diagonal()[:count].sum() if self._absolute else self._ridge
-        vectors.mixing_weights(self._gram, slot, count, ridge, weights)
+        vectors.mixing_weights(self._gram, slot, count, ridge, self._factor, weights)
         return image - xp.asarray(weights) @ self._changes

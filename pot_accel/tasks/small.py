@@ -142,13 +142,16 @@ def solve(
         mass_slack(inputs.a, inputs.b), budget, settings.rows_first, dtype == "float32",
         found.plans, f, g, found.figures, found.histories,
     )  # fmt: skip
+    room = small.room_needed(n, m)
     if total == 1:
-        small.solve_each(0, 1, *arguments)
+        small.solve_each(0, 1, *arguments, np.empty(room))
         return found
     work = total * (_WORK_PER_ENTRY * n * m + _WORK_PER_PROBLEM)
     with threads.limited(settings.n_threads and int(settings.n_threads)):
         parts = threads.split(total, max(2 * threads.shares(work), work // _LONGEST_CALL))
-        threads.run(lambda part: small.solve_each(part.start, part.stop, *arguments), parts)
+        threads.run(
+            lambda part: small.solve_each(part.start, part.stop, *arguments, np.empty(room)), parts
+        )
     return found
 
 

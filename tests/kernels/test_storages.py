@@ -1,5 +1,6 @@
 """Storages and compiled loops, against plain NumPy."""
 
+import numba
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -7,7 +8,7 @@ from support import clouds, problem
 
 from pot_accel.arrays.blocks import ALL
 from pot_accel.compiled import laplacian, threads
-from pot_accel.compiled.exponential import exponentiate
+from pot_accel.compiled.exponential import exponentiate, log
 from pot_accel.costs.cloud import CloudCost, spatial_order
 from pot_accel.costs.matrix import MatrixCost
 from pot_accel.kernels.dense import DenseStorage
@@ -25,6 +26,12 @@ def test_exp(dtype, lowest, rtol):
     assert_allclose(out, np.exp(logs), rtol=rtol)
     exponentiate(np.tile([-np.inf, lowest - 2.0], 20), 0.0, out[:40])
     assert not out[:40].any()
+
+
+def test_log():
+    x = np.r_[np.logspace(-307, 308, 5001), 1 + np.logspace(-16, 0, 99), 1, 0, np.inf, np.nan, -1]
+    with np.errstate(all="ignore"):
+        assert_allclose(numba.vectorize(lambda x: log(x))(x), np.log(x), rtol=5e-16)
 
 
 @pytest.mark.parametrize("power", [-1, 0, 1, -1.7])
