@@ -17,6 +17,8 @@ SUITES = {
     "constants": "constants:run",
     "soak": "soak:run",
     "small": "small:run",
+    "exact": "exact:run",
+    "unbalanced": "unbalanced:run",
     "papers": "papers:run",
 }
 

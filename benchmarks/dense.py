@@ -1,4 +1,4 @@
-"""What else matters for a cost matrix: exact solvers, warm starts, memory, growth, start-up."""
+"""What else matters for a cost matrix: tiny reg, warm starts, memory, growth, start-up."""
 
 import os
 import subprocess
@@ -24,18 +24,11 @@ def seconds(*args, **options):
     return time if result.converged else float("nan")
 
 
-def _exact(seed):
+def _coldest(seed):
     for case in cases.LARGE:
-        a, b, M, reg = cases.build(case, seed)
-        _, emd = timed(partial(ot.emd2, a, b, M, numItermax=10**8))
-        coldest, time = timed(partial(pot_accel.solve, M, a, b, 2.0**-19))
-        yield [
-            case,
-            emd,
-            emd / seconds(M, a, b, reg),
-            emd / seconds(M, a, b, 0, rtol=1e-5),
-            time if coldest.converged else "failed",
-        ]
+        a, b, M, _ = cases.build(case, seed)
+        result, time = timed(partial(pot_accel.solve, M, a, b, 2.0**-19))
+        yield [case, time if result.converged else "failed"]
 
 
 def _choice(seed):
@@ -111,16 +104,9 @@ def _odds_and_ends(seed):
 
 
 def run(report, options):
-    """Exact solvers, Greenkhorn, warm starts, memory, growth and start-up."""
+    """Tiny reg, Greenkhorn, warm starts, memory, growth and start-up."""
     seed = options.seed
-    header = [
-        "case",
-        "ot.emd2, s",
-        "auto, times faster",
-        "reg=0, rtol=1e-5, times faster",
-        "auto at reg 2^-19, s",
-    ]
-    report.table("exact", header, _exact(seed))
+    report.table("coldest", ["case", "auto at reg 2^-19, s"], _coldest(seed))
     report.table(
         "greedy",
         ["case", "ours to 1e-6, s", "greenkhorn, s", "times faster", "ours to 1e-9, s"],

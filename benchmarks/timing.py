@@ -18,10 +18,10 @@ def timed(function):
     return value, time.perf_counter() - start
 
 
-def median_time(function):
+def median_time(function, repeat_for=_REPEAT_FOR):
     """The median seconds of repeated calls. Call the function once before, to compile."""
     times = [timed(function)[1]]
-    while sum(times) < _REPEAT_FOR or (len(times) < 3 and sum(times) < _ONCE_IS_ENOUGH):
+    while sum(times) < repeat_for or (len(times) < 3 and sum(times) < _ONCE_IS_ENOUGH):
         times.append(timed(function)[1])
     return statistics.median(times)
 

@@ -38,8 +38,9 @@ def solve(
     a, b : array, shapes (n,) and (m,), optional
         Non-negative weights of equal mass. Uniform by default.
     reg : float or scalar array, optional
-        The regularisation. With 0 or None the result is a feasible plan for unregularised
-        transport, whose cost is within ``rtol`` of ``result.lower_bound``.
+        The regularisation. With 0 or None, ``"auto"`` returns an optimal vertex of unregularised
+        transport. Other methods return a feasible plan whose cost is within ``rtol`` of
+        ``result.lower_bound``.
     method : str, default "auto"
         One of :func:`methods`.
     tol : float, default 1e-9

@@ -13,6 +13,7 @@ from .arrays.ops import Array, astype, dtype_name
 from .guards import memory
 from .guards.errors import InputError
 from .plans.lazy import LazyPlan
+from .plans.sparse import SparsePlan
 from .stored import migration, state
 
 
@@ -52,7 +53,7 @@ class Result(OTResult):
     def __init__(
         self,
         kind: ArrayKind,
-        plan: Array | LazyPlan,
+        plan: Array | LazyPlan | SparsePlan,
         *,
         converged: bool,
         error: float,
@@ -62,7 +63,7 @@ class Result(OTResult):
         mass: float = 1.0,
         **fields: Any,
     ) -> None:
-        self._kind, self._lazy = kind, plan if isinstance(plan, LazyPlan) else None
+        self._kind, self._lazy = kind, plan if isinstance(plan, LazyPlan | SparsePlan) else None
         super().__init__(plan=None if self._lazy else plan, backend=kind.nx, **fields)
         self.converged, self.error, self.lower_bound = converged, error, lower_bound
         self.n_iter, self.n_sweeps, self._mass = n_iter, n_sweeps, mass

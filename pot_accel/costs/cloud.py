@@ -12,7 +12,6 @@ from ..compiled import sources, threads
 from ..guards.errors import InputError
 from ..kernels.choice import choose
 from ..kernels.storage import Anchor, Potentials, Storage, Tile
-from ..kernels.truncated import truncate_all
 from .cost import Coarse, LazyCost, Measurement, Merged
 from .tiled import TiledCost
 
@@ -82,6 +81,15 @@ class CloudCost(TiledCost, LazyCost):
             squares if self.metric == "sqeuclidean" else np.sqrt(squares, out=squares)
         )
 
+    def pairs(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        if callable(self.metric):
+            return diagonals(self.block, rows, columns)
+        costs = np.empty(len(rows))
+        for k in row_blocks((len(rows), self.X.shape[1])):
+            offsets = abs(self.X[rows[k]] - self.Y[columns[k]])
+            costs[k] = (offsets if self.metric == "cityblock" else offsets * offsets).sum(1)
+        return np.sqrt(costs) if self.metric == "euclidean" else costs
+
     def restrict(self, rows: Index, columns: Index) -> "CloudCost":
         return CloudCost(self.X[rows], self.Y[columns], self.metric, self.max_memory)
 
@@ -118,9 +126,6 @@ class CloudCost(TiledCost, LazyCost):
 
     def build(self, anchor: Anchor) -> Storage:
         return choose(self, anchor, (1 - _TILE_SHARE) * self.max_memory)
-
-    def truncated(self, anchor: Anchor) -> Storage:
-        return truncate_all(self, anchor)
 
     def measure(self, gamma: float, potentials: Potentials) -> Measurement:
         even = np.zeros(self.shape[0]), np.zeros(self.shape[1])
@@ -167,6 +172,14 @@ class CloudCost(TiledCost, LazyCost):
     @cached_property
     def _column_norms(self) -> np.ndarray:
         return np.asarray(np.einsum("ij,ij->i", self.Y, self.Y))
+
+
+def diagonals(
+    block: Callable[[Index, Index], np.ndarray], rows: np.ndarray, columns: np.ndarray
+) -> np.ndarray:
+    """Single costs from a function that gives only whole blocks: the diagonals of small ones."""
+    parts = row_blocks((len(rows), 1), _LEAF)
+    return np.concatenate([np.zeros(0), *(block(rows[k], columns[k]).diagonal() for k in parts)])
 
 
 def spatial_order(points: np.ndarray, leaf: int) -> np.ndarray:

@@ -24,6 +24,16 @@ class Measurement(NamedTuple):
     """The plan itself, if the cost is a matrix in memory."""
 
 
+class Cheapest(NamedTuple):
+    """What `Cost.cheapest` finds."""
+
+    f: np.ndarray
+    """Each row's least ``M - g``: the largest duals that are feasible beside ``g``."""
+    rows: np.ndarray
+    columns: np.ndarray
+    """With ``rows``, the pairs that attain them, and pairs that the duals violate most."""
+
+
 class Cost(ABC):
     """A cost matrix, however it is given."""
 
@@ -96,12 +106,24 @@ class Cost(ABC):
         return sum(x[part] @ self.block(part, ALL) @ y for part in row_blocks(self.shape))
 
 
-class LazyCost(Cost):
-    """A cost whose plan is never held as a matrix."""
+class HostCost(Cost):
+    """A cost of which this process can get single entries. The exact solver needs that."""
+
+    @abstractmethod
+    def pairs(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """The costs of ``rows[k]`` with ``columns[k]``, for each ``k``, in float64."""
+
+    @abstractmethod
+    def cheapest(self, f: np.ndarray, g: np.ndarray) -> Cheapest:
+        """Check the duals ``f`` and ``g`` against every pair."""
 
     @abstractmethod
     def truncated(self, anchor: Anchor) -> Storage:
         """A storage that holds, as compressed rows in this process, the entries that matter."""
+
+
+class LazyCost(HostCost):
+    """A cost whose plan is never held as a matrix."""
 
 
 class Merged(NamedTuple):

@@ -19,7 +19,7 @@ from ..guards.errors import InputError, InputTypeError
 from ..kernels.storage import Anchor, Potentials, Rows, Storage
 from ..kernels.truncated import TruncatedStorage, truncate_all
 from .cloud import CloudCost
-from .cost import Coarse, LazyCost, Measurement
+from .cost import Cheapest, Coarse, LazyCost, Measurement
 from .matrix import MatrixCost
 
 _clients: dict[str, distributed.Client] = {}
@@ -176,6 +176,24 @@ class RemoteCost(LazyCost):
         return np.asarray(
             self._client.compute(self.source[rows][:, columns], sync=True), np.float64
         )
+
+    def pairs(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        def inside(part: slice) -> np.ndarray:
+            return (part.start <= rows) & (rows < part.stop)
+
+        costs = np.empty(len(rows))
+        found = self._blocks.gather(
+            _method("pairs"), lambda part: (rows[inside(part)] - part.start, columns[inside(part)])
+        )
+        for part, values in zip(self._blocks.rows, found, strict=True):
+            costs[inside(part)] = values
+        return costs
+
+    def cheapest(self, f: np.ndarray, g: np.ndarray) -> Cheapest:
+        found = self._blocks.gather(_method("cheapest"), lambda rows: (f[rows], g))
+        rows = [x.rows + part.start for x, part in zip(found, self._blocks.rows, strict=True)]
+        least, columns = [x.f for x in found], [x.columns for x in found]
+        return Cheapest(np.concatenate(least), np.concatenate(rows), np.concatenate(columns))
 
     def restrict(self, rows: Index, columns: Index) -> "RemoteCost":
         source = (

@@ -9,7 +9,7 @@ from ..arrays.blocks import ALL, Index, row_blocks, scatter
 from ..kernels.separable import SeparableStorage
 from ..kernels.storage import Anchor, Potentials, Storage
 from .cloud import CloudCost
-from .cost import LazyCost, Measurement
+from .cost import Cheapest, LazyCost, Measurement
 
 
 class GridCost(LazyCost):
@@ -29,6 +29,12 @@ class GridCost(LazyCost):
 
     def block(self, rows: Index, columns: Index) -> np.ndarray:
         return self._cloud.block(rows, columns)
+
+    def pairs(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        return self._cloud.pairs(rows, columns)
+
+    def cheapest(self, f: np.ndarray, g: np.ndarray) -> Cheapest:
+        return self._cloud.cheapest(f, g)
 
     def restrict(self, rows: Index, columns: Index) -> "GridCost":
         return GridCost(self.axes, self.metric, (rows, columns))

@@ -23,6 +23,9 @@ class MatrixCost(TiledCost):
             return self._matrix[rows, columns]
         return self._matrix[np.ix_(rows, columns)]
 
+    def pairs(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        return self._matrix[rows, columns].astype(np.float64, copy=False)
+
     def restrict(self, rows: Index, columns: Index) -> "MatrixCost":
         return MatrixCost(self.block(rows, columns), self._plan_dtype)
 

@@ -12,7 +12,7 @@ from ..guards.errors import InputTypeError
 from ..kernels.entries import compress
 from ..kernels.storage import Anchor, Potentials, Storage
 from ..kernels.truncated import ENTRY_WORK, TruncatedStorage
-from .cost import LazyCost, Measurement, invalid_cost
+from .cost import Cheapest, LazyCost, Measurement, invalid_cost
 
 _SAMPLED_ROWS = 64  # enough to judge the scale of the costs
 
@@ -49,6 +49,18 @@ class SparseCost(LazyCost):
         block = np.full(entries.shape, np.inf)
         block[entries.row, entries.col] = entries.data
         return block
+
+    def pairs(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """They must be stored."""
+        return np.asarray(self.matrix[rows, columns]).ravel() if len(rows) else np.zeros(0)
+
+    def cheapest(self, f: np.ndarray, g: np.ndarray) -> Cheapest:
+        i, j, gains = self._row_of, self.matrix.indices, self._logits(1.0, g)
+        top = self._maxima(gains, 1)
+        best = np.flatnonzero(gains == top[i])
+        best = best[np.unique(i[best], return_index=True)[1]]
+        chosen = np.concatenate([best, np.flatnonzero(gains + f[i] > 0)])
+        return Cheapest(-top, i[chosen].astype(np.int64), j[chosen].astype(np.int64))
 
     def restrict(self, rows: Index, columns: Index) -> "SparseCost":
         return SparseCost(self.matrix[rows][:, columns])

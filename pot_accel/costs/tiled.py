@@ -6,14 +6,16 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from ..arrays.blocks import ALL
-from ..compiled import scans, threads
-from ..kernels.storage import Anchor, Potentials, Tile, Value
-from .cost import Cost, Measurement, invalid_cost
+from ..compiled import pairs, scans, threads
+from ..kernels.storage import Anchor, Potentials, Storage, Tile, Value
+from ..kernels.truncated import truncate_all
+from .cost import Cheapest, HostCost, Measurement, invalid_cost
 
+_PRICING_MARGIN = 1e-9  # the share of the duals' size that one nat stands for in `cheapest`
 _SCAN_WORK = 8  # multiplications that take as long as one entry of a pass with `exp`
 
 
-class TiledCost(Cost):
+class TiledCost(HostCost):
     """A cost that hands out tiles. A subclass says how, and which storage to build from them."""
 
     @abstractmethod
@@ -60,6 +62,30 @@ class TiledCost(Cost):
             return top
 
         return np.max(threads.run(column_tops, self.parts()), axis=0)
+
+    def truncated(self, anchor: Anchor) -> Storage:
+        return truncate_all(self, anchor)
+
+    def cheapest(self, f: np.ndarray, g: np.ndarray) -> Cheapest:
+        n, m = self.shape
+        least, choice = np.empty(n), np.empty(n, np.int64)
+        # Tiles may leave out the columns that are no row's cheapest, by a margin for rounding.
+        gamma = 1 / (_PRICING_MARGIN * (abs(f).max() + abs(g).max()) or 1.0)
+        anchor = Anchor(gamma, gamma * g, np.zeros(n), np.zeros(m), 1.0)
+
+        def search(part: slice) -> tuple[np.ndarray, np.ndarray]:
+            violation, rows = np.zeros(m), np.zeros(m, np.int64)
+            for i, j, source in self.tiles(part, anchor):
+                found = violation[j], rows[j]
+                pairs.cheapest(source, i.start, f[i], g[j], least[i], choice[i], *found)
+                if j is not ALL:
+                    choice[i], (violation[j], rows[j]) = j[choice[i]], found
+            return violation, rows
+
+        violations, rows = map(np.array, zip(*threads.run(search, self.parts()), strict=True))
+        j = np.flatnonzero(violations.min(0) < 0)
+        i = rows[violations.argmin(0)[j], j]
+        return Cheapest(least, np.concatenate([np.arange(n), i]), np.concatenate([choice, j]))
 
     def measure_into(
         self,

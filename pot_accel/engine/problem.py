@@ -39,7 +39,7 @@ class Problem(ABC):
         whole = self.a.support is ALL and self.b.support is ALL
         self.cost = cost if whole else cost.restrict(self.a.support, self.b.support)
         self.whole_cost, self.mass, self.reg = cost, mass, reg
-        self.eps = float(np.finfo(dtype).eps)
+        self.dtype, self.eps = dtype, float(np.finfo(dtype).eps)
 
     @abstractmethod
     def error(self, reg: float, potentials: Potentials, sums: Measurement) -> float:

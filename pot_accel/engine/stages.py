@@ -59,7 +59,7 @@ def _best_start(run: Run, reg: float, tol: float) -> Solution:
     if _potentials_hide_costs(run, solution):
         scale = abs(float(solution.sums.linear))
         del solution
-        solution = _finish(run, reg, _cold_start(run, reg, tol, scale), tol)
+        solution = _finish(run, reg, cold_start(run, reg, tol, scale), tol)
     return solution
 
 
@@ -72,7 +72,7 @@ def _anneal(run: Run, reg: float, tol: float) -> Solution:
     scale, run.may_restart = annealing.spread(run.problem.cost), True
     widest = cache(run.problem.cost.widest_row)
     while True:
-        g = _cold_start(run, reg, tol, scale)
+        g = cold_start(run, reg, tol, scale)
         if not run.stalled:
             solution = _finish(run, reg, g, tol)
             if not run.stalled or solution.error <= max(tol, run.noise):
@@ -106,7 +106,7 @@ def _potentials_hide_costs(run: Run, solution: Solution) -> bool:
     return size * run.xp.eps > _HARMLESS and size > _INFLATED * used
 
 
-def _cold_start(run: Run, reg: float, tol: float, scale: float) -> Array:
+def cold_start(run: Run, reg: float, tol: float, scale: float) -> Array:
     """The column potential from which the last stage sets out."""
     cost, a, b = run.problem.cost, run.problem.a.floored, run.problem.b.floored
     if not (merged := cost.merge(a, b)):

@@ -8,6 +8,7 @@ import numpy as np
 from ..arrays.ops import HOST, Array, Ops
 from ..costs.cost import Measurement
 from ..kernels.storage import Potentials
+from ..linalg.simplex import Flows
 
 
 class Patch(NamedTuple):
@@ -27,6 +28,9 @@ class Solution(NamedTuple):
     """The l2 distance of its marginals from those that the optimality conditions call for."""
     patch: Patch | None = None
     """What rounding has added to the plan of the potentials."""
+
+    flows: Flows | None = None
+    """The plan's entries, if it is a vertex. The potentials then mean nothing."""
 
     # A problem fills in the rest for its final solution, in the caller's order and mass.
     duals: tuple[Array, Array] = (None, None)

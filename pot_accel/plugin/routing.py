@@ -32,6 +32,10 @@ class Route(NamedTuple):
     options: dict[str, Any]
     named: bool
     """Whether the caller asked for it by name. If not, we answer as POT does or not at all."""
+    exact: bool = False
+    """Whether it takes ``ot.emd`` too."""
+    entropic: bool = True
+    """False within a call that was left to POT, whose inner exact solves may still be ours."""
 
     def solve(
         self, cost: Any, a: Any, b: Any, reg: Any, options: dict[str, Any], **rules: Any
@@ -64,6 +68,7 @@ def scope(route: Route | None) -> Iterator[None]:
 def route_for(method: Any) -> Route | None:
     """The route of a call that names this method, or None if it is POT's to solve."""
     standing = Standing.get()
+    standing = standing if standing and standing.entropic else None
     if is_registered(method):
         same = standing and standing.method == method.lower()
         return Route(method.lower(), standing.options if standing and same else {}, named=True)
@@ -75,7 +80,7 @@ def route_for(method: Any) -> Route | None:
 def follow(call: Call, route: Route | None, ours: Callable[[Call, Route], Any]) -> Any:
     """Answer a call by ``ours`` if it has a route that can serve it, and by POT's code if not."""
     if route is None:
-        if Standing.get():
+        if route_for(None):
             logger.info("%s: left to POT, as the call asks for another method", call.name)
         return call.stock()
     try:
@@ -94,5 +99,5 @@ def follow(call: Call, route: Route | None, ours: Callable[[Call, Route], Any]) 
     else:
         logger.info("%s: solved by %r", call.name, route.method)
         return answer
-    with scope(None):
+    with scope(route._replace(entropic=False) if route.exact else None):
         return call.stock()

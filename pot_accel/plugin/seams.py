@@ -24,7 +24,7 @@ _PICKLED_AS = f"{__package__}.patched"
 class _Function(NamedTuple):
     """POT's own code, the defaults of its parameters, and of those that the hook does not know."""
 
-    stock: Callable[..., Any]
+    stock: types.FunctionType
     defaults: dict[str, Any]
     unknown: dict[str, Any]
 
@@ -65,6 +65,19 @@ class Call:
         """Run POT's own code, without some arguments or with others."""
         given = {k: v for k, v in self.given.items() if k not in dropped}
         return self._function.stock(**given | changes)
+
+    def stock_with(self, **names: Any) -> Any:
+        """Run POT's own code, with other values for some global names of its module."""
+        stock: Any = self._function.stock
+        changed = types.FunctionType(
+            stock.__code__,
+            stock.__globals__ | names,
+            stock.__name__,
+            stock.__defaults__,
+            stock.__closure__,
+        )
+        changed.__kwdefaults__ = stock.__kwdefaults__
+        return changed(**self.given)
 
 
 def _is_default(value: Any, default: Any) -> bool:

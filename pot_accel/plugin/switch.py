@@ -9,7 +9,8 @@ import ot
 
 from ..engine.registry import lookup, register
 from ..engine.settings import configure
-from ..guards.errors import warn
+from ..guards import checks
+from ..guards.errors import InputError, warn
 from . import children
 from .routing import Route, Standing, scope
 from .table import SEAMS
@@ -41,7 +42,7 @@ def uninstall() -> None:
 
 
 @contextmanager
-def use(method: str = "auto", **options: Any) -> Iterator[None]:
+def use(method: str = "auto", *, exact: bool = False, **options: Any) -> Iterator[None]:
     """Within a ``with`` block, solve by our method what POT would solve by Sinkhorn's.
 
     This covers every balanced solve that would reach ``sinkhorn``, ``sinkhorn_log`` or their
@@ -53,6 +54,9 @@ def use(method: str = "auto", **options: Any) -> Iterator[None]:
     ----------
     method : str, default "auto"
         One of :func:`methods`.
+    exact : bool, default False
+        Take ``ot.emd`` and ``ot.emd2`` too. Among plans of equal cost we may return another than
+        POT does. It needs the method ``"auto"``.
     **options
         Options of :func:`solve`. They take precedence over those of the calls.
 
@@ -64,11 +68,11 @@ def use(method: str = "auto", **options: Any) -> Iterator[None]:
     >>> log["method"]
     'newton'
     """
-    with scope(_standing_route(method, options)):
+    with scope(_standing_route(method, exact, options)):
         yield
 
 
-def enable(method: str = "auto", **options: Any) -> None:
+def enable(method: str = "auto", *, exact: bool = False, **options: Any) -> None:
     """As :func:`use`, until :func:`disable`: in all threads, and in workers that start later.
 
     Workers are the processes of ``multiprocessing``, ``concurrent.futures`` and joblib. They get
@@ -83,7 +87,7 @@ def enable(method: str = "auto", **options: Any) -> None:
     'newton'
     >>> pot_accel.disable()
     """
-    _set_process_route(_standing_route(method, options))
+    _set_process_route(_standing_route(method, exact, options))
 
 
 def disable() -> None:
@@ -96,19 +100,24 @@ def inherit(route: bytes | str | None) -> None:
     Standing.process = None
     if isinstance(route, bytes):
         try:
-            name, method, options = pickle.loads(route)
+            name, method, exact, options = pickle.loads(route)
         except (AttributeError, ImportError) as error:
             route = str(error)
         else:
             register(name, method)
-            Standing.process = _standing_route(name, options)
+            Standing.process = _standing_route(name, exact, options)
     if isinstance(route, str):
         warn(f"This worker runs POT's own code: pot_accel.enable did not reach it ({route}).")
 
 
-def _standing_route(method: str, options: dict[str, Any]) -> Route:
+def _standing_route(method: str, exact: bool, options: dict[str, Any]) -> Route:
     configure(method, options)
-    return Route(method.lower(), options, named=False)
+    checks.flag("exact", exact)
+    if exact and method.lower() != "auto":
+        raise InputError(
+            f"`exact` needs the method 'auto', which alone ends on a vertex; got {method!r}."
+        )
+    return Route(method.lower(), options, named=False, exact=exact)
 
 
 def _set_process_route(route: Route | None) -> None:
@@ -118,6 +127,6 @@ def _set_process_route(route: Route | None) -> None:
         return
     options = {name: value for name, value in route.options.items() if name != "callback"}
     try:
-        children.bequeath(pickle.dumps((route.method, lookup(route.method), options)))
+        children.bequeath(pickle.dumps((route.method, lookup(route.method), route.exact, options)))
     except (pickle.PicklingError, AttributeError, TypeError) as error:
         children.bequeath(str(error))

@@ -9,6 +9,7 @@ from .callers import (
     solve_gromov,
     transform,
 )
+from .emd import emd
 from .empirical import empirical_sinkhorn
 from .seams import Seam
 from .sinkhorn import dispatch_sinkhorn, inner_sinkhorn
@@ -37,6 +38,8 @@ SEAMS = (
     *(Seam(path, inner_sinkhorn, _SINKHORN, _STABILISERS) for path in _VARIANTS),
     Seam("ot.bregman:empirical_sinkhorn", empirical_sinkhorn, _EMPIRICAL, "batchSize"),
     Seam("ot.bregman:empirical_sinkhorn2", empirical_sinkhorn, _EMPIRICAL, "batchSize"),
+    Seam("ot:emd", emd, "M"),
+    Seam("ot:emd2", emd, "M"),
     Seam("ot:solve", solve, f"M {_SOLVE}", _SOLVE_TOO),
     Seam(
         "ot:solve_sample",

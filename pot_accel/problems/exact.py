@@ -1,6 +1,7 @@
 """Unregularised transport, certified: anneal until a feasible plan meets a dual bound."""
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -15,12 +16,12 @@ from .entropic import Entropic
 
 _ERROR_SHARE = 0.02  # the share of the gap that the next stage's marginal error may cost
 _LOOSEST = 0.02  # the l1 error of the first stage
-_ROUNDINGS = 256  # a cost within this many rounding errors of its terms counts as zero
+ZERO_ROUNDINGS = 256  # a cost within this many rounding errors of its terms counts as zero
 _COLDEST = 64  # the smallest reg, in rounding errors of the spread
 
 
 class Bound(NamedTuple):
-    """Duals with ``f + g <= M`` in exact arithmetic, and a number not above their objective."""
+    """Duals with ``f + g <= M``, and their objective less all that rounding may have added."""
 
     f: np.ndarray
     g: np.ndarray
@@ -34,8 +35,7 @@ class Exact(Entropic):
         """Anneal until the gap is ``rtol``, or as far as the method and the arithmetic go."""
         method, xp, rtol = run.method, run.xp, run.settings.rtol
         cost, a, b = self.cost, self.a.floored, self.b.floored
-        scale = annealing.spread(cost) or float(abs(np.nan_to_num(cost.sample(), posinf=0)).max())
-        scale = scale or 1.0
+        scale = self.scale
         path = annealing.Path(xp.log(b), "linear")
         guesses = annealing.Path(xp.log(b), method.extrapolation)
         bound, l1 = self.dual_bound(xp.zeros(len(b))), _LOOSEST
@@ -66,6 +66,16 @@ class Exact(Entropic):
                 l1 = min(l1, max(self.lightest, _ERROR_SHARE * allowed / scale))
         return self.certified(run, solution, bound, closed)
 
+    @cached_property
+    def scale(self) -> float:
+        """The spread of the costs or, if they are all offsets, their size."""
+        cost = self.cost
+        return (
+            annealing.spread(cost)
+            or float(abs(np.nan_to_num(cost.sample(), posinf=0)).max())
+            or 1.0
+        )
+
     def certified(self, run: Run, solution: Solution, bound: Bound, closed: bool) -> Solution:
         """A feasible plan with its certificate, in the caller's terms."""
         upper, lower, rtol = float(solution.sums.linear), bound.value, run.settings.rtol
@@ -83,16 +93,22 @@ class Exact(Entropic):
 
     def dual_bound(self, g: Array) -> Bound:
         """The bound from a guess of the column duals."""
-        f, g = _feasible_duals(self.cost, g)
+        return self.bound_of(*_feasible_duals(self.cost, g))
+
+    def bound_of(self, f: np.ndarray, g: np.ndarray) -> Bound:
+        """The bound from feasible duals."""
         terms = np.concatenate([self.a.weights * f, self.b.weights * g])
+        computed = self.cost.rounding * float(abs(f).max() + abs(g).max())
         # Each term has the rounding errors of the weights' normalisation and of the product.
-        return Bound(f, g, math.fsum(terms) - 4 * HOST.eps * float(abs(terms).sum()))
+        return Bound(
+            f, g, math.fsum(terms.tolist()) - 4 * HOST.eps * float(abs(terms).sum()) - computed
+        )
 
     def _allowed_gap(self, solution: Solution, bound: Bound, rtol: float) -> float:
         """``rtol`` of the cost; or its rounding error, if it is zero because its terms cancel."""
         upper, plan, xp = float(solution.sums.linear), solution.sums.plan, self.cost.xp
         relative = rtol * min(abs(upper), abs(bound.value))
-        if plan is None or abs(upper) > _ROUNDINGS * xp.eps * (
+        if plan is None or abs(upper) > ZERO_ROUNDINGS * xp.eps * (
             abs(bound.f).max() + abs(bound.g).max()
         ):
             return relative
@@ -100,7 +116,7 @@ class Exact(Entropic):
         for rows in row_blocks(plan.shape):
             P = plan[rows]
             terms += float(abs(P * xp.where(P > 0, self.cost.block(rows, ALL), P)).sum())
-        rounding = _ROUNDINGS * xp.eps * terms
+        rounding = ZERO_ROUNDINGS * xp.eps * terms
         return max(relative, rounding) if abs(upper) <= rounding else relative
 
     def _feasible(self, run: Run, solution: Solution, iterate: bool) -> Solution:
@@ -114,7 +130,9 @@ class Exact(Entropic):
     def _for_all_points(self, bound: Bound) -> tuple[Array, Array]:
         """Duals in the caller's order that cover zero weights, and stay feasible in any dtype."""
         f, g = bound.f, bound.g
-        if self.cost is not self.whole_cost:
+        if (len(f), len(g)) == self.whole_cost.shape:
+            f = self.a.expand(f, 0)  # The rows may be in another order.
+        else:
             f, g = _feasible_duals(self.whole_cost, self.cost.xp.asarray(self.b.expand(g, -np.inf)))
         f, g = np.nan_to_num(f, nan=0, posinf=0), np.nan_to_num(g, nan=0, posinf=0)
         return f - self.eps * abs(f), g - self.eps * abs(g)
@@ -125,4 +143,4 @@ def _feasible_duals(cost: Cost, g: Array) -> tuple[np.ndarray, np.ndarray]:
     xp, f = cost.xp, -cost.max_logits(1.0, g, 1)
     f = xp.where(xp.isfinite(f), f, xp.zeros(1))  # A row of zero weight may have no partner.
     f, g = (xp.to_numpy(x).astype(np.float64) for x in (f, -cost.max_logits(1.0, f, 0)))
-    return f, g - (xp.eps + cost.rounding) * abs(g) - cost.rounding * abs(f).max()
+    return f, g - xp.eps * abs(g)

@@ -20,6 +20,7 @@ from ..inputs.weights import Marginal
 from ..kernels.storage import Potentials
 from ..plans.lazy import LazyPlan
 from ..plans.solution import Patch
+from ..plans.sparse import SparsePlan
 
 FORMAT = 2
 
@@ -73,7 +74,9 @@ def _index(stored: np.ndarray | None) -> Index:
     return ALL if stored is None else stored
 
 
-def _encode_plan(plan: LazyPlan) -> State:
+def _encode_plan(plan: LazyPlan | SparsePlan) -> State:
+    if isinstance(plan, SparsePlan):
+        return _encode_matrix(plan.matrix)
     return {
         "cost": _encode_cost(plan.cost),
         "sides": [
@@ -89,13 +92,19 @@ def _encode_plan(plan: LazyPlan) -> State:
     }
 
 
-def _decode_plan(state: State, kind: ArrayKind) -> LazyPlan:
+def _decode_plan(state: State, kind: ArrayKind) -> LazyPlan | SparsePlan:
+    if "csr" in state:
+        return SparsePlan(scipy.sparse.csr_matrix(state["csr"], shape=state["shape"]))
     a, b = (Marginal(**side | {"support": _index(side["support"])}) for side in state["sides"])
     potentials, patch = Potentials(*state["potentials"]), state["patch"] and Patch(*state["patch"])
     cost = _decode_cost(state["cost"], kind)
     return LazyPlan(
         cost, a, b, state["mass"], state["gamma"], potentials, patch, state["marginals"]
     )
+
+
+def _encode_matrix(M: Any) -> State:
+    return {"csr": (M.data, M.indices, M.indptr), "shape": M.shape}
 
 
 def _encode_cost(cost: Any) -> State:
@@ -113,8 +122,7 @@ def _encode_cost(cost: Any) -> State:
         supports = [stored_index(support) for support in cost.supports]
         return {"kind": "grid", "axes": cost.axes, "metric": cost.metric, "supports": supports}
     if isinstance(cost, SparseCost):
-        M = cost.matrix
-        return {"kind": "sparse", "csr": (M.data, M.indices, M.indptr), "shape": M.shape}
+        return {"kind": "sparse"} | _encode_matrix(cost.matrix)
     return {"kind": "dask", "array": cost}
 
 

@@ -16,7 +16,7 @@ from ..engine.settings import Settings
 from ..engine.stages import shortfall
 from ..guards import memory
 from ..inputs.costs import is_matrix
-from ..inputs.weights import mass_slack, regularisation
+from ..inputs.weights import mass_slack
 from ..result import Result
 from ..solvers.auto import Auto
 from .inputs import Inputs
@@ -91,6 +91,7 @@ class Found(NamedTuple):
 
 def solve(
     inputs: Inputs,
+    reg: float,
     count: int | None,
     method: Method,
     settings: Settings,
@@ -100,17 +101,13 @@ def solve(
     """Try one problem, or a batch of ``count``. Returns None for what is not of the usual kind."""
     watched = settings.callback or settings.progress or settings.verbose
     usual = jit.ENABLED and settings.compiled and not (watched or settings.rounding)
-    if not (usual and (method is _DEFAULT or method == _DEFAULT) and is_matrix(inputs.M)):
+    if not (usual and (method is _DEFAULT or method == _DEFAULT)):
         return None
-    M = inputs.M if hasattr(inputs.M, "shape") else to_host("M", inputs.M)
-    if len(M.shape) not in (2, 3 if count else 2) or getattr(M, "is_sparse", False):
+    M = host_matrix(inputs.M, _IN_A_BATCH if count else _ALONE, batched=bool(count))
+    if M is None:
         return None
     n, m = M.shape[-2:]
-    if not (
-        0 < n * m <= (_IN_A_BATCH if count else _ALONE) and (reg := regularisation(inputs.reg))
-    ):
-        return None
-    a, b = _vectors("a", inputs.a, n, count), _vectors("b", inputs.b, m, count)
+    a, b = weight_rows("a", inputs.a, n, count), weight_rows("b", inputs.b, m, count)
     if a is None or b is None:
         return None
     total, warm = count or 1, inputs.log_v is not None
@@ -133,7 +130,7 @@ def solve(
         np.empty((total, len(Figures._fields))),
         np.empty((total * (not count or not keep_plan), stage.MOST_ITERATIONS, 2)),
     )
-    costs = read_only(np.asarray(to_host("M", M), np.float64, order="C").reshape(-1, n, m))
+    costs = read_only(M.reshape(-1, n, m))
     budget = (
         2**62 if settings.max_iter in (None, math.inf) else min(int(settings.max_iter or 0), 2**62)
     )
@@ -155,7 +152,17 @@ def solve(
     return found
 
 
-def _vectors(name: str, weights: Any, size: int, count: int | None) -> np.ndarray | None:
+def host_matrix(M: Any, most: int, batched: bool) -> np.ndarray | None:
+    """A matrix of at most that many entries, or a stack of them, in float64; or else None."""
+    if not is_matrix(M) or getattr(M, "is_sparse", False):
+        return None
+    M = M if hasattr(M, "shape") else to_host("M", M)
+    if len(M.shape) not in (2, 2 + batched) or not 0 < math.prod(M.shape[-2:]) <= most:
+        return None
+    return np.asarray(to_host("M", M), np.float64, order="C")
+
+
+def weight_rows(name: str, weights: Any, size: int, count: int | None) -> np.ndarray | None:
     """Weights as the rows of a float64 matrix, or None if their shape is wrong."""
     array = None if weights is None else to_host(name, weights)
     if array is None or array.shape == (0,):

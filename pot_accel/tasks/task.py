@@ -6,8 +6,10 @@ from contextlib import closing, contextmanager
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from ..arrays.kind import ArrayKind
-from ..compiled import threads
+from ..compiled import jit, threads
 from ..engine.loop import Run
 from ..engine.monitor import Monitor
 from ..engine.problem import Problem
@@ -17,11 +19,15 @@ from ..geometry import Grid, PointCloud
 from ..guards.errors import InputTypeError
 from ..inputs.costs import flat_weights, make_cost
 from ..inputs.weights import regularisation
+from ..linalg import simplex
 from ..plans.lazy import LazyPlan
+from ..plans.sparse import SparsePlan
 from ..problems.entropic import Entropic
 from ..problems.exact import Exact
+from ..problems.vertex import Vertex
 from ..result import Result
-from . import batch, small
+from ..solvers.auto import Auto
+from . import batch, direct, small
 from .inputs import Inputs
 
 
@@ -76,27 +82,38 @@ class Task:
         reg, cost, settings = regularisation(inputs.reg), self.geometry or inputs.M, self.settings
         if isinstance(cost, PointCloud):
             cost = dataclasses.replace(cost, X=inputs.X, Y=inputs.Y)
-        cost = make_cost(cost, self.kind, settings.compiled, settings.max_memory, settings.client)
-        return (Entropic if reg else Exact)(cost, inputs.a, inputs.b, reg, self.kind.dtype)
+        kind, vertex = self.kind, self._ends_on_a_vertex(reg)
+        if vertex and self.geometry is None:  # The simplex runs on the host, wherever the cost is.
+            kind = ArrayKind(np.zeros(0, kind.dtype))
+        compiled = settings.compiled or vertex
+        cost = make_cost(cost, kind, compiled, settings.max_memory, settings.client)
+        problem = Entropic if reg else Vertex if vertex else Exact
+        return problem(cost, inputs.a, inputs.b, reg, kind.dtype)
 
     def run(self, inputs: Inputs, kind: ArrayKind | None = None, keep_plan: bool = True) -> Result:
         """Solve, for arrays that stand in for `inputs`. The result has no derivatives."""
-        kind, found = kind or self.kind, None
-        if self.geometry is None and not self.kind.on_device:
+        kind, reg, found = kind or self.kind, regularisation(inputs.reg), None
+        if reg and self.geometry is None and not self.kind.on_device:
             found = small.solve(
-                inputs, self.count, self.method, self.settings, kind.dtype, keep_plan
+                inputs, reg, self.count, self.method, self.settings, kind.dtype, keep_plan
             )
         if self.count is not None:
             quiet = dataclasses.replace(self.settings, warn=False)
-            solve_one = partial(self._run_engine, kind=kind, settings=quiet)
+            solve_one = partial(self._run_one, kind=kind, settings=quiet)
             return batch.finish(
                 found, inputs, self.count, solve_one, kind, self.name, self.settings, keep_plan
             )
         if found and (result := found.result(kind, self.name, self.settings)):
             return result
-        return self._run_engine(inputs, kind, self.settings)
+        return self._run_one(inputs, kind, self.settings)
 
-    def _run_engine(self, inputs: Inputs, kind: ArrayKind, settings: Settings) -> Result:
+    def _ends_on_a_vertex(self, reg: float) -> bool:
+        return not reg and isinstance(self.method, Auto) and jit.ENABLED and simplex.is_available()
+
+    def _run_one(self, inputs: Inputs, kind: ArrayKind, settings: Settings) -> Result:
+        usual = self.geometry is None and self._ends_on_a_vertex(regularisation(inputs.reg))
+        if usual and (result := direct.solve(inputs, kind, self.name, settings)):
+            return result
         with self.running(), closing(Monitor(settings)) as monitor:
             problem = self.problem(inputs)
             warm_start = None if inputs.log_v is None else (inputs.log_u, inputs.log_v)
@@ -105,7 +122,7 @@ class Task:
             plan = problem.plan(solution)
             return Result(
                 kind,
-                plan if isinstance(plan, LazyPlan) else kind.convert(plan),
+                plan if isinstance(plan, LazyPlan | SparsePlan) else kind.convert(plan),
                 potentials=tuple(map(kind.convert, solution.duals)),
                 value=kind.convert(solution.value),
                 value_linear=kind.convert(problem.mass * float(solution.sums.linear)),

@@ -1,4 +1,5 @@
 import os
+import pickle
 import signal
 
 import numpy as np
@@ -56,6 +57,17 @@ def test_the_address_of_a_scheduler_and_one_task_a_worker_a_sweep(client):
     assert_solves(result, a, b, M, 0.1)
     assert 2 * result.n_sweeps <= len(stream.data) <= 2 * (result.n_sweeps + 4)
     assert len({task["worker"] for task in stream.data}) == 2
+
+
+@pytest.mark.parametrize("kind", ["cloud", "array"])
+def test_exact_transport_and_pickling(client, kind):
+    X, Y, a, b = clouds(470, 450)
+    M = ot.dist(X, Y)
+    cost = (
+        pot_accel.PointCloud(X, Y, client=client) if kind == "cloud" else dask_array.from_array(M)
+    )
+    assert pot_accel.solve(cost, a, b, 0).value == pytest.approx(ot.emd2(a, b, M), rel=1e-9)
+    assert_solves(pickle.loads(pickle.dumps(pot_accel.solve(cost, a, b, 0.1))), a, b, M, 0.1)
 
 
 def test_nan_is_found_on_the_workers(client):

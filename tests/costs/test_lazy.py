@@ -139,7 +139,7 @@ def test_exact_transport_without_a_matrix(kind):
         if kind == "grid"
         else (PointCloud(X, Y), (a, b, ot.dist(X, Y)))
     )
-    result = pot_accel.solve(cost, a, b, 0, rtol=1e-2)
+    result = pot_accel.solve(cost, a, b, 0, "newton", rtol=1e-2)
     assert (
         result.lower_bound - 1e-12 <= ot.emd2(a, b, M) <= result.value <= 1.01 * result.lower_bound
     )

@@ -14,6 +14,7 @@ import pytest
 from support import BATCH, clouds
 
 import pot_accel
+from pot_accel.linalg import simplex
 from pot_accel.plugin.table import SEAMS
 
 X, Y, A, B = clouds(7, 6)
@@ -54,6 +55,10 @@ class Data:
 def matrix(function, d, weights, reg=REG, warm=False, **options):
     options |= {"numItermax": d.limit, "numInnerItermax": 5 + d.limit // 100, "epsilon0": 1.0}
     return function(*d.weights[weights], d.M, reg, warmstart=d.start if warm else None, **options)
+
+
+def exact(function, d, weights, **options):
+    return function(*d.weights[weights], d.M, **options)
 
 
 def points(function, d, weights, **options):
@@ -97,6 +102,7 @@ INNER = [
     *grid(weights=["given"], warm=[True, False], reg=[REG, np.float64(REG), np.float32(REG), 1]),
 ]
 OUTER = [*INNER, *grid(weights=["given", "columns"], method=METHODS[1:], log=[True])]
+EXACT = grid(weights=["given", "heavy", "empty", "lists"], log=[False, True])
 POINTS = grid(
     weights=["given", "none"],
     isLazy=[False, True],
@@ -128,6 +134,8 @@ CALLS = {
     "ot.bregman:sinkhorn_epsilon_scaling": (matrix, [INNER[0], INNER[7]]),
     "ot.bregman:empirical_sinkhorn": (points, POINTS),
     "ot.bregman:empirical_sinkhorn2": (points, POINTS),
+    "ot:emd": (exact, EXACT),
+    "ot:emd2": (exact, EXACT),
     "ot:solve": (unified, UNIFIED),
     "ot:solve_sample": (unified, [*UNIFIED[::4], *grid(weights=["given", "none"], lazy=[True])]),
     "ot:solve_batch": (batch, BATCHES),
@@ -195,8 +203,8 @@ def assert_alike(ours, pots, tol, key):
         pairs = [(ours[-1], pots[-1])] if key in PROGRESS else zip(ours, pots, strict=True)
         for mine, theirs in pairs:
             assert_alike(mine, theirs, tol, key)
-    elif type(pots) is float:
-        assert ours == pots, key
+    elif type(pots) in (float, str):
+        assert ours == pytest.approx(pots), key
     elif not isinstance(pots, numbers.Integral):
         assert (ours.shape, ours.dtype) == (pots.shape, pots.dtype), key
         if key not in GAUGED | PROGRESS:
@@ -205,8 +213,9 @@ def assert_alike(ours, pots, tol, key):
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("seam", SEAMS, ids=lambda seam: seam.path)
-def test_stock_against_use(seam, kind, request, caplog):
-    if not seam.is_expected():
+def test_stock_against_use(seam, kind, request, caplog, monkeypatch):
+    monkeypatch.setattr(pot_accel.plugin.emd, "DIRECT_ENTRIES", 0)
+    if not seam.is_expected() or ("emd" in seam.path and not simplex.is_available()):
         pytest.skip("this POT does not have it")
     (program, options), data = CALLS[seam.path], Data(converter(kind, request), kind[-2:])
     tol = {"64": 1e-6, "32": 1e-4, "16": 0.06}[kind[-2:]]
@@ -226,7 +235,10 @@ def test_stock_against_use(seam, kind, request, caplog):
                 ValueError,
             ):
                 continue  # It is no working program.
-            with pot_accel.use(), caplog.at_level(logging.INFO, "pot_accel"):
+            with (
+                pot_accel.use(exact="emd" in seam.path),
+                caplog.at_level(logging.INFO, "pot_accel"),
+            ):
                 found = run()
         lazy_pair = each.get("isLazy") and isinstance(expected, tuple) and expected[0].ndim
         if lazy_pair:  # Two potentials, of which only the sum is defined.

@@ -35,7 +35,9 @@ def test_every_method(method):
 @pytest.mark.parametrize("shift", [0, -5])
 def test_tight_gap_with_zero_weights_and_mass(shift):
     u, v = 3 * unit(a * (np.arange(40) % 3 > 0)), 3 * unit(b * (np.arange(30) % 4 > 0))
-    assert_certified(pot_accel.solve(M + shift, u, v, 0, rtol=1e-9), u, v, M + shift, 1e-9)
+    assert_certified(
+        pot_accel.solve(M + shift, u, v, 0, "newton", rtol=1e-9), u, v, M + shift, 1e-9
+    )
 
 
 def test_the_headline_of_kemertas_et_al():
@@ -52,14 +54,14 @@ def test_the_headline_of_kemertas_et_al():
     "cost", [ot.dist(np.random.default_rng(0).random((20, 2))), np.zeros((20, 20))]
 )
 def test_an_exact_cost_of_zero(cost):
-    result = pot_accel.solve(cost, reg=0)
+    result = pot_accel.solve(cost, reg=0, method="newton")
     assert result.converged
     assert result.value == pytest.approx(0, abs=1e-13)
 
 
 def test_forbidden_pairs():
     forbidden = np.random.default_rng(1).random(M.shape) < 0.3
-    result = pot_accel.solve(np.where(forbidden, np.inf, M), a, b, 0)
+    result = pot_accel.solve(np.where(forbidden, np.inf, M), a, b, 0, "newton")
     assert not result.plan[forbidden].any()
     assert_certified(result, a, b, np.where(forbidden, 100, M), 1e-6)
     with pytest.raises(ValueError, match="forbids"):
@@ -69,14 +71,14 @@ def test_forbidden_pairs():
 @pytest.mark.parametrize("huge", [1e6, 1e12])
 def test_huge_costs_do_not_loosen_the_certificate(huge):
     cost = np.where(np.random.default_rng(1).random(M.shape) < 0.3, huge, M)
-    result = pot_accel.solve(cost, a, b, 0, warn=False)
+    result = pot_accel.solve(cost, a, b, 0, "newton", warn=False)
     assert result.converged == (result.value <= result.lower_bound * (1 + 1e-6))
     assert result.lower_bound <= ot.emd2(a, b, np.minimum(cost, 100)) + 1e-12
 
 
 def test_a_gap_left_open_is_reported_and_still_true():
     with pytest.warns(UserWarning, match=r"^Sinkhorn did not converge.*relative gap"):
-        result = pot_accel.solve(M, a, b, 0, max_iter=3)
+        result = pot_accel.solve(M, a, b, 0, "newton", max_iter=3)
     assert not result.converged
     assert f"gap of {result.log['gap']:.2g}" in result.status
     assert marginal_error(result.plan, a, b) < 1e-14
