@@ -101,6 +101,17 @@ def embeddings(rng, n):
     return uniform(len(X)), uniform(len(Y)), M / M.max()
 
 
+def cells(rng, n):
+    """As in single-cell data: clusters in 30 dimensions, with costs over their median."""
+    centres = 2 * rng.normal(size=(12, 30))
+    X, Y = (
+        centres[rng.choice(12, n, p=rng.dirichlet(np.ones(12)))] + rng.normal(size=(n, 30))
+        for _ in range(2)
+    )
+    M = cdist(X, Y, "sqeuclidean")
+    return uniform(n), uniform(n), M / np.median(M)
+
+
 EASY = {  # Plain Sinkhorn needs some hundreds of iterations at most.
     "minibatch-128": (embeddings, 128, 5e-2),
     "embeddings-4000": (embeddings, 4000, 5e-2),

@@ -18,6 +18,7 @@ def solve(
     reg: Any = None,
     method: str = "auto",
     *,
+    unbalanced: Any = None,
     tol: float = 1e-9,
     max_iter: int | None = None,
     init: Any = None,
@@ -25,7 +26,7 @@ def solve(
     progress: bool = False,
     **options: Any,
 ) -> Result:
-    r"""Solve balanced optimal transport, with entropic regularisation or without.
+    r"""Solve optimal transport, with entropic regularisation or without.
 
     .. math::
         \min_{P \ge 0} \; \langle P, M \rangle + \text{reg} \cdot \mathrm{KL}(P \,|\, a \otimes b)
@@ -36,16 +37,19 @@ def solve(
     cost : array of shape (n, m), SciPy sparse matrix, dask.array, PointCloud or Grid
         The costs :math:`M`. ``inf``, or a missing sparse entry, forbids a pair.
     a, b : array, shapes (n,) and (m,), optional
-        Non-negative weights of equal mass. Uniform by default.
+        Non-negative weights, of equal mass unless ``unbalanced``. Uniform by default.
     reg : float or scalar array, optional
         The regularisation. With 0 or None, ``"auto"`` returns an optimal vertex of unregularised
         transport. Other methods return a feasible plan whose cost is within ``rtol`` of
         ``result.lower_bound``.
     method : str, default "auto"
         One of :func:`methods`.
+    unbalanced : float or pair of floats, optional
+        Replace the constraints by the penalties :math:`\rho_a \mathrm{KL}(P \mathbf{1} \,|\, a)`
+        and :math:`\rho_b \mathrm{KL}(P^\top \mathbf{1} \,|\, b)`. ``inf`` fixes that marginal.
     tol : float, default 1e-9
-        The bound on the l2 error of both marginals, relative to the mass. It is raised to what the
-        dtype can hold.
+        The bound on the l2 distance of both marginals from those that the optimality conditions
+        call for, relative to the plan's mass. It is raised to what the dtype can hold.
     max_iter : int, optional
         The most iterations, over all stages. By default the method has a generous budget. A
         method that stalls stops sooner.
@@ -101,5 +105,5 @@ def solve(
     True
     """
     options.update(tol=tol, max_iter=max_iter, init=init, callback=callback, progress=progress)
-    task = Task(cost, a, b, 0.0 if reg is None else reg, method, options)
+    task = Task(cost, a, b, 0.0 if reg is None else reg, method, options, unbalanced=unbalanced)
     return autodiff.solve(task)

@@ -28,10 +28,13 @@ class Result(OTResult):
         The plan, as a matrix, a sparse matrix or an ``ot.utils.LazyTensor``. For a cost that is not
         a dense matrix, each is computed when first asked for.
     value_linear, value : scalar
-        ``<P, M>``, and ``<P, M> + reg * KL(P | a x b)`` as from ``ot.solve``.
+        ``<P, M>``, and ``<P, M> + reg * KL(P | a x b)`` as from ``ot.solve``. For unbalanced
+        transport ``value`` has the penalties too, and each KL has its mass terms.
     potentials, potential_a, potential_b
         ``(f, g)`` with ``P = exp(f[:, None] + g - M / reg)`` and ``<a, f> = <b, g>``; ``-inf`` at
-        zero weights. For ``reg=0``, dual variables with ``f[:, None] + g <= M``.
+        zero weights. For unbalanced transport, ``f - log(a)`` and ``g - log(b)`` are the dual
+        variables over ``reg``, with no free constant. For ``reg=0``, they are dual
+        variables with ``f[:, None] + g <= M``.
     converged, status : bool, str
         Whether the tolerance was met, measured against the full cost; and ``"Converged"``, or the
         text of the warning.

@@ -18,7 +18,9 @@ from ..linalg import implicit
 from ..result import Result
 from ..tasks.inputs import Inputs
 from ..tasks.task import Task
-from .rules import Derivatives, Outputs, Variables
+from .balanced import BalancedDerivatives
+from .rules import Outputs, Variables
+from .unbalanced import UnbalancedDerivatives
 
 _TRACED = "Traced by JAX: see `converged` and `error`."
 _REPORTED = ("converged", "error", "n_iter", "n_sweeps", "lower_bound")
@@ -88,26 +90,29 @@ def solve_with_derivatives(task: Task) -> Result:
 
 def _variables(inputs: Inputs, dtype: str) -> Variables:
     """The differentiable inputs, or their tangents, in the dtype of the results."""
-    a, b, reg, M = (
+    a, b, reg, M, rho_a, rho_b = (
         None
         if x is None or not np.size(x)
         else jnp.asarray(x if isinstance(x, jax.Array) else to_host("input", x), dtype)
-        for x in (inputs.a, inputs.b, inputs.reg, inputs.M)
+        for x in (inputs.a, inputs.b, inputs.reg, inputs.M, inputs.rho_a, inputs.rho_b)
     )
-    return Variables(a, b, None if reg is None else reg.reshape(()), M)
+    reg, rho_a, rho_b = (None if x is None else x.reshape(()) for x in (reg, rho_a, rho_b))
+    return Variables(a, b, reg, M, rho_a, rho_b)
 
 
 @partial(jax.jit, static_argnums=(3, 4))
 def _push_forward(
     at: Variables, outputs: Outputs, tangents: Variables, compiled: bool, n_threads: int | None
 ) -> Outputs:
-    solve = partial(_solve_system, compiled, n_threads, outputs.plan)
+    solve = partial(_solve_system, compiled, n_threads)
+    if at.rho_a is not None:
+        return UnbalancedDerivatives(jnp, at, outputs, solve).push_forward(tangents)
     # Whether reg is zero is not known while tracing, so both rules are traced.
     regularised = at.reg > 0
-    entropic = Derivatives(
+    entropic = BalancedDerivatives(
         jnp, at._replace(reg=jnp.where(regularised, at.reg, 1)), outputs, solve, True
     )
-    exact = Derivatives(jnp, at, outputs, solve, False)
+    exact = BalancedDerivatives(jnp, at, outputs, solve, False)
     return jax.lax.cond(regularised, entropic.push_forward, exact.push_forward, tangents)
 
 

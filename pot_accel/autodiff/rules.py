@@ -1,11 +1,12 @@
-"""The derivatives of balanced transport, in the operations that torch and ``jax.numpy`` share.
+"""What the derivatives of all problems share, in the operations of both torch and ``jax.numpy``.
 
 The plan is ``P = exp(f + g - M / reg)``. When the inputs change, ``f`` and ``g`` must change so as
-to keep the marginals, which is one linear system (see `linalg.implicit`). ``value`` needs none, by
-the envelope theorem. The framework can differentiate these rules in turn, which gives derivatives
-of any order. Leading axes are a batch. A name that ends in ``_bar`` is a cotangent.
+to stay optimal, which is one linear system (see `linalg.implicit`). ``value`` needs none, by the
+envelope theorem. The framework can differentiate these rules in turn, which gives derivatives of
+any order. Leading axes are a batch. A name that ends in ``_bar`` is a cotangent.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cache, cached_property
@@ -42,6 +43,8 @@ class Variables(NamedTuple):
     b: Array
     reg: Array
     M: Array
+    rho_a: Array = None
+    rho_b: Array = None
 
 
 class Block(NamedTuple):
@@ -53,97 +56,63 @@ class Block(NamedTuple):
     P_bar: Array
 
 
+Blocks = Callable[[], Iterable[Block]]
+"""A function that goes through the plan, and may be called more than once."""
+
+
 @dataclass
-class Derivatives:
+class Derivatives(ABC):
     """The linearisation of one solve, from its arguments ``at`` and its ``outputs``."""
 
     xp: Any
     """``torch`` or ``jax.numpy``."""
     at: Variables
     outputs: Outputs
-    solve: Callable[[Array, Array], tuple[Array, Array]]
-    """The solution of the linear system at this plan."""
-    regularised: bool
+    solve: Any
+    """The framework's function from a matrix plan and two right sides to the system's solution."""
+    regularised: bool = True
 
+    @abstractmethod
     def push_forward(self, tangents: Variables) -> Outputs:
         """The Jacobian-vector product."""
-        xp, (P, f, g, value, linear), reg = self.xp, self.outputs, self.at.reg
-        (a, b), dM, weighted = self.marginals, tangents.M, not _zero(tangents.a, tangents.b)
-        da, db = self._weight_tangents(tangents)
-        # An infinite cost has no mass on it, whatever its tangent.
-        dM = xp.zeros_like(P) if dM is None else xp.where(xp.isfinite(self.at.M), dM, 0)
-        d_value = d_linear = (P * dM).sum((-2, -1))
-        if not self.regularised:
-            d_value = d_value + _dot(f, da) + _dot(g, db)
-            return Outputs(xp.zeros_like(P), xp.zeros_like(f), xp.zeros_like(g), d_value, d_value)
-        if tangents.reg is not None:
-            d_value = d_value + tangents.reg * (value - linear) / reg
-            dM = dM - self._finite_costs * (tangents.reg / reg)
-        dP = P * dM / -reg  # The change while f - log(a) and g - log(b) stand still.
-        if weighted:
-            (row_shares, phi), (column_shares, psi) = self._shares(0), self._shares(1)
-            dP = dP + da[..., None] * row_shares + (db[..., None] * column_shares).mT
-            d_value = d_value + reg * (_dot(phi - 1, da) + _dot(psi, db))
-        df, dg = self.solve(da - dP.sum(-1), db - dP.sum(-2))
-        dP = dP + P * (df[..., None] + dg[..., None, :])
-        d_linear = d_linear + (dP * self._finite_costs).sum((-2, -1))
-        # Keep <a, f> = <b, g>.
-        shift = (
-            _dot(b, dg) - _dot(a, df) + _dot(self._known(g, g), db) - _dot(self._known(f, f), da)
-        )
-        shift = shift[..., None] / (2 * self._mass)
-        df, dg = df + shift + da / self._nonzero(a), dg - shift + db / self._nonzero(b)
-        # Transposed, this mask drops the infinite cotangents that log(P) has where P is zero.
-        dP = xp.where(
-            (P > 0) | self._is_light(a)[..., None] | self._is_light(b)[..., None, :], dP, 0
-        )
-        return Outputs(dP, self._known(f, df), self._known(g, dg), d_value, d_linear)
 
+    @abstractmethod
     def pull_back(self, bar: Outputs, wanted: Variables) -> Variables:
         """The vector-Jacobian product. Cotangents that are not ``wanted`` may be None."""
-        xp, reg, (f, g) = self.xp, self.at.reg, (self.outputs.f, self.outputs.g)
-        zero = xp.zeros_like(self.outputs.value)
-        value_bar, linear_bar = (zero if x is None else x for x in (bar.value, bar.value_linear))
-        direct = (value_bar + linear_bar)[..., None, None]
-        implicit = self.regularised and not _zero(bar.plan, bar.f, bar.g, bar.value_linear)
-        blocks = self.blocks(bar)
-        M_bar = reg_bar = a_bar = b_bar = None
-        if wanted.reg and self.regularised:
-            reg_bar = (value_bar * (self.outputs.value - self.outputs.value_linear)).sum() / reg
-        if implicit:
-            gauge, p, q = self._potential_cotangents(bar, blocks)
-            alpha, beta = self.solve(p, q)
-            x, y = alpha / reg, beta / reg
-            for rows, P, M, P_bar in blocks() if wanted.M or wanted.reg else ():
-                change = x[..., rows, None] + y[..., None, :]
-                change = change if P_bar is None else change - P_bar / reg
-                if wanted.reg:
-                    reg_bar = reg_bar - (P * change * M).sum() / reg
-                if wanted.M:
-                    M_bar = self.cost_cotangent(rows, P * (change + direct))
-        else:
-            gauge, alpha, beta = zero[..., None], xp.zeros_like(f), xp.zeros_like(g)
-            M_bar = self.plan_times(direct) if wanted.M else None
-        if wanted.a or wanted.b:
-            if self.regularised:
-                a_bar = self._weight_cotangent(0, bar, alpha, beta) - gauge * self._known(f, f)
-                b_bar = self._weight_cotangent(1, bar, beta, alpha) + gauge * self._known(g, g)
-                a_bar = a_bar - reg * value_bar[..., None]
-            else:
-                a_bar, b_bar = direct[..., 0] * f, direct[..., 0] * g
-            # The solver rescales b to the mass of a.
-            level = _dot(b_bar, self.marginals[1])[..., None] / self._mass
-            a_bar, b_bar = a_bar + level, (b_bar - level) * self._rescaling if wanted.b else None
-        return Variables(a_bar, b_bar, reg_bar, M_bar)
 
-    # A plan that is not a matrix overrides the next five.
+    # A plan that is not a matrix overrides the next six.
+
+    def solve_system(
+        self, p: Array, q: Array, extras: tuple[Array, Array] | None = None
+    ) -> tuple[Array, Array]:
+        """The change of the potentials that changes the plan's sums by ``p`` and ``q``.
+
+        With ``extras``, the system's diagonal is that much larger, in shares of itself. The right
+        sides must then sum to zero, and the solution may be off by a constant on each side.
+        """
+        xp, P = self.xp, self.outputs.plan
+        if extras is None:
+            return self.solve(P, p, q)
+        # That is the system of a plan with one more row and column, which hold the extras.
+        (rows, columns), zero = self.marginals, xp.zeros_like(p[..., :1])
+        P = xp.concatenate([P, (extras[0] * rows)[..., None]], -1)
+        P = xp.concatenate(
+            [
+                P,
+                xp.concatenate([extras[1] * columns, xp.zeros_like(rows[..., :1])], -1)[
+                    ..., None, :
+                ],
+            ],
+            -2,
+        )
+        x, y = self.solve(P, _appended(xp, p, zero), _appended(xp, q, xp.zeros_like(q[..., :1])))
+        return x[..., :-1], y[..., :-1]
 
     @cached_property
     def marginals(self) -> tuple[Array, Array]:
         return self.outputs.plan.sum(-1), self.outputs.plan.sum(-2)
 
-    def blocks(self, bar: Outputs) -> Callable[[], Iterable[Block]]:
-        """A function that goes through the plan, and may be called more than once."""
+    def blocks(self, bar: Outputs) -> Blocks:
         return cache(lambda: [Block(ALL, self.outputs.plan, *self._costs_and_cotangent(bar))])
 
     def cost_cotangent(self, rows: slice, M_bar: Array) -> Array:
@@ -154,21 +123,73 @@ class Derivatives:
         """`cost_cotangent` for ``factor * P``."""
         return factor * self.outputs.plan
 
-    def at_light_points(self, side: int, bar: Outputs, other: Array) -> Array:
+    def at_light_points(self, side: int, bar: Outputs, other: Array) -> tuple[Array, Array]:
         """`limit_at_zero` for the rows (side 0) or the columns. It holds at light points."""
         M, P_bar = self.at.M, self._costs_and_cotangent(bar)[1]
         if side:
             M, P_bar = M.mT, None if P_bar is None else P_bar.mT
-        return self.limit_at_zero(side, M, P_bar, bar.value, other)
+        return self.limit_at_zero(side, M, P_bar, other)
 
-    def limit_at_zero(
-        self, side: int, M: Array, P_bar: Array, value_bar: Array, other: Array
-    ) -> Array:
-        """The cotangents of zero weights, from the lines of ``M`` along which mass would leave."""
+    def limit_at_zero(self, side: int, M: Array, P_bar: Array, other: Array) -> tuple[Array, Array]:
+        """For a little mass on these lines of ``M``: its cotangent, and its soft minimum."""
         shares, softmin = self._softmax(side, M)
         gain = -other[..., None, :] if P_bar is None else P_bar - other[..., None, :]
-        limit = (shares * gain).sum(-1)
-        return limit if value_bar is None else limit + self.at.reg * value_bar[..., None] * softmin
+        return (shares * gain).sum(-1), softmin
+
+    def _through_plan(
+        self, bar: Outputs, blocks: Blocks, p: Array, q: Array
+    ) -> tuple[Array, Array]:
+        """The cotangents of ``f`` and ``g``, with what reaches them through the plan added."""
+        if all_zero(bar.plan, bar.value_linear):
+            return p, q
+        row_sums = []
+        for block in blocks():
+            weighted = block.P * block.P_bar
+            row_sums.append(weighted.sum(-1))
+            q = q + weighted.sum(-2)
+        return p + (row_sums[0] if len(row_sums) == 1 else self.xp.concatenate(row_sums, -1)), q
+
+    def _to_cost(
+        self, bar: Outputs, wanted: Variables, blocks: Blocks, adjoint: tuple[Array, Array] | None
+    ) -> tuple[Array, Array]:
+        """The cotangents of ``M`` and of the ``reg`` that divides it, from the solved system."""
+        reg, M_bar, reg_bar = self.at.reg, None, 0
+        direct = sum(
+            x
+            for x in (bar.value, bar.value_linear, self.xp.zeros_like(self.outputs.value))
+            if x is not None
+        )[..., None, None]
+        if adjoint is None:
+            return self.plan_times(direct) if wanted.M else None, reg_bar
+        x, y = adjoint[0] / reg, adjoint[1] / reg
+        for rows, P, M, P_bar in blocks() if wanted.M or wanted.reg else ():
+            change = x[..., rows, None] + y[..., None, :]
+            change = change if P_bar is None else change - P_bar / reg
+            if wanted.reg:
+                reg_bar = reg_bar - (P * change * M).sum() / reg
+            if wanted.M:
+                M_bar = self.cost_cotangent(rows, P * (change + direct))
+        return M_bar, reg_bar
+
+    def _from_cost(self, tangents: Variables) -> tuple[Array, Array]:
+        """``<P, dM>``, and the plan's change by ``M`` and ``reg`` while the potentials stand."""
+        xp, P, dM, reg = self.xp, self.outputs.plan, tangents.M, self.at.reg
+        # An infinite cost has no mass on it, whatever its tangent.
+        dM = xp.zeros_like(P) if dM is None else xp.where(xp.isfinite(self.at.M), dM, 0)
+        direct = (P * dM).sum((-2, -1))
+        if not self.regularised:
+            return direct, None
+        if tangents.reg is not None:
+            dM = dM - self._finite_costs * (tangents.reg / reg)
+        return direct, P * dM / -reg
+
+    def _plan_tangent(self, dP: Array, df: Array, dg: Array) -> tuple[Array, Array]:
+        """The plan's whole change once the potentials have moved, and its linear cost."""
+        P, (rows, columns) = self.outputs.plan, self.marginals
+        dP = dP + P * (df[..., None] + dg[..., None, :])
+        # Transposed, this mask drops the infinite cotangents that log(P) has where P is zero.
+        light = self._is_light(rows)[..., None] | self._is_light(columns)[..., None, :]
+        return self.xp.where((P > 0) | light, dP, 0), (dP * self._finite_costs).sum((-2, -1))
 
     def _costs_and_cotangent(self, bar: Outputs) -> tuple[Array, Array]:
         xp, M, P_bar = self.xp, self._finite_costs, bar.plan
@@ -179,53 +200,8 @@ class Derivatives:
             P_bar = through_linear if P_bar is None else P_bar + through_linear
         return M, P_bar
 
-    def _potential_cotangents(
-        self, bar: Outputs, blocks: Callable[[], Iterable[Block]]
-    ) -> tuple[Array, Array, Array]:
-        """The cotangent of the rule ``<a, f> = <b, g>``, and the total ones of ``f`` and ``g``."""
-        xp, f, g = self.xp, self.outputs.f, self.outputs.g
-        gauge, p, q = xp.zeros_like(f[..., :1]), xp.zeros_like(f), xp.zeros_like(g)
-        if not _zero(bar.f, bar.g):
-            p = p if bar.f is None else self._known(f, bar.f)
-            q = q if bar.g is None else self._known(g, bar.g)
-            gauge = (p.sum(-1) - q.sum(-1))[..., None] / (2 * self._mass)
-            p, q = p - gauge * self.marginals[0], q + gauge * self.marginals[1]
-        if not _zero(bar.plan, bar.value_linear):
-            row_sums = []
-            for block in blocks():
-                weighted = block.P * block.P_bar
-                row_sums.append(weighted.sum(-1))
-                q = q + weighted.sum(-2)
-            p = p + (row_sums[0] if len(row_sums) == 1 else xp.concatenate(row_sums, -1))
-        return gauge, p, q
-
-    def _weight_cotangent(self, side: int, bar: Outputs, own: Array, other: Array) -> Array:
-        weights, potential = self.marginals[side], self._potential(side)
-        if bar.value is not None:
-            softmin = self._known(potential, potential) - self.xp.log(self._nonzero(weights))
-            own = own + self.at.reg * bar.value[..., None] * softmin
-        return self.xp.where(self._is_light(weights), self.at_light_points(side, bar, other), own)
-
-    def _weight_tangents(self, tangents: Variables) -> tuple[Array, Array]:
-        """Those of ``a``, and of ``b`` once it is rescaled to the mass of ``a``."""
-        a, b = self.marginals
-        da = self.xp.zeros_like(a) if tangents.a is None else tangents.a
-        db = self.xp.zeros_like(b) if tangents.b is None else tangents.b * self._rescaling
-        return da, db + b / self._mass * (da.sum(-1) - db.sum(-1))[..., None]
-
-    def _shares(self, side: int) -> tuple[Array, Array]:
-        """Each line of the plan over its weight, and ``f - log(a)``; or their limits at zero."""
-        xp, P, M = self.xp, self.outputs.plan, self.at.M
-        shares, softmin = self._softmax(side, M.mT if side else M)
-        light, weights = self._is_light(self.marginals[side]), self._nonzero(self.marginals[side])
-        potential = self._known(self._potential(side), self._potential(side))
-        return (
-            xp.where(light[..., None], shares, (P.mT if side else P) / weights[..., None]),
-            xp.where(light, softmin, potential - xp.log(weights)),
-        )
-
     def _softmax(self, side: int, M: Array) -> tuple[Array, Array]:
-        """The same from the costs and the other side's potential, with fewer digits."""
+        """Where mass on each line of ``M`` would go, and the line's soft minimum over ``reg``."""
         xp, opposite = self.xp, self._potential(1 - side)[..., None, :]
         allowed = xp.isfinite(M) & xp.isfinite(opposite)
         logits = xp.where(allowed, opposite, 0) - xp.where(allowed, M, 0) / self.at.reg
@@ -258,14 +234,15 @@ class Derivatives:
     def _mass(self) -> Array:
         return self.marginals[0].sum(-1)[..., None]
 
-    @cached_property
-    def _rescaling(self) -> Array:
-        return self._mass / self.at.b.sum(-1)[..., None]
+
+def _appended(xp: Any, vector: Array, last: Array) -> Array:
+    """``concatenate``, which torch's vectorised Jacobians know only by its shorter name."""
+    return getattr(xp, "cat", xp.concatenate)([vector, last], -1)
 
 
-def _zero(*arrays: Array) -> bool:
+def all_zero(*arrays: Array) -> bool:
     return all(array is None for array in arrays)
 
 
-def _dot(x: Array, y: Array) -> Array:
+def dot(x: Array, y: Array) -> Array:
     return (x * y).sum(-1)

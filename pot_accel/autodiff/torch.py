@@ -16,10 +16,12 @@ from ..inputs.weights import regularisation
 from ..result import Result
 from ..tasks.inputs import Inputs
 from ..tasks.task import Task
+from .balanced import BalancedDerivatives
 from .rules import Derivatives, Outputs, Variables
 from .torch_fused import can_fuse, fused_pull_back, is_transformed
 from .torch_implicit import differentiable_tangents, solve_system
 from .torch_lazy import lazy_cotangents
+from .unbalanced import UnbalancedDerivatives
 
 
 def solve_with_derivatives(task: Task) -> Result:
@@ -28,8 +30,15 @@ def solve_with_derivatives(task: Task) -> Result:
     tracked = torch.is_grad_enabled() and any(getattr(x, "requires_grad", False) for x in inputs)
     if not (tracked or is_transformed()):
         return task.run(inputs, keep_plan=task.wants_plan)
-    if task.geometry is None and is_matrix(inputs.M) and not torch.is_tensor(inputs.M):
-        inputs = inputs._replace(M=task.kind.convert(to_host("M", inputs.M).copy()))
+    # The rules read these, so they become tensors too.
+    read = ["M"] if task.geometry is None and is_matrix(inputs.M) else []
+    read += [] if inputs.rho_a is None else ["a", "b", "rho_a", "rho_b"]
+    for name in read:
+        if (x := getattr(inputs, name)) is not None and not torch.is_tensor(x):
+            array = to_host(name, x).copy()
+            inputs = inputs._replace(
+                **{name: torch.from_numpy(array) if array.ndim == 0 else task.kind.convert(array)}
+            )
     call = _Call(task, inputs)
     outputs = _Solve.apply(call, *(x if torch.is_tensor(x) else None for x in inputs))
     # The node keeps its outputs, so the caller gets copies and may change them in place.
@@ -106,10 +115,17 @@ class _Solve(torch.autograd.Function):
 def _pull_back(ctx: Any, bar: Outputs) -> Inputs:
     inputs, outputs = _unpacked(ctx.saved_tensors)
     needed = Inputs(*ctx.needs_input_grad[1:])
-    wanted = Variables(needed.a, needed.b, needed.reg, needed.M or needed.X or needed.Y)
+    wanted = Variables(
+        needed.a, needed.b, needed.reg, needed.M or needed.X or needed.Y, needed.rho_a, needed.rho_b
+    )
     if ctx.lazy:
         found = lazy_cotangents(ctx.task, inputs, ctx.lazy, outputs, bar, wanted)
-    elif ctx.regularised and ctx.compiled and can_fuse(outputs.plan, bar, wanted):
+    elif (
+        ctx.regularised
+        and ctx.compiled
+        and inputs.rho_a is None
+        and can_fuse(outputs.plan, bar, wanted)
+    ):
         reg = ctx.reg or regularisation(inputs.reg)
         found = Inputs(
             None, None, None, fused_pull_back(inputs.M, reg, outputs.plan, bar, ctx.n_threads)
@@ -128,7 +144,7 @@ def _like(x: torch.Tensor, x_bar: torch.Tensor) -> torch.Tensor:
     """A cotangent in its input's shape and dtype. An input that a batch shares gets the sum."""
     if x_bar.shape != x.shape:
         x_bar = x_bar.reshape(x.shape) if x_bar.numel() == x.numel() else x_bar.sum(0)
-    return x_bar.to(x.dtype)
+    return x_bar.to(x.device, x.dtype)
 
 
 def _unpacked(saved: Sequence[Any]) -> tuple[Inputs, Outputs]:
@@ -138,15 +154,17 @@ def _unpacked(saved: Sequence[Any]) -> tuple[Inputs, Outputs]:
 
 def _variables(inputs: Inputs, like: torch.Tensor) -> Variables:
     """The differentiable inputs, or their tangents, in the dtype of the results."""
-    a, b, reg, M = (
+    a, b, reg, M, rho_a, rho_b = (
         None if x is None or not x.numel() else x.to(like.device, like.dtype)
-        for x in (inputs.a, inputs.b, inputs.reg, inputs.M)
+        for x in (inputs.a, inputs.b, inputs.reg, inputs.M, inputs.rho_a, inputs.rho_b)
     )
-    return Variables(a, b, None if reg is None else reg.reshape(()), M)
+    reg, rho_a, rho_b = (None if x is None else x.reshape(()) for x in (reg, rho_a, rho_b))
+    return Variables(a, b, reg, M, rho_a, rho_b)
 
 
 def _derivatives(ctx: Any, inputs: Inputs, outputs: Outputs) -> Derivatives:
     at = _variables(inputs, outputs.f)
     at = at if ctx.reg is None else at._replace(reg=ctx.reg)
-    solve = partial(solve_system, ctx.compiled, int(ctx.n_threads or 0), outputs.plan)
-    return Derivatives(torch, at, outputs, solve, ctx.regularised)
+    solve = partial(solve_system, ctx.compiled, int(ctx.n_threads or 0))
+    rules = BalancedDerivatives if inputs.rho_a is None else UnbalancedDerivatives
+    return rules(torch, at, outputs, solve, ctx.regularised)

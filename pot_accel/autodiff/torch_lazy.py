@@ -1,7 +1,7 @@
 """Gradients in torch for a cost that is not a matrix: the same rules, block by block."""
 
 import dataclasses
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any
 
@@ -17,7 +17,9 @@ from ..linalg import implicit
 from ..plans.lazy import LazyPlan
 from ..tasks.inputs import Inputs
 from ..tasks.task import Task
-from .rules import Block, Derivatives, Outputs, Variables
+from .balanced import BalancedDerivatives
+from .rules import Block, Blocks, Derivatives, Outputs, Variables
+from .unbalanced import UnbalancedDerivatives
 
 
 def lazy_cotangents(
@@ -28,9 +30,12 @@ def lazy_cotangents(
     def pull_back(tensors: Inputs, outputs: Outputs, bar: Outputs) -> tuple[Any, ...]:
         with task.running():
             inputs = task.inputs.overlaid(tensors)
-            rules = _LazyDerivatives(task, inputs, dataclasses.replace(plan), outputs)
-            a_bar, b_bar, reg_bar, points = rules.pull_back(Outputs(*map(_on_host, bar)), wanted)
-        found = Inputs(a_bar, b_bar, reg_bar, None, *points or ())
+            lazy = _LazyBalanced if inputs.rho_a is None else _LazyUnbalanced
+            rules = lazy(task, inputs, dataclasses.replace(plan), outputs)
+            a_bar, b_bar, reg_bar, points, *rho_bar = rules.pull_back(
+                Outputs(*map(_on_host, bar)), wanted
+            )
+        found = Inputs(a_bar, b_bar, reg_bar, None, *rho_bar, *points or ())
         return tuple(None if x is None else x.to(outputs.f.device) for x in found)
 
     return Inputs(*_FirstOrder.apply(pull_back, *tensors, *outputs, *bar))
@@ -63,8 +68,11 @@ class _LazyDerivatives(Derivatives):
     def __init__(self, task: Task, inputs: Inputs, plan: LazyPlan, outputs: Outputs) -> None:
         problem = task.problem(inputs)
         self._task, self._plan, self._cost = task, plan, problem.whole_cost
-        at = Variables(*self.marginals, problem.reg, None)
-        super().__init__(torch, at, Outputs(*map(_on_host, outputs)), self._solve, problem.reg > 0)
+        a, b = self.marginals
+        if inputs.rho_a is not None:
+            a, b = (_on_host(w) if w is not None and len(w) else None for w in (inputs.a, inputs.b))
+        at = Variables(a, b, problem.reg, None, _on_host(inputs.rho_a), _on_host(inputs.rho_b))
+        super().__init__(torch, at, Outputs(*map(_on_host, outputs)), None, problem.reg > 0)
         if isinstance(task.geometry, PointCloud):
             self._metric = task.geometry.metric
             self._X, self._Y = (_on_host(x).reshape(len(x), -1) for x in (inputs.X, inputs.Y))
@@ -75,7 +83,7 @@ class _LazyDerivatives(Derivatives):
         rows, columns = map(torch.from_numpy, self._plan.marginals)
         return rows, columns
 
-    def blocks(self, bar: Outputs) -> Callable[[], Iterable[Block]]:
+    def blocks(self, bar: Outputs) -> Blocks:
         def each() -> Iterator[Block]:
             for rows in row_blocks(self._plan.shape):
                 M = self._costs(rows, ALL).nan_to_num(posinf=0)
@@ -107,20 +115,21 @@ class _LazyDerivatives(Derivatives):
 
         return gradient(0, self._X, self._Y), gradient(1, self._Y, self._X)
 
-    def at_light_points(self, side: int, bar: Outputs, other: Tensor) -> Tensor:
+    def at_light_points(self, side: int, bar: Outputs, other: Tensor) -> tuple[Tensor, Tensor]:
         light = np.flatnonzero(self._is_light(self.marginals[side]))
-        limits = torch.zeros_like(self.marginals[side])
+        limit, softmin = torch.zeros((2, len(self.marginals[side])), dtype=torch.float64)
         for part in row_blocks((len(light), len(other))):
             M = self._costs(ALL, light[part]).mT if side else self._costs(light[part], ALL)
             P_bar = None if bar.value_linear is None else bar.value_linear * M.nan_to_num(posinf=0)
-            limits[light[part]] = self.limit_at_zero(side, M, P_bar, bar.value, other)
-        return limits
+            limit[light[part]], softmin[light[part]] = self.limit_at_zero(side, M, P_bar, other)
+        return limit, softmin
 
-    def _solve(self, p: Tensor, q: Tensor) -> tuple[Tensor, Tensor]:
+    def solve_system(
+        self, p: Tensor, q: Tensor, extras: tuple[Tensor, Tensor] | None = None
+    ) -> tuple[Tensor, Tensor]:
         a, b, mass = self._plan.a, self._plan.b, self._plan.mass
-        x, y = implicit.solve(
-            HOST, self._plan.operator(), p.numpy()[a.support], q.numpy()[b.support]
-        )
+        sides, shares = (p.numpy()[a.support], q.numpy()[b.support]), map(float, extras or (0, 0))
+        x, y = implicit.solve(HOST, self._plan.operator(), *sides, *shares)
         return torch.from_numpy(a.expand(x / mass, 0)), torch.from_numpy(b.expand(y / mass, 0))
 
     def _costs(self, rows: Index, columns: Index) -> Tensor:
@@ -135,3 +144,11 @@ class _LazyDerivatives(Derivatives):
         power = 1 if self._metric == "cityblock" else 2
         distances = torch.cdist(X, Y, power, compute_mode="donot_use_mm_for_euclid_dist")
         return distances**2 if self._metric == "sqeuclidean" else distances
+
+
+class _LazyBalanced(_LazyDerivatives, BalancedDerivatives):
+    """The rules of balanced transport, block by block."""
+
+
+class _LazyUnbalanced(_LazyDerivatives, UnbalancedDerivatives):
+    """The rules of unbalanced transport, block by block."""

@@ -83,6 +83,13 @@ class Cost(ABC):
         rows, columns = (spread_out(size, SAMPLE_SIDE) for size in self.shape)
         return self.xp.to_numpy(self.block(rows, columns))
 
+    def log_sums(self, gamma: float, potential: Array, axis: int) -> Array:
+        """As `max_logits`, with log-sum-exp in place of the maximum."""
+        xp, top = self.xp, self.max_logits(gamma, potential, axis)
+        f, g = (-top, potential) if axis else (potential, -top)
+        sums = self.measure(gamma, Potentials(f, g, xp.zeros(len(f)), xp.zeros(len(g))))
+        return top + xp.log(sums.rows if axis else sums.columns)
+
     def widest_row(self) -> float:
         """The largest difference between two finite costs of one row."""
         xp, zeros = self.xp, self.xp.zeros(self.shape[1])

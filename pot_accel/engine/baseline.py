@@ -8,7 +8,6 @@ import numpy as np
 
 from ..arrays.kind import to_host
 from ..arrays.ops import Array
-from ..kernels.storage import Potentials
 from ..plans.solution import Solution
 from .loop import Run
 
@@ -18,20 +17,30 @@ _ACCURACY = 1e-13  # of the kernel, so that these are the iterates of exact arit
 def no_worse_than_sinkhorn(run: Run, solution: Solution) -> Solution:
     """The solution, unless Sinkhorn is closer to the marginals, in l1 or l2, at the same count."""
     problem, xp = run.problem, run.xp
-    a, b, rows_first = problem.a.floored, problem.b.floored, run.settings.rows_first
-    potential = _pots_start(run, int(rows_first))
-    f = _balance(run, potential, axis=1) if rows_first else potential
-    g = _balance(run, f, axis=0)
+    a, b, g = problem.a.floored, problem.b.floored, problem.sinkhorn_start(run)
     objective = problem.objective(problem.cost, a, b, problem.reg, g, _ACCURACY, run.counts)
     point = objective.start
     for _ in run.errors:
         point = objective.sweep(point.g + point.step)
     sums = solution.sums
-    (l1,) = xp.floats(abs(sums.rows - a).sum() + abs(sums.columns - b).sum())
+    pairs = zip(
+        (sums.rows, sums.columns),
+        problem.targets(problem.reg, solution.potentials, sums),
+        strict=True,
+    )
+    l1 = sum(abs(xp.to_numpy(found) - target).sum() for found, target in pairs)
     if l1 <= point.l1 and solution.error <= point.l2:
         return solution
     run.context.log["plain_sinkhorn"] = True
     return run.measure(problem.reg, objective.potentials(point))
+
+
+def first_half_steps(run: Run) -> Array:
+    """The column potential after POT's balanced iteration has first moved it."""
+    rows_first = run.settings.rows_first
+    potential = _pots_start(run, int(rows_first))
+    f = _balance(run, potential, axis=1) if rows_first else potential
+    return _balance(run, f, axis=0)
 
 
 def _pots_start(run: Run, side: int) -> Array:
@@ -46,9 +55,6 @@ def _pots_start(run: Run, side: int) -> Array:
 
 def _balance(run: Run, potential: Array, axis: int) -> Array:
     """The other potential, for which the plan's sums along ``axis`` are the weights."""
-    cost, gamma, xp = run.problem.cost, 1 / run.problem.reg, run.xp
-    other = -cost.max_logits(gamma, potential, axis)
-    f, g = (other, potential) if axis else (potential, other)
-    sums = cost.measure(gamma, Potentials(f, g, xp.zeros(len(f)), xp.zeros(len(g))))
-    weights = (run.problem.a if axis else run.problem.b).floored
-    return other + xp.log(weights / (sums.rows if axis else sums.columns))
+    problem = run.problem
+    weights = (problem.a if axis else problem.b).floored
+    return run.xp.log(weights) - problem.cost.log_sums(1 / problem.reg, potential, axis)

@@ -5,10 +5,10 @@ import math
 from collections import Counter
 from enum import Enum
 
-from ..arrays.ops import Array
+from ..arrays.ops import HOST, Array
 from ..costs.cost import Cost
 from ..kernels.storage import Potentials
-from ..plans.solution import Solution
+from ..plans.solution import Solution, marginal_error
 from .method import Context, Method
 from .monitor import Monitor
 from .objective import Objective, Point
@@ -61,12 +61,22 @@ class Run:
         self.settings, self.warm_start, self._monitor = settings, warm_start, monitor
         self._budget = method.budget if settings.max_iter is None else settings.max_iter
         self._norm = math.sqrt((problem.a.weights**2).sum() + (problem.b.weights**2).sum())
-        self.floor = self._norm * max(_FLOOR * self.xp.eps, problem.eps)
-        self.tol = max(
-            settings.tol / max(problem.mass if settings.absolute_tol else 1, 1), self.floor
-        )
+
+    @property
+    def floor(self) -> float:
+        """The l2 error that rounding alone may leave in the returned plan."""
+        return self._norm * max(_FLOOR * self.xp.eps, self.problem.eps)
+
+    @property
+    def noise(self) -> float:
+        """The l2 error below which a lack of progress is put down to rounding."""
+        return self._norm * _NEAR_FLOOR * _FLOOR * self.xp.eps
+
+    @property
+    def tol(self) -> float:
         """The l2 error to reach, for a plan of mass one."""
-        self.noise = self._norm * _NEAR_FLOOR * _FLOOR * self.xp.eps
+        mass = self.problem.mass if self.settings.absolute_tol else 1
+        return max(self.settings.tol / max(mass, 1), self.floor)
 
     @property
     def interrupted(self) -> bool:
@@ -113,7 +123,12 @@ class Run:
             solution = self.measure(reg, potentials)
             # Building again helps only if the error comes from truncation or rounding.
             fixable = self.stop is Stop.CONVERGED or solution.error < self.noise
-            if solution.error <= tol or self.interrupted or not fixable or check == _CHECKS:
+            if (
+                solution.error <= max(tol, self.floor)
+                or self.interrupted
+                or not fixable
+                or check == _CHECKS
+            ):
                 return solution
             del solution
             g, accuracy = potentials.whole_g, accuracy * _REFINEMENT
@@ -127,7 +142,9 @@ class Run:
         if b.floor_offset is not None:
             potentials = potentials._replace(dg=potentials.dg + xp.asarray(b.floor_offset))
         sums = self.problem.cost.measure(1 / reg, potentials)
-        return Solution(reg, potentials, sums, self.problem.error(reg, potentials, sums))
+        rows, columns = self.problem.targets(reg, potentials, sums)
+        self._norm = max(self._norm, math.sqrt(HOST.dot(rows, rows) + HOST.dot(columns, columns)))
+        return Solution(reg, potentials, sums, marginal_error(self.xp, sums, rows, columns))
 
     def _objective(
         self, cost: Cost, a: Array, b: Array, reg: float, g: Array | None, accuracy: float

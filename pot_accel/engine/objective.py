@@ -41,7 +41,7 @@ class Point(NamedTuple):
     dual_size: float
     """The sum of the magnitudes of its terms, by which to judge its rounding error."""
     lowest_step: float
-    """The least entry of ``step``."""
+    """The least entry of ``log(column_target / columns)``."""
     highest_step: float
     """The greatest."""
 
@@ -113,8 +113,10 @@ class Objective(ABC):
         f, g = -self.kernel.f_origin, -self.kernel.g_origin
         return self.sweep(g, f, relaxation=int(balance_rows))
 
-    def _start_from(self, g: Array) -> None:
+    def _start_from(self, g: Array, log_columns: Array | None = None) -> None:
+        """Build the kernel at ``g``, for a plan with these column sums: by default, ``b``."""
         vars(self).pop("kernel", None)  # Two of them might not fit in memory.
-        anchor = Anchor(self._gamma, g, self.log_a, self.log_b, self._accuracy)
+        log_b = self.log_b if log_columns is None else log_columns
+        anchor = Anchor(self._gamma, g, self.log_a, log_b, self._accuracy)
         self.kernel = Kernel(self.xp, self._cost.build, anchor, self.counts)
         self.start = self.sweep(self.kernel.g_absorbed)

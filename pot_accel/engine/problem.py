@@ -31,9 +31,16 @@ class Problem(ABC):
     """Makes the dual of one stage, from the arguments of `Objective`."""
 
     def __init__(
-        self, cost: Cost, a: np.ndarray, b: np.ndarray, mass: float, reg: float, dtype: str
+        self,
+        cost: Cost,
+        a: np.ndarray,
+        b: np.ndarray,
+        mass: float,
+        reg: float,
+        dtype: str,
+        forbids: bool,
     ) -> None:
-        self.forbids = cost.validate()
+        self.forbids = forbids
         """Whether some pair has an infinite cost."""
         self.a, self.b = Marginal.of(a, cost.row_order(), cost.xp), Marginal.of(b, None, cost.xp)
         whole = self.a.support is ALL and self.b.support is ALL
@@ -42,12 +49,18 @@ class Problem(ABC):
         self.dtype, self.eps = dtype, float(np.finfo(dtype).eps)
 
     @abstractmethod
-    def error(self, reg: float, potentials: Potentials, sums: Measurement) -> float:
-        """The l2 distance of a plan's marginals from those that the conditions call for."""
+    def targets(
+        self, reg: float, potentials: Potentials, sums: Measurement
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The marginals that the optimality conditions call for, at a measured plan."""
 
     @abstractmethod
     def solve(self, run: "Run") -> Solution:
         """Take the run through its stages, and complete the solution."""
+
+    def sinkhorn_start(self, run: "Run") -> Array:
+        """The column potential from which POT's iteration for this problem sets out."""
+        return self.cost.xp.log(self.b.floored)
 
     @cached_property
     def entropy(self) -> float:

@@ -25,8 +25,8 @@ _WILDEST_HINT = 1e4  # a warm start this many times the spread of the costs is i
 
 def solve_regularised(run: Run) -> Solution:
     """Solve to the run's tolerance, or say by how much that is missed."""
-    tol = run.tol
-    solution = _best_start(run, run.problem.reg, tol)
+    solution = _best_start(run, run.problem.reg, run.tol)
+    tol = run.tol  # The floor may have risen, if the marginals are sharper than the weights.
     if (
         run.stop is Stop.BUDGET
         and solution.error > tol

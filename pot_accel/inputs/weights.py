@@ -67,7 +67,7 @@ def balanced_weights(
     if abs(mass - other) > slack * mass:
         raise InputError(
             f"`a` and `b` must have the same mass, got {mass:.9g} and {other:.9g}. Normalise them, "
-            "or use unbalanced transport (ot.sinkhorn_unbalanced)."
+            "or use unbalanced transport (`unbalanced=`, or ot.sinkhorn_unbalanced)."
         )
     return a / mass, b / other, mass
 
@@ -85,6 +85,27 @@ def regularisation(value: Any) -> float:
     if not (reg == 0 or 1e-300 < reg < math.inf):
         raise InputError(f"`reg` must be positive and finite, or 0 for exact transport; got {reg}.")
     return reg
+
+
+def penalty_pair(value: Any) -> tuple[Any, Any]:
+    """``unbalanced`` as one value for the rows and one for the columns, not yet checked."""
+    shape = (len(value),) if isinstance(value, list | tuple) else tuple(getattr(value, "shape", ()))
+    if shape not in ((), (1,), (2,)):
+        raise InputError(f"`unbalanced` must be a number or a pair, got shape {shape}.")
+    return (value[0], value[-1]) if shape else (value, value)
+
+
+def penalty(value: Any) -> float:
+    """One of them as a number."""
+    if (
+        value is None
+        or isinstance(value, str | bool)
+        or (array := to_host("unbalanced", value)).size != 1
+    ):
+        raise InputTypeError(f"`unbalanced` must be a number or a pair of them, got {value!r}.")
+    if not (rho := float(array.reshape(()))) >= 0:
+        raise InputError(f"`unbalanced` must be positive, or inf to fix a marginal; got {rho}.")
+    return max(rho, 1e-300)
 
 
 def checked_weights(

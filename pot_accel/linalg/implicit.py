@@ -67,21 +67,28 @@ def _solve_for_matrix(xp: Ops, P: Array, p: Array, q: Array) -> tuple[Array, Arr
     return x / mass, y / mass
 
 
-def solve(xp: Ops, plan: Plan, p: Array, q: Array) -> tuple[Array, Array]:
-    """Solve for a plan of mass one with no empty line, by Newton's operator and preconditioner."""
+def solve(
+    xp: Ops, plan: Plan, p: Array, q: Array, row_extra: float = 0.0, column_extra: float = 0.0
+) -> tuple[Array, Array]:
+    """Solve for a plan of mass one, by Newton's operator and preconditioner.
+
+    The extras are shares of ``rows`` and ``columns`` to add to the diagonal.
+    """
     size = sum(xp.floats(abs(p).max(), abs(q).max()))
     if not 0 < size < math.inf:
         return size * p, size * q
     s, t = plan.product(plan.v, plan.u, 0)
     p, q, rows, columns = p / size, q / size, plan.u * s, plan.v * t
-    rhs = q - plan.transposed_dot(p / rows)
+    rows, columns = xp.clip(rows, xp.tiny / xp.eps, None), xp.clip(columns, xp.tiny / xp.eps, None)
+    diagonal = (1 + row_extra) * rows
+    rhs = q - plan.transposed_dot(p / diagonal)
     rhs = rhs - (rhs.sum() / columns.sum()) * columns
     # The right side may be all cancellation, so the residual is measured against its terms.
     terms, square = xp.floats(xp.dot(p, p) + xp.dot(q, q), xp.dot(rhs, rhs))
     goal = max(_RTOL, _ROUNDINGS * xp.eps) * math.sqrt(terms)
     y, residual = xp.zeros(len(rhs)), rhs
     if square > goal * goal:
-        hessian = Hessian(plan, rows, columns, xp.eps * columns)
+        hessian = Hessian(plan, rows, columns, (xp.eps + column_extra) * columns, row_extra * rows)
         found = HessianSolver(xp).solve(hessian, rhs, goal / math.sqrt(square), _MAX_ITER)
         y, residual = found.x, found.residual
         if not found.converged:
@@ -90,5 +97,5 @@ def solve(xp: Ops, plan: Plan, p: Array, q: Array) -> tuple[Array, Array]:
                 "so gradients may be inaccurate. Try float64 or a larger `reg`.",
                 ConvergenceWarning,
             )
-    y = y + residual / columns  # Light columns hardly count in the residual's norm.
-    return size * (p - plan.dot(y)) / rows, size * y
+    y = y + residual / ((1 + column_extra) * columns)  # Light ones hardly count in its norm.
+    return size * (p - plan.dot(y)) / diagonal, size * y

@@ -98,7 +98,10 @@ class LazyPlan:
 
     @cached_property
     def _anchor(self) -> Anchor:
-        log_a, log_b = np.log(self.a.floored), np.log(self.b.floored)
+        # The columns of an unbalanced plan may be far lighter than their weights.
+        columns = self.marginals[1][self.b.support] / (self.mass or 1.0)
+        log_a = np.log(self.a.floored)
+        log_b = np.log(np.clip(columns, _ACCURACY * self.b.floored, self.b.floored))
         return Anchor(self.gamma, self.potentials.whole_g, log_a, log_b, _ACCURACY)
 
     @cached_property

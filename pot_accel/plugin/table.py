@@ -13,12 +13,18 @@ from .emd import emd
 from .empirical import empirical_sinkhorn
 from .seams import Seam
 from .sinkhorn import dispatch_sinkhorn, inner_sinkhorn
+from .unbalanced import fit_unbalanced_transport, sinkhorn_unbalanced
 from .unified import solve, solve_sample
 
 _SINKHORN = "a b M reg numItermax stopThr verbose log warn warmstart **"
 _STABILISERS = "tau print_period epsilon0 numInnerItermax"  # They do not change the optimum.
 _VARIANTS = tuple(
     f"ot.bregman:sinkhorn_{name}" for name in ("knopp", "log", "stabilized", "epsilon_scaling")
+)
+_UNBALANCED = "a b M reg reg_m reg_type warmstart numItermax stopThr verbose log **"
+_UNBALANCED_VARIANTS = tuple(
+    f"ot.unbalanced._sinkhorn:sinkhorn_{name}"
+    for name in ("knopp_unbalanced", "stabilized_unbalanced", "unbalanced_translation_invariant")
 )
 _EMPIRICAL = "X_s X_t reg a b metric numIterMax stopThr isLazy verbose log warn warmstart **"
 _SOLVE = "a b reg reg_type unbalanced method n_threads max_iter potentials_init tol verbose grad"
@@ -38,6 +44,19 @@ SEAMS = (
     *(Seam(path, inner_sinkhorn, _SINKHORN, _STABILISERS) for path in _VARIANTS),
     Seam("ot.bregman:empirical_sinkhorn", empirical_sinkhorn, _EMPIRICAL, "batchSize"),
     Seam("ot.bregman:empirical_sinkhorn2", empirical_sinkhorn, _EMPIRICAL, "batchSize"),
+    *(
+        Seam(
+            f"ot.unbalanced:{name}",
+            sinkhorn_unbalanced,
+            f"{_UNBALANCED} method",
+            "c returnCost tau",
+            _UNBALANCED_VARIANTS,
+        )
+        for name in ("sinkhorn_unbalanced", "sinkhorn_unbalanced2")
+    ),
+    *(Seam(path, sinkhorn_unbalanced, _UNBALANCED, "c tau") for path in _UNBALANCED_VARIANTS[:2]),
+    Seam(_UNBALANCED_VARIANTS[2], sinkhorn_unbalanced, _UNBALANCED, "c", since=(0, 9, 5)),
+    Seam("ot.da:UnbalancedSinkhornTransport.fit", fit_unbalanced_transport, "self"),
     Seam("ot:emd", emd, "M"),
     Seam("ot:emd2", emd, "M"),
     Seam("ot:solve", solve, f"M {_SOLVE}", _SOLVE_TOO),

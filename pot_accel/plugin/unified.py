@@ -16,6 +16,7 @@ from .conventions import Conventions, is_unregularised
 from .empirical import LazyCall
 from .routing import Route, follow, route_for, scope
 from .seams import Call
+from .unbalanced import PotsProblem, reference
 
 _POTS_LIMIT = 1000  # on the iterations, if `max_iter` is None
 _GRADS = ("autodiff", "last_step", "envelope", "detach")
@@ -41,10 +42,16 @@ def solve_sample(call: Call) -> Any:
 def require_entropic(call: Call, route: Route) -> None:
     """Raise unless the call is for a problem that the route is meant for."""
     if call["unbalanced"] is not None:
-        raise Unsupported(
-            f"Method {route.method!r} solves balanced transport only. With `unbalanced`, "
-            "omit `method` or use one of POT's, such as 'sinkhorn_log'."
-        )
+        penalty, reg_type = str(call["unbalanced_type"]).lower(), str(call["reg_type"]).lower()
+        if (
+            penalty != "kl"
+            or is_unregularised(call["reg"])
+            or not (route.named or reg_type == "kl")
+        ):
+            raise Unsupported(
+                f"Method {route.method!r} solves unbalanced transport with a positive `reg` and "
+                "unbalanced_type='KL' only. Omit `method` to use POT's solver for that."
+            )
     if is_unregularised(call["reg"]):
         if not route.named:
             raise Unsupported("The problem is not regularised.")
@@ -81,7 +88,7 @@ def _negentropy(kind: ArrayKind, weights: Any, potential: Array) -> Array:
 
 def _options(call: Call, route: Route) -> dict[str, Any]:
     require_entropic(call, route)
-    if call["c"] is not None and route.named:
+    if call["c"] is not None and route.named and call["unbalanced"] is None:
         raise Unsupported(
             f"Method {route.method!r} takes no reference measure `c`: "
             "subtract reg * log(c) from the cost."
@@ -102,10 +109,28 @@ def _options(call: Call, route: Route) -> dict[str, Any]:
 def _solve(call: Call, route: Route) -> Result:
     M, a, b, reg, options = call["M"], call["a"], call["b"], call["reg"], _options(call, route)
     conventions = Conventions(
-        route, reg, M, a, b, tol_given="tol" in options, source="ot.bregman._sinkhorn"
+        route,
+        reg,
+        M,
+        a,
+        b,
+        None if call["unbalanced"] is None else call["c"],
+        tol_given="tol" in options,
+        source="ot.bregman._sinkhorn",
     )
+    if call["unbalanced"] is not None:
+        return _solve_unbalanced(call, route, M, options, conventions)
     result = route.solve(M, a, b, 0 if reg is None else reg, options, **conventions.rules)
     return as_pots_result(call, result, a, b, conventions)
+
+
+def _solve_unbalanced(
+    call: Call, route: Route, cost: Any, options: dict[str, Any], conventions: Conventions
+) -> Result:
+    """As in POT, the potentials are ``logu`` and ``logv``, and ``grad`` is not used."""
+    c = reference(call["reg_type"], call["c"])
+    problem = PotsProblem(cost, call["a"], call["b"], call["reg"], call["unbalanced"], c)
+    return problem.solve(route, options, conventions)
 
 
 def _solve_lazily(call: Call, route: Route) -> Result:
@@ -114,6 +139,8 @@ def _solve_lazily(call: Call, route: Route) -> Result:
         X, Y = ot.utils.apply_scaler(X, Y, scaler=call["scaler"])
     reg = 0 if call["reg"] is None else call["reg"]
     lazy = LazyCall(route, X, Y, a, b, call["metric"], reg, options)
+    if call["unbalanced"] is not None:
+        return _solve_unbalanced(call, route, lazy.cloud, options, lazy.conventions)
     result = route.solve(lazy.cloud, a, b, reg, options, **lazy.conventions.rules)
     if lazy.conventions.as_pot:
         log = lazy.log(result, call["max_iter"] or _POTS_LIMIT)

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..arrays.ops import Array
 from ..costs.cost import Cost, Measurement
+from ..engine.baseline import first_half_steps
 from ..engine.loop import Run
 from ..engine.objective import Objective, Point
 from ..engine.problem import Problem
@@ -16,7 +17,7 @@ from ..inputs.weights import MASS_SLACK, balanced_weights
 from ..kernels.storage import Potentials
 from ..linalg.hessian import Hessian
 from ..plans.rounding import round_solution
-from ..plans.solution import Solution, marginal_error
+from ..plans.solution import Solution
 
 _TRUNCATED = 0.7  # a column whose step is this share of the depth has lost most of its entries
 
@@ -54,7 +55,7 @@ class BalancedDual(Objective):
     def hessian(self, point: Point, damping: Array = 0.0) -> Hessian:
         return Hessian(self.kernel.plan(point.f, point.g), point.rows, point.columns, damping)
 
-    def _start_from(self, g: Array) -> None:
+    def _start_from(self, g: Array, log_columns: Array | None = None) -> None:
         # The plan ignores a constant in g. Without it most exponents are small, and precise.
         super()._start_from(g := g - self.xp.sort(g)[len(g) // 2])
         if self.start.highest_step > (limit := _TRUNCATED * self.kernel.storage.depth):
@@ -70,12 +71,17 @@ class Entropic(Problem):
     objective = BalancedDual
 
     def __init__(self, cost: Cost, a: Any, b: Any, reg: float, dtype: str) -> None:
-        super().__init__(cost, *balanced_weights(a, b, cost.shape), reg, dtype)
+        super().__init__(cost, *balanced_weights(a, b, cost.shape), reg, dtype, cost.validate())
         if self.forbids:
             self._require_enough_partners()
 
-    def error(self, reg: float, potentials: Potentials, sums: Measurement) -> float:
-        return marginal_error(self.cost.xp, sums, self.a.weights, self.b.weights)
+    def targets(
+        self, reg: float, potentials: Potentials, sums: Measurement
+    ) -> tuple[np.ndarray, np.ndarray]:
+        return self.a.weights, self.b.weights
+
+    def sinkhorn_start(self, run: Run) -> Array:
+        return first_half_steps(run)
 
     def solve(self, run: Run) -> Solution:
         solution = solve_regularised(run)

@@ -11,6 +11,9 @@ class Inputs(NamedTuple):
     b: Any
     reg: Any
     M: Any = None
+    rho_a: Any = None
+    """With ``rho_b``, the penalties of unbalanced transport."""
+    rho_b: Any = None
     X: Any = None
     Y: Any = None
     log_u: Any = None

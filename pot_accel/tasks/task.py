@@ -1,6 +1,7 @@
 """One call of `solve`, in a form that a framework can run again on other arrays."""
 
 import dataclasses
+import math
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from functools import partial
@@ -16,14 +17,15 @@ from ..engine.problem import Problem
 from ..engine.report import report
 from ..engine.settings import Settings, configure
 from ..geometry import Grid, PointCloud
-from ..guards.errors import InputTypeError
+from ..guards.errors import InputTypeError, Unsupported
 from ..inputs.costs import flat_weights, make_cost
-from ..inputs.weights import regularisation
+from ..inputs.weights import penalty, penalty_pair, regularisation
 from ..linalg import simplex
 from ..plans.lazy import LazyPlan
 from ..plans.sparse import SparsePlan
 from ..problems.entropic import Entropic
 from ..problems.exact import Exact
+from ..problems.unbalanced import Unbalanced
 from ..problems.vertex import Vertex
 from ..result import Result
 from ..solvers.auto import Auto
@@ -47,6 +49,7 @@ class Task:
         method: str,
         options: dict[str, Any],
         *,
+        unbalanced: Any = None,
         count: int | None = None,
         wants_plan: bool = True,
         **conventions: Any,
@@ -58,9 +61,15 @@ class Task:
         arrays = {} if self.geometry else {"M": cost}
         if isinstance(cost, PointCloud):
             arrays = {"X": cost.X, "Y": cost.Y}
-        self.kind = ArrayKind.of(
-            *arrays.values(), a, b, scalar=reg, at_least=self.settings.least_dtype
+        rho = () if unbalanced is None else penalty_pair(unbalanced)
+        scalar = next(
+            (x for x in rho if not isinstance(x, float | int | np.generic | np.ndarray)), reg
         )
+        self.kind = ArrayKind.of(
+            *arrays.values(), a, b, scalar=scalar, at_least=self.settings.least_dtype
+        )
+        if rho:
+            arrays["rho_a"], arrays["rho_b"] = rho
         if init is not None:
             pair = getattr(init, "potentials", init)
             if not hasattr(pair, "__len__") or len(pair) != 2 or any(x is None for x in pair):
@@ -68,6 +77,8 @@ class Task:
                     "A warm start must be a result, or a pair of potentials (log_u, log_v)."
                 )
             arrays["log_u"], arrays["log_v"] = pair
+        self._is_usual = self.geometry is None and not rho
+        """Whether it is balanced transport on a matrix, for which there are quicker ways."""
         self.inputs = Inputs(flat_weights(cost, a), flat_weights(cost, b), reg, **arrays)
 
     @contextmanager
@@ -87,13 +98,19 @@ class Task:
             kind = ArrayKind(np.zeros(0, kind.dtype))
         compiled = settings.compiled or vertex
         cost = make_cost(cost, kind, compiled, settings.max_memory, settings.client)
+        if inputs.rho_a is not None or inputs.rho_b is not None:
+            rho = penalty(inputs.rho_a), penalty(inputs.rho_b)
+            if not reg:
+                raise Unsupported("`unbalanced` needs a positive `reg`. Without one, use ot.solve.")
+            if min(rho) < math.inf:
+                return Unbalanced(cost, inputs.a, inputs.b, reg, kind.dtype, rho)
         problem = Entropic if reg else Vertex if vertex else Exact
         return problem(cost, inputs.a, inputs.b, reg, kind.dtype)
 
     def run(self, inputs: Inputs, kind: ArrayKind | None = None, keep_plan: bool = True) -> Result:
         """Solve, for arrays that stand in for `inputs`. The result has no derivatives."""
         kind, reg, found = kind or self.kind, regularisation(inputs.reg), None
-        if reg and self.geometry is None and not self.kind.on_device:
+        if reg and self._is_usual and not self.kind.on_device:
             found = small.solve(
                 inputs, reg, self.count, self.method, self.settings, kind.dtype, keep_plan
             )
@@ -111,7 +128,7 @@ class Task:
         return not reg and isinstance(self.method, Auto) and jit.ENABLED and simplex.is_available()
 
     def _run_one(self, inputs: Inputs, kind: ArrayKind, settings: Settings) -> Result:
-        usual = self.geometry is None and self._ends_on_a_vertex(regularisation(inputs.reg))
+        usual = self._is_usual and self._ends_on_a_vertex(regularisation(inputs.reg))
         if usual and (result := direct.solve(inputs, kind, self.name, settings)):
             return result
         with self.running(), closing(Monitor(settings)) as monitor:

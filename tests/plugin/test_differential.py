@@ -20,6 +20,7 @@ from pot_accel.plugin.table import SEAMS
 X, Y, A, B = clouds(7, 6)
 REG = 0.5
 GAUGED = {"u", "v", "log_u", "log_v", "logu", "logv", "alpha", "beta", "warmstart", "potentials"}
+WRONG_IN_POT = {"total_cost"}  # It leaves out the mass terms of KL.
 PROGRESS = {"err", "niter", "n_iter"}  # These tell of the way, and ours is another.
 
 
@@ -55,6 +56,11 @@ class Data:
 def matrix(function, d, weights, reg=REG, warm=False, **options):
     options |= {"numItermax": d.limit, "numInnerItermax": 5 + d.limit // 100, "epsilon0": 1.0}
     return function(*d.weights[weights], d.M, reg, warmstart=d.start if warm else None, **options)
+
+
+def unbalanced(function, d, weights, c=False, **options):
+    options |= {"numItermax": d.limit, "stopThr": 1e-10} | ({"c": d.M + 1} if c else {})
+    return function(*d.weights[weights], d.M, REG, 1.0, **options)
 
 
 def exact(function, d, weights, **options):
@@ -102,6 +108,13 @@ INNER = [
     *grid(weights=["given"], warm=[True, False], reg=[REG, np.float64(REG), np.float32(REG), 1]),
 ]
 OUTER = [*INNER, *grid(weights=["given", "columns"], method=METHODS[1:], log=[True])]
+RELAXED = [
+    *grid(weights=["unequal", "empty", "columns"], reg_type=["kl", "entropy"], log=[True]),
+    *grid(weights=["given"], c=[True]),
+]
+RELAXED_BY_NAME = grid(
+    weights=["unequal"], method=["sinkhorn_stabilized", "sinkhorn_translation_invariant"]
+)
 EXACT = grid(weights=["given", "heavy", "empty", "lists"], log=[False, True])
 POINTS = grid(
     weights=["given", "none"],
@@ -134,6 +147,15 @@ CALLS = {
     "ot.bregman:sinkhorn_epsilon_scaling": (matrix, [INNER[0], INNER[7]]),
     "ot.bregman:empirical_sinkhorn": (points, POINTS),
     "ot.bregman:empirical_sinkhorn2": (points, POINTS),
+    "ot.unbalanced:sinkhorn_unbalanced": (unbalanced, RELAXED + RELAXED_BY_NAME),
+    "ot.unbalanced:sinkhorn_unbalanced2": (unbalanced, RELAXED + RELAXED_BY_NAME),
+    "ot.unbalanced._sinkhorn:sinkhorn_knopp_unbalanced": (unbalanced, RELAXED),
+    "ot.unbalanced._sinkhorn:sinkhorn_stabilized_unbalanced": (unbalanced, RELAXED),
+    "ot.unbalanced._sinkhorn:sinkhorn_unbalanced_translation_invariant": (unbalanced, RELAXED),
+    "ot.da:UnbalancedSinkhornTransport.fit": (
+        lambda f, d, **o: ot.da.UnbalancedSinkhornTransport(**o).fit(Xs=d.X, Xt=d.Y).coupling_,
+        grid(reg_e=[1.0], log=[False, True]),
+    ),
     "ot:emd": (exact, EXACT),
     "ot:emd2": (exact, EXACT),
     "ot:solve": (unified, UNIFIED),
@@ -207,7 +229,7 @@ def assert_alike(ours, pots, tol, key):
         assert ours == pytest.approx(pots), key
     elif not isinstance(pots, numbers.Integral):
         assert (ours.shape, ours.dtype) == (pots.shape, pots.dtype), key
-        if key not in GAUGED | PROGRESS:
+        if key not in GAUGED | PROGRESS | WRONG_IN_POT:
             np.testing.assert_allclose(numbers_of(ours), numbers_of(pots), tol, tol, err_msg=key)
 
 
@@ -243,6 +265,8 @@ def test_stock_against_use(seam, kind, request, caplog, monkeypatch):
         lazy_pair = each.get("isLazy") and isinstance(expected, tuple) and expected[0].ndim
         if lazy_pair:  # Two potentials, of which only the sum is defined.
             found, expected = ((f[:, None] + g, *log) for f, g, *log in (found, expected))
+        if each.get("unbalanced") and each["reg"]:  # So does `value`.
+            found, expected = ((x.plan, x.value_linear, *x.potentials) for x in (found, expected))
         try:
             assert_alike(found, expected, tol, "answer")
         except AssertionError as error:

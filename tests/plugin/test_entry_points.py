@@ -177,12 +177,12 @@ def test_solve_without_reg_is_certified(name):
     ("call", "message"),
     [
         (
-            lambda: ot.solve(M, reg=1, unbalanced=1, method="sor"),
-            "balanced transport only.*sinkhorn_log",
+            lambda: ot.solve(M, reg=1, unbalanced=1, unbalanced_type="TV", method="sor"),
+            "'KL' only. Omit `method`",
         ),
         (
-            lambda: ot.solve_sample(X, Y, reg=1, unbalanced=1, method="sor", lazy=True),
-            "balanced transport only",
+            lambda: ot.solve_sample(X, Y, unbalanced=1, method="sor", lazy=True),
+            "with a positive `reg`",
         ),
         (
             lambda: ot.solve_sample(X, Y, reg=1, reg_type="L2", method="sor"),

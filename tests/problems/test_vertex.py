@@ -65,12 +65,12 @@ def test_a_uniform_square_problem_gives_a_permutation(n, seed, digits, shift):
 
 @pytest.mark.parametrize("builder", [cases.colours, cases.embeddings, cases.sphere, cases.line])
 def test_larger_problems(builder):
-    a, b, M = builder(np.random.default_rng(0), 500)
+    a, b, M = builder(np.random.default_rng(0), 560)
     result = pot_accel.solve(M, a, b, 0)
     assert_vertex(result, a, b, M)
     assert result.value == pytest.approx(ot.emd2(a, b, M, numItermax=10**7), rel=1e-10)
     assert result.log["n_simplex"] < 15
-    assert builder is not cases.colours or np.count_nonzero(result.plan) == 500
+    assert builder is not cases.colours or np.count_nonzero(result.plan) == 560
 
 
 @pytest.mark.parametrize("metric", ["sqeuclidean", "euclidean", "cityblock", "cosine", "chebyshev"])
