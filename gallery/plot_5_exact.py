@@ -2,8 +2,8 @@
 Approaching exact transport
 ===========================
 
-With ``reg=0`` the result is a feasible plan and a lower bound, so the exact cost lies between two
-numbers that you hold. ``rtol`` says how close they must be.
+With ``reg=0``, ``"auto"`` finds an optimal vertex. The other methods anneal to a feasible plan and a
+lower bound, so the exact cost lies between two numbers. ``rtol`` says how close they must be.
 """
 
 import matplotlib.pyplot as plt
@@ -15,10 +15,11 @@ import pot_accel
 
 rng = np.random.default_rng(0)
 M = ot.dist(*(rng.choice(image.reshape(-1, 3), 800) / 255 for image in load_sample_images().images))
-exact = ot.emd2([], [], M, numItermax=10**7)
+exact = pot_accel.solve(M, reg=0).value
+print(f"ours: {exact:.12f}, ot.emd2: {ot.emd2([], [], M, numItermax=10**7):.12f}")
 
 rtols = np.logspace(-1, -8, 8)
-results = [pot_accel.solve(M, reg=0, rtol=rtol) for rtol in rtols]
+results = [pot_accel.solve(M, reg=0, method="newton", rtol=rtol) for rtol in rtols]
 
 _, (left, right) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
 left.loglog(rtols, rtols, ":", color="grey", label="asked for")

@@ -45,8 +45,8 @@ def uninstall() -> None:
 def use(method: str = "auto", *, exact: bool = False, **options: Any) -> Iterator[None]:
     """Within a ``with`` block, solve by our method what POT would solve by Sinkhorn's.
 
-    This covers every balanced solve that would reach ``sinkhorn``, ``sinkhorn_log`` or their
-    stabilised forms, from any caller. Answers have POT's types, shapes, dtypes and log keys, and
+    This covers every solve that would reach ``sinkhorn``, ``sinkhorn_log`` or their stabilised or
+    unbalanced forms, from any caller. Answers have POT's types, shapes, dtypes and log keys, and
     what we cannot solve so goes to POT. The logger ``"pot_accel"`` tells, at level INFO, which way
     each call went. Blocks nest, and hold for the current thread or asyncio task alone.
 
