@@ -2,8 +2,8 @@
 Approaching exact transport
 ===========================
 
-With ``reg=0``, ``"auto"`` finds an optimal vertex. The other methods anneal to a feasible plan and a
-lower bound, so the exact cost lies between two numbers. ``rtol`` says how close they must be.
+With ``reg=0``, ``"auto"`` finds an optimal vertex. The other methods anneal to a feasible plan and
+a lower bound, so the exact cost lies between two numbers. ``rtol`` says how close they must be.
 """
 
 import matplotlib.pyplot as plt

@@ -26,7 +26,11 @@ from .unbalanced import UnbalancedDerivatives
 
 def solve_with_derivatives(task: Task) -> Result:
     """See `autodiff.solve`."""
-    inputs = task.inputs
+    # A warm start often comes from the last step of training, whose graph must not be linked in.
+    log_u, log_v = (
+        x.detach() if torch.is_tensor(x) else x for x in (task.inputs.log_u, task.inputs.log_v)
+    )
+    inputs = task.inputs._replace(log_u=log_u, log_v=log_v)
     tracked = torch.is_grad_enabled() and any(getattr(x, "requires_grad", False) for x in inputs)
     if not (tracked or is_transformed()):
         return task.run(inputs, keep_plan=task.wants_plan)

@@ -21,6 +21,11 @@ _EXCHANGED = ("__code__", "__defaults__", "__kwdefaults__", "__module__")
 _PICKLED_AS = f"{__package__}.patched"
 
 
+def pot_version() -> tuple[int, ...]:
+    """The release of POT, such as ``(0, 9, 4)``."""
+    return tuple(map(int, re.findall(r"\d+", ot.__version__)[:3]))
+
+
 class _Function(NamedTuple):
     """POT's own code, the defaults of its parameters, and of those that the hook does not know."""
 
@@ -104,7 +109,7 @@ class Seam(NamedTuple):
 
     def is_expected(self) -> bool:
         """Whether this version of POT should have the function."""
-        return tuple(map(int, re.findall(r"\d+", ot.__version__)[:3])) >= self.since
+        return pot_version() >= self.since
 
     def unknown_parameters(self) -> dict[str, Any]:
         """The defaults of the parameters that the hook was not written for."""

@@ -22,9 +22,10 @@ _VARIANTS = tuple(
     f"ot.bregman:sinkhorn_{name}" for name in ("knopp", "log", "stabilized", "epsilon_scaling")
 )
 _UNBALANCED = "a b M reg reg_m reg_type warmstart numItermax stopThr verbose log **"
-_UNBALANCED_VARIANTS = tuple(
-    f"ot.unbalanced._sinkhorn:sinkhorn_{name}"
-    for name in ("knopp_unbalanced", "stabilized_unbalanced", "unbalanced_translation_invariant")
+_UNBALANCED_VARIANTS = (
+    "ot.unbalanced:sinkhorn_knopp_unbalanced",
+    "ot.unbalanced:sinkhorn_stabilized_unbalanced",
+    "ot.unbalanced._sinkhorn:sinkhorn_unbalanced_translation_invariant",
 )
 _EMPIRICAL = "X_s X_t reg a b metric numIterMax stopThr isLazy verbose log warn warmstart **"
 _SOLVE = "a b reg reg_type unbalanced method n_threads max_iter potentials_init tol verbose grad"

@@ -15,7 +15,7 @@ from ..result import Result
 from .conventions import Conventions, is_unregularised
 from .empirical import LazyCall
 from .routing import Route, follow, route_for, scope
-from .seams import Call
+from .seams import Call, pot_version
 from .unbalanced import PotsProblem, reference
 
 _POTS_LIMIT = 1000  # on the iterations, if `max_iter` is None
@@ -43,11 +43,9 @@ def require_entropic(call: Call, route: Route) -> None:
     """Raise unless the call is for a problem that the route is meant for."""
     if call["unbalanced"] is not None:
         penalty, reg_type = str(call["unbalanced_type"]).lower(), str(call["reg_type"]).lower()
-        if (
-            penalty != "kl"
-            or is_unregularised(call["reg"])
-            or not (route.named or reg_type == "kl")
-        ):
+        if not route.named and (reg_type != "kl" or pot_version() < (0, 9, 5)):
+            raise Unsupported("POT does not regularise this problem by KL(P | c), as we would.")
+        if penalty != "kl" or is_unregularised(call["reg"]):
             raise Unsupported(
                 f"Method {route.method!r} solves unbalanced transport with a positive `reg` and "
                 "unbalanced_type='KL' only. Omit `method` to use POT's solver for that."

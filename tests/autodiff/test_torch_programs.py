@@ -141,3 +141,14 @@ def test_a_kept_loss_keeps_nothing_large(kind):
     assert large_objects() <= before
     assert alive() is None
     assert loss.grad_fn is not None
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+@pytest.mark.parametrize("unbalanced", [None, 1.0])
+def test_a_warm_start_does_not_link_the_graphs_of_two_steps(lazy, unbalanced):
+    X, result, slopes = M.clone().requires_grad_(), None, []
+    for _ in range(2):
+        cost = pot_accel.PointCloud(X, 2 * M) if lazy else ot.dist(X, 2 * M)
+        result = pot_accel.solve(cost, reg=0.3, init=result, unbalanced=unbalanced)
+        slopes += torch.autograd.grad(result.value, X)
+    close(*slopes)

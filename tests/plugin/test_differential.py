@@ -1,5 +1,6 @@
 """Stock POT against `use`: every patched function, on a grid of arguments, backends and dtypes."""
 
+import contextlib
 import inspect
 import itertools
 import logging
@@ -19,6 +20,7 @@ from pot_accel.plugin.table import SEAMS
 
 X, Y, A, B = clouds(7, 6)
 REG = 0.5
+NUMPY_1 = np.__version__.startswith("1.")
 GAUGED = {"u", "v", "log_u", "log_v", "logu", "logv", "alpha", "beta", "warmstart", "potentials"}
 WRONG_IN_POT = {"total_cost"}  # It leaves out the mass terms of KL.
 PROGRESS = {"err", "niter", "n_iter"}  # These tell of the way, and ours is another.
@@ -149,8 +151,8 @@ CALLS = {
     "ot.bregman:empirical_sinkhorn2": (points, POINTS),
     "ot.unbalanced:sinkhorn_unbalanced": (unbalanced, RELAXED + RELAXED_BY_NAME),
     "ot.unbalanced:sinkhorn_unbalanced2": (unbalanced, RELAXED + RELAXED_BY_NAME),
-    "ot.unbalanced._sinkhorn:sinkhorn_knopp_unbalanced": (unbalanced, RELAXED),
-    "ot.unbalanced._sinkhorn:sinkhorn_stabilized_unbalanced": (unbalanced, RELAXED),
+    "ot.unbalanced:sinkhorn_knopp_unbalanced": (unbalanced, RELAXED),
+    "ot.unbalanced:sinkhorn_stabilized_unbalanced": (unbalanced, RELAXED),
     "ot.unbalanced._sinkhorn:sinkhorn_unbalanced_translation_invariant": (unbalanced, RELAXED),
     "ot.da:UnbalancedSinkhornTransport.fit": (
         lambda f, d, **o: ot.da.UnbalancedSinkhornTransport(**o).fit(Xs=d.X, Xt=d.Y).coupling_,
@@ -203,14 +205,23 @@ def numbers_of(x):
     return np.asarray(x.detach().double() if hasattr(x, "detach") else x, dtype=float)
 
 
+def fields_of(result):
+    found = {}
+    for name in ("value", "value_linear", "plan", "lazy_plan", "potentials", "log"):
+        with contextlib.suppress(NotImplementedError):  # as POT 0.9.4 does for what is absent
+            found[name] = getattr(result, name)
+    return found
+
+
 def assert_alike(ours, pots, tol, key):
     """The same types, shapes, dtypes and keys; the same numbers, where they mean the same."""
     if pots is None:
         return
     if isinstance(pots, ot.utils.OTResult):
         assert isinstance(ours, ot.utils.OTResult)
-        fields = ("value", "value_linear", "plan", "lazy_plan", "potentials", "log")
-        ours, pots = ({name: getattr(x, name) for name in fields} for x in (ours, pots))
+        ours, pots = fields_of(ours), fields_of(pots)
+    if NUMPY_1 and isinstance(pots, np.floating):  # It widens a scalar that meets a Python float.
+        ours, pots = np.float64(ours), np.float64(pots)
     assert type(ours) is type(pots), key
     if isinstance(pots, ot.utils.LazyTensor):
         assert_alike(ours[:], pots[:], tol, key)

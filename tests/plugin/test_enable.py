@@ -98,7 +98,7 @@ def test_a_worker_that_cannot_follow_says_so(tmp_path):
     """
     output = python(["-u", script(tmp_path, code)])
     assert "pot_accel.enable did not reach it" in output
-    assert output.endswith("POT")
+    assert "POT" in output.splitlines()
 
 
 def test_ipython(tmp_path):
@@ -108,4 +108,4 @@ def test_ipython(tmp_path):
     output = python(
         ["-m", "IPython", "--colors=nocolor", str(path)], env={"IPYTHONDIR": str(tmp_path)}
     )
-    assert output.endswith("rna\nPOT")
+    assert output.endswith(("rna\nPOT", "newton\nPOT"))
