@@ -23,6 +23,8 @@ class _Switch(NamedTuple):
 
 _DENSE_FACTOR = _Switch(after=5, sweeps_per_decade=0)  # Newton's steps are then very cheap.
 _SPARSE_FACTOR = _Switch(after=8, sweeps_per_decade=20)  # Newton's own pace, factors included.
+# Where the targets move, a sweep costs about two of the products that Newton's steps are made of.
+_MOVING_TARGETS = _Switch(after=8, sweeps_per_decade=10)
 _WARM_START = _Switch(after=3, sweeps_per_decade=0)  # RNA's first sweeps look better than it is.
 _FEWEST_LEFT = 20  # RNA also stays if it needs no more sweeps than this to finish
 _RNA, _NEWTON = Rna(), Newton()
@@ -41,8 +43,7 @@ class Auto(Method):
     def iterate(self, objective: Objective, point: Point, context: Context) -> Iterator[Point]:
         if context.log.setdefault("method", "rna") == "rna":
             errors, points = [context.error(point)], _RNA.iterate(objective, point, context)
-            switch = _DENSE_FACTOR if len(point.g) <= DIRECT_COLUMNS else _SPARSE_FACTOR
-            switch = _WARM_START if context.warm else switch
+            switch = _switch_for(objective, context)
             while not _is_slow(errors, context.target, switch):
                 point = next(points)
                 context.log["n_rna"] = context.log.get("n_rna", 0) + 1
@@ -50,6 +51,14 @@ class Auto(Method):
                 errors.append(min(errors[-1], context.error(point)))
             context.log["method"] = "newton"
         yield from _NEWTON.iterate(objective, point, context)
+
+
+def _switch_for(objective: Objective, context: Context) -> _Switch:
+    if context.warm:
+        return _WARM_START
+    if len(objective.b) <= DIRECT_COLUMNS:
+        return _DENSE_FACTOR
+    return _SPARSE_FACTOR if objective.fixed_targets else _MOVING_TARGETS
 
 
 def _is_slow(errors: list[float], target: float, switch: _Switch) -> bool:
