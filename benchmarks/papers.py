@@ -221,14 +221,15 @@ def abid(report, rng):
     ):
         curves = {}
         for label, method in methods.items():
-            curves[label] = _mean(
-                [_curve(method, (a, b, 54 * M, 0.1), count, ones=ones) for a, b, M in pairs]
+            # A median, because a running sum that cancels can spoil one reading of one run.
+            curves[label] = np.median(
+                [_curve(method, (a, b, 54 * M, 0.1), count, ones=ones) for a, b, M in pairs], axis=0
             )
             ax.semilogy(1568 * np.arange(1, count + 1), curves[label], label=label)
         ax.set(
             title=f"MNIST, lambda 10, {name}",
             xlabel="row and column updates",
-            ylabel="mean l1 error",
+            ylabel="median l1 error",
         )
         ax.legend()
         lead = (curves["Greenkhorn"] / curves["power"])[[0, 1, 4]]
