@@ -11,7 +11,8 @@ from . import cases
 from .referee import certify
 
 VERDICTS = ("right", "warned", "wrong")
-_COUNTS = {"auto": 300, "newton": 100, "rna": 30, "sor": 30, "mdot_pncg": 30}  # of each family
+# Problems of each family. The last two methods can take many seconds to give up on one.
+_COUNTS = {"auto": 300, "newton": 100, "rna": 30, "sor": 4, "mdot_pncg": 4}
 
 
 def entropic(family, seed, method, largest=300):
