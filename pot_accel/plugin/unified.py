@@ -43,13 +43,13 @@ def require_entropic(call: Call, route: Route) -> None:
     """Raise unless the call is for a problem that the route is meant for."""
     if call["unbalanced"] is not None:
         penalty, reg_type = str(call["unbalanced_type"]).lower(), str(call["reg_type"]).lower()
-        if not route.named and (reg_type != "kl" or pot_version() < (0, 9, 5)):
-            raise Unsupported("POT does not regularise this problem by KL(P | c), as we would.")
         if penalty != "kl" or is_unregularised(call["reg"]):
             raise Unsupported(
                 f"Method {route.method!r} solves unbalanced transport with a positive `reg` and "
                 "unbalanced_type='KL' only. Omit `method` to use POT's solver for that."
             )
+        if not route.named and (reg_type != "kl" or pot_version() < (0, 9, 5)):
+            raise Unsupported("POT does not regularise this problem by KL(P | c), as we would.")
     if is_unregularised(call["reg"]):
         if not route.named:
             raise Unsupported("The problem is not regularised.")
