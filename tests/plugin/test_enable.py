@@ -87,18 +87,19 @@ def test_the_launcher_reaches_children_and_theirs(tmp_path, start, imports):
 
 def test_a_worker_that_cannot_follow_says_so(tmp_path):
     code = """
-        import multiprocessing, sys
+        import multiprocessing, warnings
+        def ran_and_warned():
+            with warnings.catch_warnings(record=True) as caught:
+                return ran(), [str(warning.message) for warning in caught]
         if __name__ == "__main__":
             import pot_accel
             pot_accel.enable("greedy_stochastic", sampling=lambda h: h)
             with multiprocessing.get_context("spawn").Pool(1) as pool:
-                print(pool.apply(ran))
-        else:
-            sys.stderr = sys.stdout
+                print(*pool.apply(ran_and_warned))
     """
-    output = python(["-u", script(tmp_path, code)])
+    output = python([script(tmp_path, code)])
+    assert output.startswith("POT ")
     assert "pot_accel.enable did not reach it" in output
-    assert "POT" in output.splitlines()
 
 
 def test_ipython(tmp_path):
