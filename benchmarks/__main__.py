@@ -19,6 +19,8 @@ SUITES = {
     "small": "small:run",
     "exact": "exact:run",
     "unbalanced": "unbalanced:run",
+    "barycenters": "barycenters:run",
+    "device": "device:run",
     "papers": "papers:run",
 }
 

@@ -1,7 +1,7 @@
 """Fast, verified entropic optimal transport for POT. Importing it registers the methods."""
 
 from . import solvers as solvers
-from .api import solve
+from .api import barycenter, solve
 from .engine.method import Method
 from .engine.registry import methods, register
 from .engine.settings import Progress
@@ -20,6 +20,7 @@ __all__ = [
     "PointCloud",
     "Progress",
     "Result",
+    "barycenter",
     "birkhoff_ratio",
     "disable",
     "enable",

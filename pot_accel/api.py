@@ -1,4 +1,4 @@
-"""The function that every entry point comes down to."""
+"""The two functions that every entry point comes down to."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,7 +6,8 @@ from typing import Any
 from . import autodiff
 from .arrays.eager import eager
 from .engine.settings import Progress
-from .result import Result
+from .result import BarycenterResult, Result
+from .tasks.barycenter import BarycenterTask
 from .tasks.task import Task
 
 
@@ -107,3 +108,53 @@ def solve(
     options.update(tol=tol, max_iter=max_iter, init=init, callback=callback, progress=progress)
     task = Task(cost, a, b, 0.0 if reg is None else reg, method, options, unbalanced=unbalanced)
     return autodiff.solve(task)
+
+
+@eager
+def barycenter(
+    cost: Any,
+    A: Any,
+    weights: Any = None,
+    reg: Any = None,
+    method: str = "auto",
+    debiased: bool = False,
+    **options: Any,
+) -> BarycenterResult:
+    r"""Find the histogram that is closest to several others in entropic transport.
+
+    .. math::
+        \min_p \; \sum_k w_k \min_{P \mathbf{1} = A_k, \, P^\top \mathbf{1} = p}
+        \langle P, M \rangle + \text{reg} \cdot \langle P, \log P \rangle
+
+    Parameters
+    ----------
+    cost : array of shape (n, m), PointCloud or Grid
+        The costs from the histograms' points to the barycenter's.
+    A : array of shape (n, k), or (k, *grid.shape)
+        Non-negative histograms of equal mass: as columns or, for a grid, as a stack.
+    weights : array of shape (k,), optional
+        Non-negative, and scaled to a sum of one. Equal by default.
+    reg : float
+        The regularisation, which must be positive.
+    method : str, default "auto"
+        ``"auto"``, ``"rna"``, ``"newton"``, or another that keeps the rows balanced.
+    debiased : bool, default False
+        Subtract half the cost of transporting ``p`` to itself, which removes the blur that ``reg``
+        brings (Janati, Cuturi and Gramfort). The cost must be symmetric.
+    **options
+        ``tol``, ``max_iter``, ``init``, ``callback``, ``progress`` and the other options of
+        :func:`solve`. ``tol`` bounds the result's ``error``. It is 1e-9 by default, or 1e-5 if
+        ``debiased``.
+
+    Returns
+    -------
+    ~pot_accel.result.BarycenterResult
+        With torch, its ``barycenter`` has first derivatives in ``A`` and ``weights``.
+
+    Examples
+    --------
+    >>> ends = [[1, 0], [0, 0], [0, 1]]
+    >>> pot_accel.barycenter(pot_accel.Grid((3,)), ends, reg=0.01).barycenter.round(6)
+    array([0., 1., 0.])
+    """
+    return autodiff.barycenter(BarycenterTask(cost, A, weights, reg, method, debiased, options))

@@ -1,5 +1,6 @@
-"""The result of a solve."""
+"""The results of a solve and of a barycenter."""
 
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -103,7 +104,7 @@ class Result(OTResult):
         memory.require_plan(shape, dtype.itemsize)
         plan = np.empty(shape, dtype)
         for rows in row_blocks(shape):
-            plan[rows] = self._lazy.block(rows, ALL)
+            plan[rows] = to_host("plan", self._lazy.block(rows, ALL))
         return self._kind.convert(plan)
 
     @cached_property
@@ -155,9 +156,8 @@ class Result(OTResult):
                 f"`{name}` must have shape ({size},) or ({size}, k), got {tuple(x.shape)}."
             )
         if self._lazy is None:
-            return (self._plan.T if transpose else self._plan) @ astype(
-                kind.convert(x), dtype_name(self._plan)
-            )
+            x = astype(kind.convert(x), dtype_name(self._plan))
+            return kind.ops(compiled=True).matmul(self._plan.T if transpose else self._plan, x)
         product = self._lazy.apply(to_host(name, x).reshape(size, -1), transpose)
         return kind.convert(product if len(x.shape) == 2 else product[:, 0])
 
@@ -175,3 +175,31 @@ class Result(OTResult):
         )
         memory.require_plan((i.size, j.size))
         return self._kind.convert(self._lazy.block(i.ravel(), j.ravel()).reshape(i.shape + j.shape))
+
+
+@dataclass(frozen=True, eq=False)
+class BarycenterResult:
+    """What :func:`~pot_accel.barycenter` returns, in the caller's kind of array.
+
+    Attributes
+    ----------
+    barycenter : array
+        A histogram with the mass of the inputs. For a stack on a grid it has the grid's shape.
+    potentials : pair of arrays
+        ``(f, g)``, laid out like ``A``: the plan from histogram ``k`` is
+        ``exp(f[:, k, None] + g[:, k] - M / reg)``. They are NaN for a histogram of zero weight.
+    error : float
+        The l2 distance of all the plans' marginals from the histograms and from the barycenter,
+        relative to its mass.
+    converged, status, n_iter, n_sweeps, log
+        As in :class:`~pot_accel.Result`. A sweep covers all the plans.
+    """
+
+    barycenter: Array = field(repr=False)
+    potentials: tuple[Array, Array] = field(repr=False)
+    converged: bool
+    error: float
+    n_iter: int
+    n_sweeps: int
+    status: str
+    log: dict[str, Any] = field(repr=False)

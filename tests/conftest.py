@@ -19,6 +19,7 @@ def method(request):
 def jax():
     jax = pytest.importorskip("jax")
     jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_disable_most_optimizations", True)  # Compiling is most of the time.
     return jax
 
 

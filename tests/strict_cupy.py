@@ -4,9 +4,9 @@ Like CuPy it refuses implicit conversion to NumPy and arithmetic with NumPy arra
 calls whose signatures were compared with CuPy's source, and counts what is brought to the host.
 """
 
-import contextlib
 import operator
 from types import SimpleNamespace
+from typing import ClassVar
 
 import numpy as np
 import ot.backend
@@ -31,14 +31,27 @@ def _operand(value):
 def _lift(function):
     def lifted(*args, **kwargs):
         with np.errstate(all="ignore"):
-            return Array(function(*map(_operand, args), **kwargs))
+            return Array(
+                function(*map(_operand, args), **{k: _operand(v) for k, v in kwargs.items()})
+            )
 
     return lifted
 
 
-class _Device(contextlib.nullcontext):
+class _Device:
+    current: ClassVar = []
+
+    def __init__(self, number=0):
+        self.id = number
+
+    def __enter__(self):
+        self.current.append(self)
+
+    def __exit__(self, *exception):
+        self.current.pop()
+
     def __repr__(self):
-        return "<CUDA Device 0>"
+        return f"<CUDA Device {self.id}>"
 
 
 class Array:
@@ -54,11 +67,16 @@ class Array:
     dtype = property(lambda self: self._data.dtype)
     T = property(_lift(np.transpose))
     sum, max, min = _lift(np.sum), _lift(np.max), _lift(np.min)
-    astype = _lift(lambda x, dtype: x.astype(dtype))
+    reshape, swapaxes, copy = map(_lift, (np.ndarray.reshape, np.swapaxes, np.copy))
     __getitem__, __neg__, __abs__ = _lift(operator.getitem), _lift(operator.neg), _lift(abs)
 
     def __array__(self, *args, **kwargs):
         raise TypeError("Implicit conversion to a NumPy array is not allowed.")
+
+    def astype(self, dtype):
+        cast = Array(self._data.astype(dtype))
+        cast.device = _Device.current[-1] if _Device.current else Array.device
+        return cast
 
     def __len__(self):
         return len(self._data)
@@ -81,7 +99,10 @@ for _name in ("add", "sub", "mul", "truediv", "pow", "matmul"):
 for _name in ("lt", "le", "gt", "ge", "eq"):
     setattr(Array, f"__{_name}__", _lift(getattr(operator, _name)))
 
-_FUNCTIONS = "exp log sqrt where maximum clip isfinite sort concatenate stack sum max min zeros"
+_FUNCTIONS = """
+    argpartition clip concatenate exp isfinite log max maximum min sort sqrt stack sum
+    take_along_axis where zeros
+"""
 cupy = SimpleNamespace(
     **{name: _lift(getattr(np, name)) for name in _FUNCTIONS.split()},
     asarray=lambda x, dtype=None: Array(np.array(x, dtype)),

@@ -9,7 +9,8 @@ import numpy as np
 
 from ..compiled import jit
 from ..guards.errors import InputError, InputTypeError
-from .ops import HOST, Array, DeviceOps, Ops, astype, backend_of, dtype_name
+from .device import DeviceOps, as_float64
+from .ops import HOST, Array, Ops, astype, backend_of, dtype_name
 
 _NEUTRAL = (list, tuple, range, int, float, type(None))  # take the kind and dtype of the others
 _HOST_FLOATS = np.dtype(np.float64), np.dtype(np.float32)
@@ -31,8 +32,9 @@ _kinds: dict[Any, "ArrayKind"] = {}
 class ArrayKind:
     """The backend, device and dtype in which results are returned.
 
-    NumPy arrays and lists may be mixed with the arrays of one other backend. Half precision is
-    returned as float32, because it cannot hold the entries of a plan.
+    The cost comes first among the ``arrays``. NumPy arrays and lists may be mixed with the arrays
+    of one other backend. Half precision is returned as float32, because it cannot hold the entries
+    of a plan.
     """
 
     def __init__(self, *arrays: Any, scalar: Any = None, at_least: str = "float32") -> None:
@@ -57,9 +59,10 @@ class ArrayKind:
         # JAX's arrays cannot be written to, and under `jit` they reach us on the host anyway.
         in_torch_host = self.name == "torch" and foreign[0].device.type == "cpu"
         self.on_device = self.name not in ("numpy", "jax") and not in_torch_host
-        names = [dtype_name(x) if hasattr(x, "dtype") else "float64" for x in typed]
-        floats = {_FLOATS.get(name, "float64") for name in names if "float" in name}
-        self.dtype = max(max(floats, default="float32" if foreign else "float64"), at_least)
+        default = "float32" if foreign else "float64"
+        self.dtype = max(_widest(typed, default), at_least)
+        leads = foreign and foreign[0] is arrays[0] and self.name != "jax"
+        self._cost_dtype = max(_widest(foreign, default), at_least) if leads else self.dtype
         self._sharding = None
         if self.name == "jax":
             import jax
@@ -67,16 +70,15 @@ class ArrayKind:
             self.dtype = jax.dtypes.canonicalize_dtype(self.dtype).name
             self._sharding = _sharding_like(foreign)
         # An empty array of the right kind, so that the caller's own is not kept alive.
-        plain = self.name in ("numpy", "jax")
-        self._like: Array = (
-            np.zeros(1, self.dtype)
-            if plain
-            else astype(self.nx.zeros((1,), type_as=foreign[0]), self.dtype)
-        )
+        self._like: Array = np.zeros(1, self.dtype)
+        if self.name not in ("numpy", "jax"):
+            like = astype(self.nx.zeros((1,), type_as=foreign[0]), "float32")
+            self._like = as_float64(like) if self.dtype == "float64" else like
+            self.dtype = dtype_name(self._like)
 
     @classmethod
     def of(cls, *arrays: Any, scalar: Any = None, at_least: str = "float32") -> "ArrayKind":
-        """The same as the constructor, but remembered for NumPy arrays and tensors."""
+        """The same as the constructor, but remembered for NumPy arrays and CPU tensors."""
         key = (
             at_least,
             *[
@@ -88,9 +90,17 @@ class ArrayKind:
         )
         if None in key:
             return cls(*arrays, scalar=scalar, at_least=at_least)
-        if key not in _kinds:
-            _kinds[key] = cls(*arrays, scalar=scalar, at_least=at_least)
-        return _kinds[key]
+        if (kind := _kinds.get(key)) is None:
+            kind = cls(*arrays, scalar=scalar, at_least=at_least)
+            if not kind.on_device:
+                _kinds[key] = kind
+        return kind
+
+    def narrowed(self) -> "ArrayKind":
+        """The kind in which to solve on a device, where NumPy weights do not bring float64."""
+        if self._cost_dtype >= self.dtype:
+            return self
+        return ArrayKind(astype(self._like, self._cost_dtype))
 
     @classmethod
     def named(cls, backend: str, dtype: str, device: str | None) -> "ArrayKind":
@@ -148,6 +158,12 @@ class ArrayKind:
             elif self.name == "cupy":
                 stack.enter_context(self._like.device)
             yield
+
+
+def _widest(arrays: list[Any], default: str) -> str:
+    """The float dtype that holds all of these."""
+    names = [dtype_name(x) if hasattr(x, "dtype") else "float64" for x in arrays]
+    return max((_FLOATS.get(x, "float64") for x in names if "float" in x), default=default)
 
 
 def _sharding_like(arrays: list[Array]) -> Any:

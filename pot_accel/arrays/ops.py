@@ -1,10 +1,12 @@
-"""The array operations that methods use, on the host and on POT's backend object.
+"""The array operations that methods use. `arrays.device` has them for a device.
 
 Beyond these, methods use only what NumPy, CuPy and torch arrays share: arithmetic, ``@``, ``abs``,
 indexing, and the methods ``sum``, ``max`` and ``min`` without arguments.
 """
 
+import math
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 from typing import Any
 
@@ -12,17 +14,22 @@ import numpy as np
 import ot.backend
 
 from ..compiled import vectors
+from .blocks import row_blocks
 
 Array = Any
 """A NumPy array, or an array of one of POT's other backends."""
 
+NORMAL = 0.8  # the share of the exponent's range in which a product with a weight stays normal
 _BLAS_DOT_LIMIT = 10_000  # OpenBLAS runs longer dot products on threads that would fight ours
 
 
 class Ops:
     """Operations on float64 NumPy vectors: the host's."""
 
+    _library: Any = np
     on_host = True
+    stride = 1
+    """The number of cheap iterations that are worth making between two looks at the error."""
     eps = float(np.finfo(np.float64).eps)
     tiny = float(np.finfo(np.float64).tiny)
 
@@ -48,6 +55,25 @@ class Ops:
 
     def to_numpy(self, array: Array) -> np.ndarray:
         return np.asarray(array)
+
+    def to_float64(self, *vectors: Array) -> list[np.ndarray]:
+        """Several vectors on the host: from a device, one transfer for all."""
+        return [np.asarray(vector, dtype=np.float64) for vector in vectors]
+
+    def blocks(self, shape: tuple[int, ...]) -> list[slice]:
+        """The rows of a matrix, in blocks of the size that suits this hardware."""
+        return row_blocks(shape)
+
+    def exp_in_place(self, logs: Array, lowest: float | None = None) -> Array:
+        """``exp``, with zeros below ``lowest``: by default, where products would be subnormal."""
+        lowest, library = lowest or NORMAL * math.log(self.tiny), self._library
+        library.exp(library.clip(logs, lowest, None, out=logs), out=logs)
+        logs -= 2 * math.exp(lowest)
+        return library.clip(logs, 0, None, out=logs)
+
+    def matmul(self, A: Array, x: Array) -> Array:
+        """``A @ x`` in the full working precision."""
+        return A @ x
 
     def dot(self, x: Array, y: Array) -> Array:
         """The inner product of two vectors, left where they are."""
@@ -80,65 +106,6 @@ class Ops:
         return array.max(axis)
 
 
-class DeviceOps(Ops):
-    """The same through POT's backend ``nx``, in the precision and on the device of ``like``."""
-
-    on_host = False
-
-    def __init__(self, nx: ot.backend.Backend, like: Array) -> None:
-        super().__init__(nx)
-        self.nx, self._like = nx, nx.zeros((1,), type_as=like)
-        limits = np.finfo(dtype_name(like))
-        self.eps, self.tiny = float(limits.eps), float(limits.tiny)
-
-    def zeros(self, shape: int | tuple[int, ...]) -> Array:
-        return self.nx.zeros(shape, type_as=self._like)
-
-    def asarray(self, values: Any) -> Array:
-        if isinstance(values, type(self._like)):
-            return astype(values, dtype_name(self._like))
-        # Rounded on the host: some devices have no float64 at all.
-        return self.nx.from_numpy(
-            np.array(values, dtype=dtype_name(self._like)), type_as=self._like
-        )
-
-    def clip(self, array: Array, low: float, high: float | None) -> Array:
-        return self.nx.clip(array, low, high)
-
-    def index(self, index: slice | np.ndarray) -> Any:
-        return index if isinstance(index, slice) else self.nx.from_numpy(index)
-
-    def to_numpy(self, array: Array) -> np.ndarray:
-        return np.asarray(self.nx.to_numpy(array))
-
-    def dot(self, x: Array, y: Array) -> Array:
-        return (x * y).sum()
-
-    def floats(self, *scalars: Array) -> list[float]:
-        return [float(value) for value in self.to_numpy(self.nx.stack(scalars))]
-
-    def scaling(self, potential: Array, anchor: Array) -> tuple[Array, float]:
-        drift = potential - anchor
-        low, high = self.floats(drift.min(), drift.max())
-        return self.exp(drift), max(high, 0) - min(low, 0)
-
-    def summarise(
-        self, a: Array, b: Array, f: Array, g: Array, rows: Array, columns: Array, floor: float
-    ) -> tuple[Array, Array, Sequence[float]]:
-        columns = self.maximum(columns, floor * b)
-        step, surplus = self.log(b / columns), rows - a
-        excess, terms = self.concatenate([surplus, columns - b]), self.concatenate([a * f, b * g])
-        errors = abs(excess).sum(), self.sqrt(self.dot(excess, excess))
-        dual = terms.sum() - surplus.sum(), abs(terms).sum()
-        return columns, step, self.floats(*errors, *dual, step.min(), step.max())
-
-    def sum(self, array: Array, axis: int) -> Array:
-        return self.nx.sum(array, axis)
-
-    def max(self, array: Array, axis: int) -> Array:
-        return self.nx.max(array, axis)
-
-
 HOST = Ops()
 _backends: dict[type, ot.backend.Backend] = {}
 
@@ -158,7 +125,9 @@ def astype(array: Array, name: str) -> Array:
     if dtype_name(array) == name:
         return array
     if hasattr(array, "astype"):
-        return array.astype(name)
+        device = getattr(array, "device", None)  # CuPy would copy to the current one.
+        with device if isinstance(device, AbstractContextManager) else nullcontext():
+            return array.astype(name)
     import torch
 
     return array.to(getattr(torch, name))

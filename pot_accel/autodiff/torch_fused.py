@@ -49,7 +49,7 @@ def fused_pull_back(
     )
     given = P, costs, read_only(plan_bar), linear_bar
     p, q, M_bar = np.empty((len(P), n)), np.empty((len(P), m)), np.empty_like(P)
-    with np.errstate(all="ignore"), threads.limited(n_threads and int(n_threads)):
+    with np.errstate(all="ignore"), threads.limited(n_threads):
         adjoint.weighted_sums(*given, p, q)
         x, y = implicit.solve_for_matrices(HOST, P, p, q)
         adjoint.cost_cotangents(*given, value_bar, x, y, reg, M_bar)

@@ -10,8 +10,10 @@ import torch
 from torch import Tensor
 
 from ..arrays.blocks import ALL, Index, row_blocks
+from ..arrays.device import as_float64
 from ..arrays.kind import to_host
-from ..arrays.ops import HOST
+from ..arrays.ops import dtype_name
+from ..costs.device_cloud import DeviceCloud
 from ..geometry import PointCloud
 from ..linalg import implicit
 from ..plans.lazy import LazyPlan
@@ -20,6 +22,8 @@ from ..tasks.task import Task
 from .balanced import BalancedDerivatives
 from .rules import Block, Blocks, Derivatives, Outputs, Variables
 from .unbalanced import UnbalancedDerivatives
+
+_TEMPORARIES = 12  # arrays of a block's size that the rules hold at a time
 
 
 def lazy_cotangents(
@@ -33,16 +37,14 @@ def lazy_cotangents(
             lazy = _LazyBalanced if inputs.rho_a is None else _LazyUnbalanced
             rules = lazy(task, inputs, dataclasses.replace(plan), outputs)
             a_bar, b_bar, reg_bar, points, *rho_bar = rules.pull_back(
-                Outputs(*map(_on_host, bar)), wanted
+                Outputs(*map(rules.tensor, bar)), wanted
             )
         found = Inputs(a_bar, b_bar, reg_bar, None, *rho_bar, *points or ())
-        return tuple(None if x is None else x.to(outputs.f.device) for x in found)
+        return tuple(
+            None if x is None else x.to(outputs.f.dtype).to(outputs.f.device) for x in found
+        )
 
     return Inputs(*_FirstOrder.apply(pull_back, *tensors, *outputs, *bar))
-
-
-def _on_host(array: Any) -> Any:
-    return None if array is None else torch.from_numpy(to_host("array", array).astype(np.float64))
 
 
 class _FirstOrder(torch.autograd.Function):
@@ -63,32 +65,46 @@ class _FirstOrder(torch.autograd.Function):
 
 
 class _LazyDerivatives(Derivatives):
-    """In float64 on the host. The cost's cotangent is a pair: those of a cloud's points."""
+    """In float64 where the cost is. Its cotangent is a pair: those of a cloud's points."""
 
     def __init__(self, task: Task, inputs: Inputs, plan: LazyPlan, outputs: Outputs) -> None:
         problem = task.problem(inputs)
         self._task, self._plan, self._cost = task, plan, problem.whole_cost
+        device = "cpu" if plan.cost.xp.on_host else outputs.f.device
+        self._like = as_float64(torch.zeros(0, dtype=torch.float32, device=device))
         a, b = self.marginals
         if inputs.rho_a is not None:
-            a, b = (_on_host(w) if w is not None and len(w) else None for w in (inputs.a, inputs.b))
-        at = Variables(a, b, problem.reg, None, _on_host(inputs.rho_a), _on_host(inputs.rho_b))
-        super().__init__(torch, at, Outputs(*map(_on_host, outputs)), None, problem.reg > 0)
+            a, b = (
+                self.tensor(w) if w is not None and len(w) else None for w in (inputs.a, inputs.b)
+            )
+        at = Variables(
+            a, b, problem.reg, None, self.tensor(inputs.rho_a), self.tensor(inputs.rho_b)
+        )
+        super().__init__(torch, at, Outputs(*map(self.tensor, outputs)), None, problem.reg > 0)
         if isinstance(task.geometry, PointCloud):
             self._metric = task.geometry.metric
-            self._X, self._Y = (_on_host(x).reshape(len(x), -1) for x in (inputs.X, inputs.Y))
+            self._X, self._Y = (self.tensor(x).reshape(len(x), -1) for x in (inputs.X, inputs.Y))
             self._points_bar = torch.zeros_like(self._X), torch.zeros_like(self._Y)
+
+    def tensor(self, array: Any) -> Any:
+        """An array as a tensor of the kind that the rules work with."""
+        if array is None:
+            return None
+        if not torch.is_tensor(array):
+            array = torch.from_numpy(to_host("array", array).astype(dtype_name(self._like)))
+        return array.detach().to(self._like.device).to(self._like.dtype)
 
     @cached_property
     def marginals(self) -> tuple[Tensor, Tensor]:
-        rows, columns = map(torch.from_numpy, self._plan.marginals)
+        rows, columns = map(self.tensor, self._plan.marginals)
         return rows, columns
 
     def blocks(self, bar: Outputs) -> Blocks:
         def each() -> Iterator[Block]:
-            for rows in row_blocks(self._plan.shape):
+            for rows in self._parts(*self._plan.shape):
                 M = self._costs(rows, ALL).nan_to_num(posinf=0)
                 P_bar = None if bar.value_linear is None else bar.value_linear * M
-                yield Block(rows, torch.from_numpy(self._plan.block(rows, ALL)), M, P_bar)
+                yield Block(rows, self.tensor(self._plan.block(rows, ALL)), M, P_bar)
 
         return each
 
@@ -97,14 +113,14 @@ class _LazyDerivatives(Derivatives):
         X, Y = (cast(x).detach().requires_grad_() for x in (self._X[rows], self._Y))
         with torch.enable_grad():
             X_bar, Y_bar = torch.autograd.grad(self._distances(X, Y), (X, Y), cast(M_bar))
-        self._points_bar[0][rows] = _on_host(X_bar)
-        self._points_bar[1].add_(_on_host(Y_bar))
+        self._points_bar[0][rows] = self.tensor(X_bar)
+        self._points_bar[1].add_(self.tensor(Y_bar))
         return self._points_bar
 
     def plan_times(self, factor: Tensor) -> Any:
-        if self._metric != "sqeuclidean":
-            for rows in row_blocks(self._plan.shape):
-                self.cost_cotangent(rows, factor * torch.from_numpy(self._plan.block(rows, ALL)))
+        if self._metric != "sqeuclidean" or not self._plan.cost.xp.on_host:
+            for rows in self._parts(*self._plan.shape):
+                self.cost_cotangent(rows, factor * self.tensor(self._plan.block(rows, ALL)))
             return self._points_bar
 
         # The common case needs only products with the plan, which skip what is negligible.
@@ -116,24 +132,35 @@ class _LazyDerivatives(Derivatives):
         return gradient(0, self._X, self._Y), gradient(1, self._Y, self._X)
 
     def at_light_points(self, side: int, bar: Outputs, other: Tensor) -> tuple[Tensor, Tensor]:
-        light = np.flatnonzero(self._is_light(self.marginals[side]))
-        limit, softmin = torch.zeros((2, len(self.marginals[side])), dtype=torch.float64)
-        for part in row_blocks((len(light), len(other))):
+        light = np.flatnonzero(self._is_light(self.marginals[side]).cpu())
+        limit, softmin = self._like.new_zeros((2, len(self.marginals[side])))
+        for part in self._parts(len(light), len(other)):
             M = self._costs(ALL, light[part]).mT if side else self._costs(light[part], ALL)
             P_bar = None if bar.value_linear is None else bar.value_linear * M.nan_to_num(posinf=0)
-            limit[light[part]], softmin[light[part]] = self.limit_at_zero(side, M, P_bar, other)
+            points = torch.from_numpy(light[part]).to(M.device)
+            limit[points], softmin[points] = self.limit_at_zero(side, M, P_bar, other)
         return limit, softmin
 
     def solve_system(
         self, p: Tensor, q: Tensor, extras: tuple[Tensor, Tensor] | None = None
     ) -> tuple[Tensor, Tensor]:
-        a, b, mass = self._plan.a, self._plan.b, self._plan.mass
-        sides, shares = (p.numpy()[a.support], q.numpy()[b.support]), map(float, extras or (0, 0))
-        x, y = implicit.solve(HOST, self._plan.operator(), *sides, *shares)
-        return torch.from_numpy(a.expand(x / mass, 0)), torch.from_numpy(b.expand(y / mass, 0))
+        xp, a, b, mass = self._plan.cost.xp, self._plan.a, self._plan.b, self._plan.mass
+        p, q = (xp.asarray(to_host("p", x)[side.support]) for x, side in ((p, a), (q, b)))
+        shares = map(float, extras or (0, 0))
+        x, y = xp.to_float64(*implicit.solve(xp, self._plan.operator(), p, q, *shares))
+        return self.tensor(a.expand(x / mass, 0)), self.tensor(b.expand(y / mass, 0))
+
+    def _parts(self, n: int, m: int) -> list[slice]:
+        cost = self._plan.cost
+        if not isinstance(cost, DeviceCloud):
+            return row_blocks((n, m))
+        # The backward pass of a distance may hold every difference of coordinates.
+        return row_blocks(
+            (n, m * (_TEMPORARIES + self._X.shape[1])), int(cost.source.max_memory / 8)
+        )
 
     def _costs(self, rows: Index, columns: Index) -> Tensor:
-        return _on_host(self._cost.block(rows, columns))
+        return self.tensor(self._cost.block(rows, columns))
 
     def _distances(self, X: Tensor, Y: Tensor) -> Any:
         if callable(self._metric):

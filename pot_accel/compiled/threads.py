@@ -39,7 +39,7 @@ def available() -> int:
 @contextmanager
 def limited(n_threads: int | None) -> Iterator[None]:
     """Fix the number of threads within a block, for this caller alone."""
-    token = _limit.set(n_threads or available())
+    token = _limit.set(int(n_threads or available()))
     try:
         yield
     finally:

@@ -27,8 +27,8 @@ _SPATIAL_DIMENSION = 6  # above this boxes around points are too loose to skip a
 _LEAF = 64  # rows of a tile: screening its columns then costs about a tenth of computing them
 _PARTS_PER_THREAD = 8  # because skipping leaves some rows far more work than others
 _TILE_ENTRIES = 2**20  # of a tile that is a matrix: tall enough for BLAS, small enough for cache
-_TILE_SHARE = 0.25  # the share of `max_memory` that such a tile and its temporaries may take
-_TILE_ENTRY_BYTES = 32  # an entry and three temporaries
+TILE_SHARE = 0.25  # the share of `max_memory` that such a tile and its temporaries may take
+TILE_ENTRY_BYTES = 32  # an entry and three temporaries
 _CLUSTER = 8  # points to a cluster of the coarse problem, which is then 64 times smaller
 _COARSEN_ABOVE = 2**24  # entries: smaller problems anneal faster than they cluster
 _MERGE_BELOW = 0.7  # merge equal points if that leaves less than this share of the pairs
@@ -96,6 +96,10 @@ class CloudCost(TiledCost, LazyCost):
     def validate(self) -> bool:
         return callable(self.metric) and super().validate()
 
+    def summands(self) -> list[np.ndarray] | None:
+        fits = TILE_ENTRY_BYTES * math.prod(self.shape) <= self.max_memory
+        return [self.block(ALL, ALL)] if fits else None
+
     def row_order(self) -> np.ndarray | None:
         return spatial_order(self.X, _LEAF) if self._spatial else None
 
@@ -109,7 +113,7 @@ class CloudCost(TiledCost, LazyCost):
         return [slice(_LEAF * part.start, min(_LEAF * part.stop, self.shape[0])) for part in leaves]
 
     def tiles(self, rows: slice, anchor: Anchor | None = None) -> Iterator[Tile]:
-        entries = min(_TILE_ENTRIES, int(_TILE_SHARE * self.max_memory / _TILE_ENTRY_BYTES))
+        entries = min(_TILE_ENTRIES, int(TILE_SHARE * self.max_memory / TILE_ENTRY_BYTES))
         height = _LEAF if self._direct else row_blocks(self.shape, entries)[0].stop
         for start in range(rows.start, rows.stop, height):
             part = slice(start, min(start + height, rows.stop))
@@ -125,7 +129,7 @@ class CloudCost(TiledCost, LazyCost):
                 yield Tile(part, ALL, (X[part], Yt, code))
 
     def build(self, anchor: Anchor) -> Storage:
-        return choose(self, anchor, (1 - _TILE_SHARE) * self.max_memory)
+        return choose(self, anchor, (1 - TILE_SHARE) * self.max_memory)
 
     def measure(self, gamma: float, potentials: Potentials) -> Measurement:
         even = np.zeros(self.shape[0]), np.zeros(self.shape[1])

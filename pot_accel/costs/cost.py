@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays.blocks import ALL, Index, row_blocks, spread_out
+from ..arrays.blocks import ALL, Index, spread_out
 from ..arrays.ops import HOST, Array, Ops
 from ..compiled.spread import SAMPLE_SIDE
 from ..guards.errors import InputError
@@ -78,6 +78,10 @@ class Cost(ABC):
         """A much smaller problem whose solution is a good start, if there is one."""
         return None
 
+    def summands(self) -> list[Array] | None:
+        """The cost as one matrix if that fits in memory, or as one for each axis of a grid."""
+        return None
+
     def sample(self) -> np.ndarray:
         """A few rows and columns, to judge the scale of the costs by."""
         rows, columns = (spread_out(size, SAMPLE_SIDE) for size in self.shape)
@@ -96,21 +100,23 @@ class Cost(ABC):
         below = self.max_logits(1.0, zeros, 1)
         if (widest := float((self.max_logits(-1.0, zeros, 1) + below).max())) < math.inf:
             return widest
-        blocks = (self.block(i, ALL) + below[i][:, None] for i in row_blocks(self.shape))
+        blocks = (self.block(i, ALL) + below[i][:, None] for i in xp.blocks(self.shape))
         return max(float(xp.where(xp.isfinite(x), x, xp.zeros(1)).max()) for x in blocks)
 
     def allowed_weight(self, a: Array, b: Array) -> tuple[Array, Array]:
         """For each row, and each column, the total weight of its partners at a finite cost."""
         xp, rows, columns = self.xp, [], self.xp.zeros(self.shape[1])
-        for part in row_blocks(self.shape):
+        for part in xp.blocks(self.shape):
             allowed = xp.asarray(xp.isfinite(self.block(part, ALL)))
-            rows.append(allowed @ b)
-            columns += a[part] @ allowed
+            rows.append(xp.matmul(allowed, b))
+            columns += xp.matmul(allowed.T, a[part])
+            del allowed
         return xp.concatenate(rows), columns
 
     def bilinear(self, x: Array, y: Array) -> Array:
         """``x @ M @ y``."""
-        return sum(x[part] @ self.block(part, ALL) @ y for part in row_blocks(self.shape))
+        xp = self.xp
+        return sum(xp.dot(x[i], xp.matmul(self.block(i, ALL), y)) for i in xp.blocks(self.shape))
 
 
 class HostCost(Cost):
@@ -131,6 +137,12 @@ class HostCost(Cost):
 
 class LazyCost(HostCost):
     """A cost whose plan is never held as a matrix."""
+
+    def plan_block(self, gamma: float, potentials: Potentials, i: Index, j: Index) -> Array:
+        """The plan between some rows and some columns, for potentials on the host."""
+        f, g, df, dg = potentials
+        logs = g[j] - gamma * self.block(i, j) + f[i, None]
+        return np.exp(logs + df[i, None] + dg[j])
 
 
 class Merged(NamedTuple):

@@ -39,6 +39,9 @@ class GridCost(LazyCost):
     def restrict(self, rows: Index, columns: Index) -> "GridCost":
         return GridCost(self.axes, self.metric, (rows, columns))
 
+    def summands(self) -> list[np.ndarray] | None:
+        return self.axis_costs if self.shape == (self._cells, self._cells) else None
+
     def validate(self) -> bool:
         return False
 

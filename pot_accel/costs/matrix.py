@@ -29,6 +29,9 @@ class MatrixCost(TiledCost):
     def restrict(self, rows: Index, columns: Index) -> "MatrixCost":
         return MatrixCost(self.block(rows, columns), self._plan_dtype)
 
+    def summands(self) -> list[np.ndarray]:
+        return [self._matrix]
+
     def tiles(self, rows: slice, anchor: Anchor | None = None) -> Iterator[Tile]:
         yield Tile(rows, ALL, self._matrix[rows])
 

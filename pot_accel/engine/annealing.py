@@ -20,9 +20,9 @@ def spread(cost: Cost) -> float:
     return float(compiled.spread(np.array(cost.sample(), dtype=np.float64, order="C")))
 
 
-def first_reg(method: Method, scale: float) -> float:
-    """The ``reg`` at which to start from cold."""
-    return method.first_reg or scale / _FIRST_SHARPNESS
+def first_reg(method: Method, scale: float, stride: int) -> float:
+    """The ``reg`` at which to start from cold. Where sweeps come in strides, they are cheaper."""
+    return method.first_reg or scale / (_FIRST_SHARPNESS * math.sqrt(stride))
 
 
 def early_regs(method: Method, first: float, last: float) -> list[float]:

@@ -5,10 +5,10 @@ import math
 from collections import Counter
 from enum import Enum
 
-from ..arrays.ops import HOST, Array
+from ..arrays.ops import Array
 from ..costs.cost import Cost
 from ..kernels.storage import Potentials
-from ..plans.solution import Solution, marginal_error
+from ..plans.solution import Solution
 from .method import Context, Method
 from .monitor import Monitor
 from .objective import Objective, Point
@@ -16,7 +16,7 @@ from .problem import Problem
 from .settings import Progress, Settings
 
 _AIM = 0.7  # the share of the tolerance to aim for, leaving the rest for truncation and rounding
-_FLOOR = 16  # the smallest error that can be reached, in rounding errors of the marginals
+FLOOR = 16  # the smallest error that can be reached, in rounding errors of the marginals
 _PROGRESS = 0.98  # the error has made progress once it is below this share of its last such value
 _NEAR_FLOOR = 30  # within this factor of the floor, a lack of progress is put down to rounding
 _PATIENCE_AT_FLOOR = 50  # iterations without progress that are then allowed
@@ -60,17 +60,17 @@ class Run:
         """Whether a stall leads to annealing again, which beats waiting for far potentials."""
         self.settings, self.warm_start, self._monitor = settings, warm_start, monitor
         self._budget = method.budget if settings.max_iter is None else settings.max_iter
-        self._norm = math.sqrt((problem.a.weights**2).sum() + (problem.b.weights**2).sum())
+        self._norm = problem.norm(problem.a.weights, problem.b.weights)
 
     @property
     def floor(self) -> float:
         """The l2 error that rounding alone may leave in the returned plan."""
-        return self._norm * max(_FLOOR * self.xp.eps, self.problem.eps)
+        return self._norm * max(FLOOR * self.xp.eps, self.problem.eps)
 
     @property
     def noise(self) -> float:
         """The l2 error below which a lack of progress is put down to rounding."""
-        return self._norm * _NEAR_FLOOR * _FLOOR * self.xp.eps
+        return self._norm * _NEAR_FLOOR * FLOOR * self.xp.eps
 
     @property
     def tol(self) -> float:
@@ -93,7 +93,7 @@ class Run:
     ) -> Potentials:
         """An early stage: from ``g`` to an error in the given norm, unchecked."""
         size = 1.0 if norm == "l1" else self._norm
-        accuracy = max(min(error / size, 1.0), _NEAR_FLOOR * _FLOOR * self.xp.eps)
+        accuracy = max(min(error / size, 1.0), _NEAR_FLOOR * FLOOR * self.xp.eps)
         objective = self._objective(cost, a, b, reg, g, accuracy)
         self.regs.append(reg)
         self.context.warm = False
@@ -143,8 +143,11 @@ class Run:
             potentials = potentials._replace(dg=potentials.dg + xp.asarray(b.floor_offset))
         sums = self.problem.cost.measure(1 / reg, potentials)
         rows, columns = self.problem.targets(reg, potentials, sums)
-        self._norm = max(self._norm, math.sqrt(HOST.dot(rows, rows) + HOST.dot(columns, columns)))
-        return Solution(reg, potentials, sums, marginal_error(self.xp, sums, rows, columns))
+        self._norm = max(self._norm, self.problem.norm(rows, columns))
+        found = xp.to_float64(sums.rows, sums.columns)
+        return Solution(
+            reg, potentials, sums, self.problem.norm(found[0] - rows, found[1] - columns)
+        )
 
     def _objective(
         self, cost: Cost, a: Array, b: Array, reg: float, g: Array | None, accuracy: float

@@ -12,7 +12,7 @@ class Monitor:
 
     def __init__(self, settings: Settings) -> None:
         self._settings, self._lines = settings, 0
-        self.active = bool(settings.callback or settings.verbose or settings.progress)
+        self.active = settings.is_watched
         self._bar: Any = None
         if settings.progress:
             from tqdm.auto import tqdm

@@ -61,6 +61,8 @@ class Objective(ABC):
 
     fixed_targets: ClassVar[bool] = False
     """Whether the marginals' targets are ``a`` and ``b`` at every point."""
+    concave = True
+    """False if the solution is a saddle point. `gain` then judges a step by its error."""
 
     def __init__(
         self,
@@ -94,6 +96,10 @@ class Objective(ABC):
     @abstractmethod
     def hessian(self, point: Point, damping: Array = 0.0) -> Hessian:
         """Minus the Hessian at ``point``, with ``damping`` added to its diagonal."""
+
+    def stride(self, point: Point) -> Array:
+        """What some plain sweeps add to ``g``: up to ``xp.stride``, if they need no look."""
+        return point.step
 
     @property
     def longest_step(self) -> float:

@@ -1,5 +1,6 @@
 """What the engine needs of a problem."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
@@ -8,12 +9,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..arrays.blocks import ALL
-from ..arrays.ops import Array
+from ..arrays.ops import HOST, Array
 from ..costs.cost import Cost, LazyCost, Measurement
 from ..inputs.weights import Marginal
 from ..kernels.storage import Potentials
 from ..plans.lazy import LazyPlan
-from ..plans.solution import Solution
+from ..plans.solution import Patch, Solution
 from .objective import Objective
 
 if TYPE_CHECKING:
@@ -58,6 +59,10 @@ class Problem(ABC):
     def solve(self, run: "Run") -> Solution:
         """Take the run through its stages, and complete the solution."""
 
+    def norm(self, rows: np.ndarray, columns: np.ndarray) -> float:
+        """The norm of a pair of marginals, or of their errors, in which ``tol`` is meant."""
+        return math.sqrt(HOST.dot(rows, rows) + HOST.dot(columns, columns))
+
     def sinkhorn_start(self, run: "Run") -> Array:
         """The column potential from which POT's iteration for this problem sets out."""
         return self.cost.xp.log(self.b.floored)
@@ -76,9 +81,12 @@ class Problem(ABC):
         """The plan at the caller's mass, with the points of zero weight put back."""
         a, b, mass, xp, sums = self.a, self.b, self.mass, self.cost.xp, solution.sums
         if isinstance(self.cost, LazyCost):
-            marginals = mass * a.expand(sums.rows, 0), mass * b.expand(sums.columns, 0)
-            gamma, potentials = 1 / solution.reg, solution.potentials
-            return LazyPlan(self.cost, a, b, mass, gamma, potentials, solution.patch, marginals)
+            rows, columns, *parts = xp.to_float64(sums.rows, sums.columns, *solution.potentials)
+            marginals = mass * a.expand(rows, 0), mass * b.expand(columns, 0)
+            patch = solution.patch and Patch(*xp.to_float64(*solution.patch))
+            a, b = (side._replace(floored=xp.to_float64(side.floored)[0]) for side in (a, b))
+            gamma = 1 / solution.reg
+            return LazyPlan(self.cost, a, b, mass, gamma, Potentials(*parts), patch, marginals)
         if (plan := sums.plan) is None:
             return None
         if abs(mass - 1) > self.eps:

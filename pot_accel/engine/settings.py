@@ -71,6 +71,11 @@ class Settings:
         if self.callback is not None and not callable(self.callback):
             raise InputTypeError(f"`callback` must be callable, got {self.callback!r}.")
 
+    @property
+    def is_watched(self) -> bool:
+        """Whether the caller wants to hear of each iteration."""
+        return bool(self.callback or self.progress or self.verbose)
+
 
 _PLAIN = {bool, int, float, str, type(None), np.float64}
 _NOT_OPTIONS = {"absolute_tol", "rows_first", "least_dtype", "warning_source"}

@@ -102,8 +102,9 @@ def _potentials_hide_costs(run: Run, solution: Solution) -> bool:
     would not show it.
     """
     size = float(run.xp.dot(run.problem.b.floored, abs(solution.potentials.g)))
-    used = 1 + abs(float(solution.sums.linear)) / solution.reg
-    return size * run.xp.eps > _HARMLESS and size > _INFLATED * used
+    if size * run.xp.eps <= _HARMLESS or size <= _INFLATED:
+        return False
+    return size > _INFLATED * (1 + abs(float(solution.sums.linear)) / solution.reg)
 
 
 def cold_start(run: Run, reg: float, tol: float, scale: float) -> Array:
@@ -121,7 +122,7 @@ def _guess(run: Run, cost: Cost, a: Array, b: Array, reg: float, tol: float, sca
     """A column potential near the solution at ``reg``, by annealing costs of the given scale."""
     xp, method = run.xp, run.method
     path = annealing.Path(xp.log(b), method.extrapolation)
-    first = annealing.first_reg(method, scale)
+    first = annealing.first_reg(method, scale, xp.stride)
     if first > reg and (coarse := cost.coarsen(a, b)) and coarse.resolution < first:
         first = max(reg, coarse.resolution)
         g = _guess(run, coarse.cost, coarse.a, coarse.b, first, _COARSE_ERROR, scale)

@@ -6,11 +6,14 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from ..arrays.device import DeviceOps
 from ..arrays.kind import ArrayKind, to_host
+from ..arrays.ops import HOST, Array, Ops
 from ..compiled import jit
 from ..costs.cloud import CloudCost
 from ..costs.cost import Cost
 from ..costs.device import DeviceCost
+from ..costs.device_cloud import DeviceCloud
 from ..costs.grid import GridCost
 from ..costs.matrix import MatrixCost
 from ..costs.sparse import SparseCost
@@ -39,15 +42,17 @@ def is_matrix(cost: Any) -> bool:
 
 
 def make_cost(
-    cost: Any, kind: ArrayKind, compiled: bool, max_memory: float | None, client: Any
+    cost: Any, kind: ArrayKind, reg: float, compiled: bool, max_memory: float | None, client: Any
 ) -> Cost:
-    """Check the shape of a cost, and wrap it. The last three are options of `solve`."""
+    """Check the shape of a cost, and wrap it. The last four are arguments of `solve`."""
     if not (jit.ENABLED or is_matrix(cost)):
         raise CompilerDisabled(
             "NUMBA_DISABLE_JIT is set, and without Numba pot_accel solves dense cost matrices only."
         )
+    xp = (kind.narrowed() if reg else kind).ops(compiled)  # A certificate needs all the digits.
     if isinstance(cost, PointCloud):
-        return _cloud(cost, kind, max_memory or cost.max_memory, client or cost.client)
+        cloud = _cloud(cost, kind, max_memory or cost.max_memory)
+        return _placed(cloud, xp if reg else HOST, reg, client or cost.client)
     if isinstance(cost, Grid):
         return _grid(cost)
     if not hasattr(cost, "shape"):
@@ -64,18 +69,21 @@ def make_cost(
         raise InputTypeError("A sparse cost must be a SciPy sparse matrix.")
     if not kind.on_device:
         memory.require_plan(tuple(cost.shape), np.dtype(kind.dtype).itemsize)
-    xp = kind.ops(compiled)
-    if xp.on_host:
+    if not isinstance(xp, DeviceOps):
         return MatrixCost(to_host("M", cost), kind.dtype)
-    in_place = kind.owns(cost) and kind.name != "jax"
-    return DeviceCost(xp.asarray(cost if in_place else to_host("M", cost)), xp)
+    return DeviceCost(device_matrix(cost, kind, xp), xp)
+
+
+def device_matrix(M: Any, kind: ArrayKind, xp: DeviceOps) -> Array:
+    """A matrix where ``xp`` works, and in its precision. It is not copied if it is that already."""
+    return xp.asarray(M if kind.owns(M) and kind.name != "jax" else to_host("M", M))
 
 
 def _is_dask(cost: Any) -> bool:
     return "dask.array" in sys.modules and isinstance(cost, sys.modules["dask.array"].Array)
 
 
-def _cloud(cloud: PointCloud, kind: ArrayKind, max_memory: float, client: Any) -> Cost:
+def _cloud(cloud: PointCloud, kind: ArrayKind, max_memory: float) -> CloudCost:
     X, Y = _points("X", cloud.X), _points("Y", cloud.Y)
     metric = cloud.metric
     if callable(metric):
@@ -84,12 +92,19 @@ def _cloud(cloud: PointCloud, kind: ArrayKind, max_memory: float, client: Any) -
         raise InputError(
             f"`X` and `Y` must have the same dimension, got {X.shape[1]} and {Y.shape[1]}."
         )
-    cost = CloudCost.between(X, Y, metric, max_memory)
-    if client is None:
-        return cost
-    from ..costs.distributed import RemoteCost
+    return CloudCost.between(X, Y, metric, max_memory)
 
-    return RemoteCost(cost, client)
+
+def _placed(cloud: CloudCost, xp: Ops, reg: float, client: Any) -> Cost:
+    """The cloud on its cluster, on the device of ``xp``, or else on the host."""
+    if client is not None:
+        from ..costs.distributed import RemoteCost
+
+        return RemoteCost(cloud, client)
+    if not isinstance(xp, DeviceOps):
+        return cloud
+    on_device = DeviceCloud(cloud, xp, getattr(cloud.metric, "call", None))
+    return on_device if on_device.is_precise_at(reg) else cloud
 
 
 class HostMetric:
@@ -99,16 +114,17 @@ class HostMetric:
         self.function, self._kind = function, kind
 
     def __call__(self, X: np.ndarray, Y: np.ndarray) -> np.ndarray:
+        return to_host("metric(X, Y)", self.call(X, Y)).astype(np.float64, copy=False)
+
+    def call(self, X: Array, Y: Array) -> Array:
+        """Its answer for copies of the points, left on the device if it is there."""
         kind = self._kind
         with kind.plain_arithmetic():
-            block = to_host(
-                "metric(X, Y)", self.function(kind.convert(X.copy()), kind.convert(Y.copy()))
-            )
-        if block.shape != (len(X), len(Y)):
-            raise InputError(
-                f"`metric` must return shape {(len(X), len(Y))} here, got {block.shape}."
-            )
-        return block.astype(np.float64, copy=False)
+            block = self.function(kind.convert(X * 1), kind.convert(Y * 1))
+        block = block if kind.owns(block) else to_host("metric(X, Y)", block)
+        if (shape := tuple(block.shape)) != (len(X), len(Y)):
+            raise InputError(f"`metric` must return shape {(len(X), len(Y))} here, got {shape}.")
+        return block
 
 
 def _points(name: str, value: Any) -> np.ndarray:

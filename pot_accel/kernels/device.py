@@ -1,25 +1,82 @@
-"""The whole kernel on a device, written on POT's backend object."""
+"""The kernel on a device: stored whole, or computed tile by tile in each product."""
 
 import math
+from abc import abstractmethod
+from collections.abc import Callable, Iterable
 
-from ..arrays.ops import Array, Ops
-from .storage import Storage
+import numpy as np
+
+from ..arrays.device import DeviceOps
+from ..arrays.ops import Array
+from .storage import SAMPLED_PER_ROW, DistantStorage, Rows
 
 
-def flushed_exp(xp: Ops, logs: Array) -> Array:
-    """``exp``, with zeros in place of results so small that their products would be subnormal."""
-    lowest = 0.8 * math.log(xp.tiny)
-    return xp.exp(xp.clip(logs, lowest, None)) * (logs > lowest)
-
-
-class DeviceStorage(Storage):
-    """The whole kernel, beside the cost."""
-
-    def __init__(self, xp: Ops, matrix: Array, row_max: Array) -> None:
-        self._matrix, self.row_max = matrix, row_max
+class _OnDevice(DistantStorage):
+    def __init__(self, xp: DeviceOps, row_max: Array) -> None:
+        self._xp, self.row_max = xp, row_max
         self.depth = -0.4 * math.log(xp.tiny)  # The rest of the range is for the weights.
         self.max_drift = self.depth / 2
 
+    @abstractmethod
+    def _scaled_tiles(self, v: Array) -> Iterable[Array]:
+        """``K * v``, some rows at a time, or some matrices of a stack."""
+
+    def strongest(self, v: Array) -> list[Rows]:
+        xp, found = self._xp, []
+        for tile in self._scaled_tiles(v):
+            width = tile.shape[-1]
+            found.append(xp.largest(tile, min(SAMPLED_PER_ROW, width)))
+            del tile
+        values, columns = (xp.to_numpy(xp.concatenate(x)) for x in zip(*found, strict=True))
+        if columns.ndim == 3:
+            columns = columns + width * np.arange(len(columns))[:, None, None]
+        n, count = len(self.row_max), columns.shape[-1]
+        indptr, indices = count * np.arange(n + 1), columns.astype(np.uint32).ravel()
+        return [Rows(slice(0, n), indptr, indices, values.astype(np.float64).ravel())]
+
+
+class DeviceStorage(_OnDevice):
+    """The whole kernel. A stack of matrices stands for the matrix that has them on its diagonal."""
+
+    def __init__(self, xp: DeviceOps, matrix: Array, row_max: Array) -> None:
+        super().__init__(xp, row_max)
+        self._matrix, self._transposed = matrix, matrix.swapaxes(-1, -2)
+        self._folded = (*matrix.shape[:-2], -1)
+
     def product(self, x: Array, w: Array, power: float, rough: bool = False) -> tuple[Array, Array]:
-        s = self._matrix @ x
-        return s, (w * s**power if power else w) @ self._matrix
+        s = self._xp.matvec(self._matrix, x.reshape(self._folded)).reshape(-1)
+        y = _response(w, s, power).reshape(self._folded)
+        return s, self._xp.matvec(self._transposed, y).reshape(-1)
+
+    def _scaled_tiles(self, v: Array) -> Iterable[Array]:
+        K, v = self._matrix, v.reshape(self._folded)
+        return (K[k] * (v if len(K.shape) == 2 else v[k, None]) for k in self._xp.blocks(K.shape))
+
+
+class StreamedDeviceStorage(_OnDevice):
+    """Only a function that computes some rows."""
+
+    def __init__(
+        self, xp: DeviceOps, tile: Callable[[slice], Array], parts: list[slice], row_max: Array
+    ) -> None:
+        super().__init__(xp, row_max)
+        self._tile, self._parts = tile, parts
+
+    def product(self, x: Array, w: Array, power: float, rough: bool = False) -> tuple[Array, Array]:
+        xp, s, t = self._xp, [], self._xp.zeros(len(x))
+        for rows in self._parts:
+            K = self._tile(rows)
+            s.append(xp.matvec(K, x))
+            t += xp.matvec(K.T, _response(w[rows], s[-1], power))
+            del K
+        return xp.concatenate(s), t
+
+    def _scaled_tiles(self, v: Array) -> Iterable[Array]:
+        return (self._tile(rows) * v for rows in self._parts)
+
+
+def _response(w: Array, s: Array, power: float) -> Array:
+    """``w * s**power``, in one operation where that will do."""
+    if power in (-1, 1):
+        return w * s if power == 1 else w / s
+    return w * s**power if power else w

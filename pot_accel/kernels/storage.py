@@ -17,6 +17,7 @@ from ..compiled.sources import Source
 
 Value = TypeVar("Value")
 
+SAMPLED_PER_ROW = 16  # entries, for the preconditioner of a kernel that is kept elsewhere
 _DEPTH_MARGIN = 7.0  # nats kept beyond the accuracy, as dropped entries are many and may grow
 
 
@@ -114,6 +115,14 @@ class Storage(ABC):
     def entries(self) -> np.ndarray | list[Rows] | None:
         """``K`` as a matrix or as blocks of compressed rows, if this process stores it."""
         return None
+
+
+class DistantStorage(Storage):
+    """A kernel that is kept on a device or on a cluster."""
+
+    @abstractmethod
+    def strongest(self, v: Array) -> list[Rows]:
+        """A few of the largest entries in each row of ``K * v``, brought to this process."""
 
 
 class TiledStorage(Storage):

@@ -12,6 +12,9 @@ class Hessian:
     eliminated.
     """
 
+    definite = True
+    """Whether it is positive semi-definite, as conjugate gradients need."""
+
     def __init__(
         self, plan: Plan, rows: Array, columns: Array, column_extra: Array, row_extra: Array = 0.0
     ) -> None:
@@ -20,6 +23,14 @@ class Hessian:
         self.diagonal = columns + column_extra
         self.row_weights = plan.u * (plan.u / (rows + row_extra))
         """What stands between ``K.T`` and ``K`` in `gram`."""
+
+    def reduced(self, rhs: Array) -> Array:
+        """The part of a right side that is left for the solution, if that is constrained."""
+        return rhs
+
+    def dot(self, x: Array, rough: bool = False) -> Array:
+        """The product with ``x``."""
+        return self.diagonal * x - self.gram(x, rough)
 
     def gram(self, x: Array, rough: bool = False) -> Array:
         """The second term, times ``x``; if ``rough``, to five digits or so."""

@@ -1,16 +1,19 @@
 """Approximate inverses of the Hessian."""
 
+import math
+from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
-from ..arrays.ops import Array
+from ..arrays.ops import Array, Ops
 from ..compiled import cholesky as dense
 from ..compiled import edges, laplacian, threads
 from ..kernels.entries import as_matrix, stored_entries
 from ..kernels.kernel import Plan
-from ..kernels.storage import Rows, TiledStorage
+from ..kernels.storage import DistantStorage, Rows, TiledStorage
+from ..kernels.truncated import TruncatedStorage
 from .cg import Operator
 from .hessian import Hessian
 
@@ -72,6 +75,26 @@ def approximate_cholesky(hessian: Hessian) -> Operator:
         return x[:m]
 
     return solve
+
+
+def sampled(xp: Ops, hessian: Hessian) -> Hessian:
+    """On the host, the Hessian of each row's largest entries, with the whole plan's diagonal.
+
+    It stands in for a plan that is on a device or a cluster.
+    """
+    plan = hessian.plan
+    assert isinstance(plan.storage, DistantStorage)
+    blocks = plan.storage.strongest(plan.v)
+    u, *diagonals = xp.to_float64(plan.u, hessian.rows + hessian.row_extra, hessian.diagonal)
+    storage, ones = TruncatedStorage(blocks, 0 * u, math.inf), np.ones(len(plan.v))
+    s, t = storage.product(ones, u, 0)
+    rows, columns = u * s, t
+    # The diagonals carry the rounding of the working precision, so nothing less is left of them.
+    row_extra, column_extra = (
+        np.maximum(whole - part, xp.eps * whole)
+        for whole, part in zip(diagonals, (rows, columns), strict=True)
+    )
+    return Hessian(Plan(storage, u, ones, Counter()), rows, columns, column_extra, row_extra)
 
 
 def graph_size(plan: Plan) -> tuple[float, int]:

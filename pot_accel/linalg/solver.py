@@ -2,16 +2,20 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
-from ..arrays.ops import Array, Ops
+from ..arrays.ops import HOST, Array, Ops
+from ..compiled import jit
 from ..compiled.stage import DIRECT_COLUMNS
 from ..kernels.kernel import Plan
+from ..kernels.storage import DistantStorage
 from ..kernels.truncated import ENTRY_WORK
 from . import preconditioners
 from .cg import Iterate, Operator, conjugate_gradients
 from .hessian import Hessian
+from .minres import minimal_residuals
 
 _BUILDERS: dict[str, Callable[[Hessian], Operator]] = {
     "none": lambda hessian: lambda residual: residual,
@@ -27,6 +31,9 @@ _PASSES = 5  # CG iterations that take as long as sampling the graph for an appr
 _STEPS_AHEAD = 1.5  # the diagonal's last pace understates the next solve's by about this factor
 _NODE_WORK = 12  # entries of a product that take as long as CG's own work on one node
 _EDGE_WORK = 150  # entries of a product that take as long as factorising one edge
+# For a kernel kept elsewhere: the host factorises the sample of this many rows in the time that it
+# takes to launch a CG iteration, and of one more row for this many entries of the product.
+_ROWS_PER_ITERATION, _ENTRIES_PER_ROW = 100, 3e5
 _PACE = 3.5  # CG iterations for each decade of the residual, with a fresh approximate factor
 
 
@@ -43,19 +50,21 @@ class HessianSolver:
 
     def solve(self, hessian: Hessian, rhs: Array, rtol: float, max_iter: int) -> Iterate:
         """Shrink the residual by the factor ``rtol``."""
-        xp, decades = self._xp, -math.log10(rtol)
+        xp, decades, rhs = self._xp, -math.log10(rtol), hessian.reduced(rhs)
         goal = rtol * rtol * xp.dot(rhs, rhs)
-
-        def multiply(x: Array) -> Array:
-            return hessian.diagonal * x - hessian.gram(x, self._rough)
+        multiply = partial(hessian.dot, rough=self._rough)
 
         def run(kind: str, rhs: Array, max_iter: int) -> Iterate:
-            return conjugate_gradients(xp, multiply, _BUILDERS[kind](hessian), rhs, goal, max_iter)
+            if kind == "laplacian" and _can_sample(hessian.plan):
+                factor = preconditioners.approximate_cholesky(preconditioners.sampled(xp, hessian))
+                return _beside_factor(xp, multiply, factor, rhs, goal, max_iter)
+            krylov = conjugate_gradients if hessian.definite else minimal_residuals
+            return krylov(xp, multiply, _BUILDERS[kind](hessian), rhs, goal, max_iter)
 
         kind, price, pace = self._best_factor(hessian.plan)
         if not price or (self._pace - pace) * decades * _STEPS_AHEAD > price:
             return run(kind, rhs, max_iter)
-        first = run("diagonal", rhs, min(int(price + pace * decades), max_iter))
+        first = run("diagonal", rhs, min(max(1, int(price + pace * decades)), max_iter))
         self._pace = first.n_iter / decades
         if first.converged or first.n_iter == max_iter:
             return first
@@ -65,10 +74,31 @@ class HessianSolver:
     def _best_factor(self, plan: Plan) -> tuple[str, float, float]:
         """A preconditioner, its cost in CG iterations, and the iterations that a decade takes."""
         storage, n, m = plan.storage, len(plan.u), len(plan.v)
-        if self._choice != "auto" or not storage.size:
-            return self._choice.replace("auto", "diagonal"), 0, 0
+        if self._choice != "auto":
+            return self._choice, 0, 0
+        if _can_sample(plan):
+            return "laplacian", n / (_ROWS_PER_ITERATION + n * m / _ENTRIES_PER_ROW), _PACE
+        if not storage.size:
+            return "diagonal", 0, 0
         dense = isinstance(storage.entries(), np.ndarray)
         if dense and m <= DIRECT_COLUMNS:
             return "cholesky", int(m / _COLUMNS_PER_PRODUCT * n * m / (n * m + _CALL_WORK)), 1
         work = storage.size / (ENTRY_WORK if dense else 1) + _NODE_WORK * (n + m)
         return "laplacian", _PASSES + _EDGE_WORK * preconditioners.graph_size(plan)[1] / work, _PACE
+
+
+def _can_sample(plan: Plan) -> bool:
+    return jit.ENABLED and isinstance(plan.storage, DistantStorage)
+
+
+def _beside_factor(
+    xp: Ops, operator: Operator, factor: Operator, rhs: Array, goal: Array, max_iter: int
+) -> Iterate:
+    """CG with a factor on the host. Each residual has to go there, so its vectors stay there."""
+
+    def multiply(x: np.ndarray) -> np.ndarray:
+        return xp.to_float64(operator(xp.asarray(x)))[0]
+
+    rhs, (goal,) = xp.to_float64(rhs, goal[None])
+    found = conjugate_gradients(HOST, multiply, factor, rhs, goal, max_iter)
+    return found._replace(x=xp.asarray(found.x), residual=xp.asarray(found.residual))

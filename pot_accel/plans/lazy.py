@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from ..arrays.blocks import Index
+from ..arrays.ops import Array
 from ..costs.cost import LazyCost
 from ..inputs.weights import Marginal
 from ..kernels.entries import as_sparse
@@ -20,7 +21,10 @@ _ACCURACY = 1e-10  # of `apply` and `sparse`, relative to each marginal
 
 @dataclass(eq=False)
 class LazyPlan:
-    """Blocks, products and the sparse form of a plan, in the caller's order and mass."""
+    """Blocks, products and the sparse form of a plan, in the caller's order and mass.
+
+    Its fields are on the host, even if its cost computes on a device.
+    """
 
     cost: LazyCost
     a: Marginal
@@ -36,31 +40,26 @@ class LazyPlan:
     def shape(self) -> tuple[int, int]:
         return self.a.size, self.b.size
 
-    def block(self, rows: Index, columns: Index) -> np.ndarray:
-        """The plan between some rows and some columns."""
-        i, j = self._positions[0][rows], self._positions[1][columns]
-        result, inside = np.zeros((len(i), len(j))), np.ix_(i >= 0, j >= 0)
-        i, j, (f, g, df, dg) = i[i >= 0], j[j >= 0], self.potentials
-        with np.errstate(under="ignore"):
-            logs = g[j] - self.gamma * self.cost.block(i, j) + f[i, None]
-            values = np.exp(logs + df[i, None] + dg[j])
-            if self.patch:
-                values += np.outer(self.patch.left[i], self.patch.right[j])
-            result[inside] = self.mass * values
+    def block(self, rows: Index, columns: Index) -> Array:
+        """The plan between some rows and some columns, where the cost is."""
+        xp, i, j = self.cost.xp, self._positions[0][rows], self._positions[1][columns]
+        result = xp.zeros((len(i), len(j)))
+        inside = tuple(map(xp.index, np.ix_(i >= 0, j >= 0)))
+        i, j = i[i >= 0], j[j >= 0]
+        if len(i) and len(j):
+            with np.errstate(under="ignore"):
+                values = self.cost.plan_block(self.gamma, self.potentials, i, j)
+                if self.patch:
+                    values += xp.asarray(self.patch.left[i, None]) * xp.asarray(self.patch.right[j])
+                result[inside] = self.mass * values
         return result
 
     def apply(self, x: np.ndarray, transpose: bool) -> np.ndarray:
         """``P @ x``, or ``P.T @ x``, for a matrix ``x``."""
         source, target = (self.a, self.b) if transpose else (self.b, self.a)
-        x, storage = x[source.support].astype(np.float64), self._storage
-        u, ones = self._row_scaling(storage), np.ones(len(self.b.weights))
-        products = [
-            storage.product(ones, u * column, 0)[1]
-            if transpose
-            else u * storage.product(column, u, 0)[0]
-            for column in np.ascontiguousarray(x.T)
-        ]
-        result = np.stack(products, axis=1)
+        xp, x, plan = self.cost.xp, x[source.support].astype(np.float64), self.operator()
+        multiply, columns = plan.transposed_dot if transpose else plan.dot, xp.asarray(x.T.copy())
+        result = np.stack(xp.to_float64(*(multiply(columns[k]) for k in range(len(columns)))), 1)
         if self.patch:
             left, right = self.patch[::-1] if transpose else self.patch
             result += np.outer(left, right @ x)
@@ -68,8 +67,10 @@ class LazyPlan:
 
     def operator(self) -> Plan:
         """The plan of mass one between the points of positive weight, without any patch."""
-        ones = np.ones(len(self.b.weights))
-        return Plan(self._storage, self._row_scaling(self._storage), ones, Counter())
+        xp, g = self.cost.xp, self._anchor.g
+        row_max, rounded = xp.to_float64(self._storage.row_max, xp.asarray(g))
+        u, v = xp.asarray(self._row_scaling(row_max)), xp.asarray(np.exp(g - rounded))
+        return Plan(self._storage, u, v, Counter())
 
     def sparse(self) -> scipy.sparse.csr_matrix:
         """The entries that matter. A rounded plan's patch is replaced by a sparse plan."""
@@ -78,7 +79,7 @@ class LazyPlan:
         i, j, values = (
             entries.row,
             entries.col,
-            entries.data * self._row_scaling(storage)[entries.row],
+            entries.data * self._row_scaling(storage.row_max)[entries.row],
         )
         if self.patch:
             i, j, values = map(
@@ -106,10 +107,10 @@ class LazyPlan:
 
     @cached_property
     def _storage(self) -> Storage:
-        return self.cost.build(self._anchor)
+        return self.cost.build(self._anchor._replace(g=self.cost.xp.asarray(self._anchor.g)))
 
-    def _row_scaling(self, storage: Storage) -> np.ndarray:
-        return np.exp(self.potentials.f + storage.row_max + self.potentials.df)
+    def _row_scaling(self, row_max: np.ndarray) -> np.ndarray:
+        return np.exp(self.potentials.f + row_max + self.potentials.df)
 
 
 def _north_west_corner(patch: Patch) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays.blocks import ALL, row_blocks
+from ..arrays.blocks import ALL
 from ..arrays.kind import ArrayKind, to_host
 from ..arrays.ops import Array, Ops, astype, dtype_name
 from ..costs.cost import Cost, Measurement
@@ -76,7 +76,7 @@ def round_solution(cost: Cost, solution: Solution, a: np.ndarray, b: np.ndarray)
         plan, x, y, patch = _round_matrix(xp, xp.asarray(plan), xp.asarray(a), xp.asarray(b))
         plan = astype(plan, dtype_name(solution.sums.plan))
         rows, columns, linear = xp.zeros(len(a)), xp.zeros(len(b)), 0.0
-        for part in row_blocks(cost.shape):
+        for part in xp.blocks(cost.shape):
             block = xp.asarray(plan[part])
             rows[part], columns = xp.sum(block, 1), columns + xp.sum(block, 0)
             linear += (block * cost.block(part, ALL)).sum()
@@ -102,7 +102,10 @@ def _round(
 
 
 def _round_matrix(xp: Ops, P: Array, a: Array, b: Array) -> tuple[Array, Array, Array, Patch]:
-    x, y, patch = _round(xp, a, b, lambda x, y: (x * (P @ y), y * (x @ P)))
-    for part in row_blocks(P.shape):
-        P[part] = P[part] * x[part, None] * y + patch.left[part, None] * patch.right
+    x, y, patch = _round(xp, a, b, lambda x, y: (x * xp.matmul(P, y), y * xp.matmul(P.T, x)))
+    for part in xp.blocks(P.shape):
+        block = P[part]
+        block *= x[part, None]
+        block *= y
+        block += patch.left[part, None] * patch.right
     return P, x, y, patch

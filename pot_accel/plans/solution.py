@@ -42,5 +42,6 @@ class Solution(NamedTuple):
 
 def marginal_error(xp: Ops, sums: Measurement, a: np.ndarray, b: np.ndarray) -> float:
     """The l2 distance of a plan's two marginals from ``a`` and ``b``."""
-    rows, columns = xp.to_numpy(sums.rows) - a, xp.to_numpy(sums.columns) - b
+    rows, columns = xp.to_float64(sums.rows, sums.columns)
+    rows, columns = rows - a, columns - b
     return math.sqrt(HOST.dot(rows, rows) + HOST.dot(columns, columns))

@@ -1,5 +1,8 @@
 """Every place where we enter POT."""
 
+from collections.abc import Iterator
+
+from .barycenter import barycenter
 from .batch import solve_batch, solve_sample_batch
 from .callers import (
     coot,
@@ -34,6 +37,24 @@ _SOLVE_TOO = "c unbalanced_type plan_init"
 _SAMPLE_TOO = "debias scaler batch_size rank scaling X_init random_state n_projections projections"
 _BATCH = "reg a b max_iter tol method|solver reg_type grad"
 _PROXIMAL = "inner_iter inner_reg"
+_BARYCENTER = "A reg weights numItermax stopThr verbose log warn"
+# Each of POT's four functions, and those to which it hands its calls.
+_BARYCENTERS = {
+    "_barycenter:barycenter": "barycenter_sinkhorn barycenter_stabilized _barycenter_sinkhorn_log",
+    "_barycenter:barycenter_debiased": "_barycenter_debiased _barycenter_debiased_log",
+    **{
+        f"_convolutional:{name}": f"_{name} _{name}_log"
+        for name in ("convolutional_barycenter2d", "convolutional_barycenter2d_debiased")
+    },
+}
+
+
+def _barycenter_seams(path: str, behind: str) -> Iterator[Seam]:
+    module = f"ot.bregman.{path.partition(':')[0]}"
+    inner, knows = tuple(f"{module}:{name}" for name in behind.split()), "M tau stabThr"
+    yield Seam(f"ot.bregman.{path}", barycenter, f"{_BARYCENTER} method **", knows, inner)
+    yield from (Seam(each, barycenter, _BARYCENTER, knows) for each in inner)
+
 
 SEAMS = (
     *(
@@ -58,6 +79,7 @@ SEAMS = (
     *(Seam(path, sinkhorn_unbalanced, _UNBALANCED, "c tau") for path in _UNBALANCED_VARIANTS[:2]),
     Seam(_UNBALANCED_VARIANTS[2], sinkhorn_unbalanced, _UNBALANCED, "c", since=(0, 9, 5)),
     Seam("ot.da:UnbalancedSinkhornTransport.fit", fit_unbalanced_transport, "self"),
+    *(seam for item in _BARYCENTERS.items() for seam in _barycenter_seams(*item)),
     Seam("ot:emd", emd, "M"),
     Seam("ot:emd2", emd, "M"),
     Seam("ot:solve", solve, f"M {_SOLVE}", _SOLVE_TOO),

@@ -74,7 +74,7 @@ class PotsProblem(NamedTuple):
             raise InputError("The cost `M` must be a matrix, and `c` one of the same shape.")
         nx, reg, rho, cost = kind.nx, self.reg, penalty_pair(self.rho), self.cost
         a, b = (
-            _weights(kind, name, w, size)
+            _weights(kind.narrowed() if kind.on_device else kind, name, w, size)
             for name, w, size in zip("ab", (self.a, self.b), shape, strict=True)
         )
         logs = [nx.log(nx.where(w > 0, w, nx.ones((1,), type_as=w))) for w in (a, b)]
@@ -114,7 +114,9 @@ class PotsProblem(NamedTuple):
         P, f, g, value, linear = Outputs.of(result)
         if matrix is not None:
             linear = nx.sum(P * nx.where(P > 0, M, P))
-        outputs = P, f - offsets[0], g - offsets[1], kind.convert(value + extra), linear
+        outputs = [P, f - offsets[0], g - offsets[1], kind.convert(value + extra), linear]
+        if kind.on_device:
+            outputs = [None if x is None else kind.convert(x) for x in outputs]
         return Outputs(*map(conventions.cast, outputs)).into(result)
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays.ops import Array
+from ..arrays.ops import Array, Ops
 from ..costs.cost import Cost, Measurement
 from ..engine.baseline import first_half_steps
 from ..engine.loop import Run
@@ -49,6 +49,18 @@ class BalancedDual(Objective):
         columns, step, numbers = xp.summarise(a, b, f, g, rows, v * t, floor)
         return Point(f, g, rows, columns, a, b, step, *numbers)
 
+    def stride(self, point: Point) -> Array:
+        xp, width = self.xp, point.highest_step - point.lowest_step
+        if xp.stride == 1 or not 0 < 2 * width <= self.kernel.storage.max_drift:
+            return point.step
+        # No later step has a wider range than this one, so the stored kernel holds for this many.
+        count = int(min(xp.stride, self.kernel.storage.max_drift / width))
+        first = v = xp.exp(point.g + point.step - self.kernel.g_absorbed)
+        for _ in range(count - 1):
+            v = self.b / self.kernel.storage.product(v, self.a, -1)[1]
+        self.counts["n_sweeps"] += count - 1
+        return point.step + xp.log(v / first)
+
     def row_step(self, point: Point) -> Array:
         return self.xp.log(self.a / point.rows)
 
@@ -85,17 +97,12 @@ class Entropic(Problem):
 
     def solve(self, run: Run) -> Solution:
         solution = solve_regularised(run)
-        a, b, log_mass, host = self.a, self.b, math.log(self.mass), self.cost.xp.to_numpy
-        f, g, df, dg = (host(part).astype(np.float64, copy=False) for part in solution.potentials)
-        f, g = f + df, g + dg
-        # Since log P = f + g - M / reg, the costs cancel in <P, M> / reg + KL(P | a x b).
-        value = (host(solution.sums.rows) * (f - np.log(a.weights))).sum() - log_mass
-        value += (host(solution.sums.columns) * (g - np.log(b.weights))).sum()
-        shift = ((b.weights * g).sum() - (a.weights * f).sum()) / 2  # So that <a, f> = <b, g>.
-        f, g = f + (log_mass / 2 + shift), g + (log_mass / 2 - shift)
-        return (self.rounded(solution) if run.settings.rounding else solution)._replace(
-            duals=(a.expand(f, -np.inf), b.expand(g, -np.inf)), value=self.reg * self.mass * value
+        f, g, value = duals_and_value(
+            self.cost.xp, solution, self.a.weights, self.b.weights, self.mass
         )
+        duals = self.a.expand(f, -np.inf), self.b.expand(g, -np.inf)
+        solution = self.rounded(solution) if run.settings.rounding else solution
+        return solution._replace(duals=duals, value=value)
 
     def rounded(self, solution: Solution) -> Solution:
         """The nearby plan whose marginals are exact."""
@@ -115,3 +122,22 @@ class Entropic(Problem):
                     f"holds {side.weights[k]:.3g} of the mass of `{name}`, but the pairs that the "
                     f"cost `M` allows it can take only {room[k]:.3g}."
                 )
+
+
+def duals_and_value(
+    xp: Ops, solution: Solution, a: np.ndarray, b: np.ndarray, mass: Any
+) -> tuple[np.ndarray, np.ndarray, Any]:
+    """The caller's potentials and value, for ``mass`` times the plan between ``a`` and ``b``.
+
+    For a batch, the weights have a leading axis, and the mass has one entry for each problem.
+    """
+    sums = solution.sums
+    f, g, df, dg, rows, columns = xp.to_float64(*solution.potentials, sums.rows, sums.columns)
+    f, g, log_mass = (f + df).reshape(a.shape), (g + dg).reshape(b.shape), np.log(mass)
+    share = a.sum(-1)
+    # Since log P = f + g - M / reg, the costs cancel in <P, M> / reg + KL(P | a x b).
+    value = (rows.reshape(a.shape) * (f - np.log(a))).sum(-1) - share * log_mass
+    value += (columns.reshape(b.shape) * (g - np.log(b))).sum(-1)
+    shift = ((b * g).sum(-1) - (a * f).sum(-1)) / (2 * share)  # So that <a, f> = <b, g>.
+    f, g = f + (log_mass / 2 + shift)[..., None], g + (log_mass / 2 - shift)[..., None]
+    return f, g, solution.reg * mass * value

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays.blocks import ALL, row_blocks
+from ..arrays.blocks import ALL
 from ..arrays.ops import HOST, Array
 from ..costs.cost import Cost
 from ..engine import annealing
@@ -39,7 +39,7 @@ class Exact(Entropic):
         path = annealing.Path(xp.log(b), "linear")
         guesses = annealing.Path(xp.log(b), method.extrapolation)
         bound, l1 = self.dual_bound(xp.zeros(len(b))), _LOOSEST
-        for reg in annealing.endless_regs(method, annealing.first_reg(method, scale)):
+        for reg in annealing.endless_regs(method, annealing.first_reg(method, scale, 1)):
             potentials = run.approach(cost, a, b, reg, guesses.guess(reg), l1)
             for each in (path, guesses):
                 each.add(reg, potentials.whole_g)
@@ -113,7 +113,7 @@ class Exact(Entropic):
         ):
             return relative
         terms = 0.0
-        for rows in row_blocks(plan.shape):
+        for rows in xp.blocks(plan.shape):
             P = plan[rows]
             terms += float(abs(P * xp.where(P > 0, self.cost.block(rows, ALL), P)).sum())
         rounding = ZERO_ROUNDINGS * xp.eps * terms

@@ -188,12 +188,11 @@ class Unbalanced(Problem):
                 "`rounding` makes both marginals exact, so it needs balanced transport."
             )
         solution = self._placed(run, solve_regularised(run))
-        sides, reg, host = (self.a, self.b), self.reg, self.cost.xp.to_numpy
-        f, g, df, dg = (host(part).astype(np.float64) for part in solution.potentials)
-        potentials, ks = [f + df, g + dg], [rho / reg for rho in self._rho]
-        marginals = (
-            host(x).astype(np.float64) for x in (solution.sums.rows, solution.sums.columns)
+        sides, reg, sums = (self.a, self.b), self.reg, solution.sums
+        f, g, df, dg, *marginals = self.cost.xp.to_float64(
+            *solution.potentials, sums.rows, sums.columns
         )
+        potentials, ks = [f + df, g + dg], [rho / reg for rho in self._rho]
         softmins = list(map(_level, ks, (side.weights for side in sides), potentials, marginals))
         # The constants follow from sum(P) = <a, exp(-phi / k1)> = <b, exp(-psi / k2)>. They are
         # taken from the side with the smaller k, where they lose no digits.

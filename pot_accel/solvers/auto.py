@@ -3,8 +3,10 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import islice
 from typing import ClassVar, NamedTuple
 
+from ..arrays.ops import Array
 from ..compiled.stage import DIRECT_COLUMNS
 from ..engine.method import Context, Method
 from ..engine.objective import Objective, Point
@@ -19,6 +21,10 @@ class _Switch(NamedTuple):
     """The fewest sweeps by which to judge RNA."""
     sweeps_per_decade: float
     """RNA stays if it divides the error by ten in this many sweeps."""
+    sweeps_left: float = 20
+    """It also stays if it needs no more sweeps than this to finish."""
+    group: int = 1
+    """The iterations of RNA that count as one. The best of them stands for all."""
 
 
 _DENSE_FACTOR = _Switch(after=5, sweeps_per_decade=0)  # Newton's steps are then very cheap.
@@ -26,8 +32,22 @@ _SPARSE_FACTOR = _Switch(after=8, sweeps_per_decade=20)  # Newton's own pace, fa
 # Where the targets move, a sweep costs about two of the products that Newton's steps are made of.
 _MOVING_TARGETS = _Switch(after=8, sweeps_per_decade=10)
 _WARM_START = _Switch(after=3, sweeps_per_decade=0)  # RNA's first sweeps look better than it is.
-_FEWEST_LEFT = 20  # RNA also stays if it needs no more sweeps than this to finish
-_RNA, _NEWTON = Rna(), Newton()
+# At a saddle point RNA's errors rise and fall, and each of Newton's steps takes hundreds of sweeps.
+_SADDLE = _Switch(after=50, sweeps_per_decade=200, sweeps_left=200, group=10)
+# On a device these count looks, each after several sweeps, and Newton's factors come from the host.
+_STRIDES = _Switch(after=4, sweeps_per_decade=5, sweeps_left=12)
+# With a stage behind it and another ahead, `reg` is small enough for Newton to win in the end.
+_MIDDLE_STRIDES = _Switch(after=1, sweeps_per_decade=1, sweeps_left=0)
+
+
+class _StridingRna(Rna):
+    """RNA on as many sweeps at a time as suit the hardware: one on the host."""
+
+    def _step(self, objective: Objective, point: Point) -> Array:
+        return objective.stride(point)
+
+
+_RNA, _NEWTON = _StridingRna(), Newton()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,8 +65,8 @@ class Auto(Method):
             errors, points = [context.error(point)], _RNA.iterate(objective, point, context)
             switch = _switch_for(objective, context)
             while not _is_slow(errors, context.target, switch):
-                point = next(points)
-                context.log["n_rna"] = context.log.get("n_rna", 0) + 1
+                point = min(islice(points, switch.group), key=context.error)
+                context.log["n_rna"] = context.log.get("n_rna", 0) + switch.group
                 yield point
                 errors.append(min(errors[-1], context.error(point)))
             context.log["method"] = "newton"
@@ -54,8 +74,12 @@ class Auto(Method):
 
 
 def _switch_for(objective: Objective, context: Context) -> _Switch:
+    if not objective.concave:
+        return _SADDLE
     if context.warm:
         return _WARM_START
+    if objective.xp.stride > 1 and objective.fixed_targets:
+        return _MIDDLE_STRIDES if context.norm == "l1" and "n_rna" in context.log else _STRIDES
     if len(objective.b) <= DIRECT_COLUMNS:
         return _DENSE_FACTOR
     return _SPARSE_FACTOR if objective.fixed_targets else _MOVING_TARGETS
@@ -67,4 +91,6 @@ def _is_slow(errors: list[float], target: float, switch: _Switch) -> bool:
         return False
     sweeps = max(switch.after, len(errors) // 2)  # RNA's errors fall in fits and starts.
     gained, left = math.log10(errors[-1 - sweeps] / errors[-1]), math.log10(errors[-1] / target)
-    return sweeps > switch.sweeps_per_decade * gained and sweeps * left > _FEWEST_LEFT * gained
+    return (
+        sweeps > switch.sweeps_per_decade * gained and sweeps * left > switch.sweeps_left * gained
+    )

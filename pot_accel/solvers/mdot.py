@@ -15,7 +15,7 @@ from ..engine.objective import Objective, Point
 from ..engine.registry import lookup, methods
 from ..engine.sinkhorn import Sinkhorn
 from ..guards import checks
-from ..guards.errors import InputTypeError
+from ..guards.errors import InputTypeError, Unsupported
 from ..linalg.line_search import approximate_wolfe
 
 
@@ -81,6 +81,8 @@ class Ncg(Method):
         return not self.semi_dual
 
     def iterate(self, objective: Objective, point: Point, context: Context) -> Iterator[Point]:
+        if not objective.concave:
+            raise Unsupported("A line search needs a concave objective: use 'auto' or 'rna' here.")
         xp = objective.xp
         gradient = previous = self._gradient(objective, point)
         direction, slope, step = xp.zeros(len(gradient)), -1.0, 1.0

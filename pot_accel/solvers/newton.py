@@ -19,6 +19,7 @@ _PLAIN_SWEEPS = 2  # the most plain sweeps taken for that reason before each ste
 _FIRST_RADIUS = 10.0  # nats: the first trust radius, about what a guess from annealing is off by
 _LEAST_RADIUS = 1.0  # nats: within this the linear model always holds
 _GROWTH = 3.0  # the radius after a full step, in lengths of that step
+_FLAT = 0.1  # on a plateau a step gains what its slope promises to within this; elsewhere, half
 _EVEN = 0.1  # the share of the damping that goes to all columns alike, whatever their own error
 _LOOSEST_CG = 0.1  # the largest relative residual at which CG stops
 _PAPERS_CG = 1e-10  # the relative residual of CG in the paper's section 3.3
@@ -111,7 +112,9 @@ class Newton(Method):
             log["n_newton"] += 1
             log["n_cg"] += step.n_iter
             direction = xp.clip(step.x, -radius, radius)
-            point, length, moved = _search(objective, point, direction, residual)
+            point, length, moved, is_flat = _search(objective, point, direction, residual)
+            if is_flat:  # Only the damping kept this step short.
+                radius = max(radius, min(_GROWTH * radius, objective.longest_step / 2))
             if length == 1:  # Past half the longest step it grows slowly: each costs a new kernel.
                 wider = min(_GROWTH * moved, max(objective.longest_step, _GROWTH * moved) / 2)
                 radius = max(radius, wider)
@@ -131,18 +134,22 @@ def _both_potentials(xp: Ops, plan: Plan, diagonal: Array, x: Array) -> Array:
 
 def _search(
     objective: Objective, point: Point, direction: Array, gradient: Array
-) -> tuple[Point, float, float]:
+) -> tuple[Point, float, float, bool]:
     """Backtrack until the dual objective does not fall.
 
-    Returns the point, the share of the direction that was taken, and the furthest move in nats.
+    Returns the point, the share of the direction that was taken, the furthest move in nats, and
+    whether the objective rose along a straight line.
     """
     xp = objective.xp
     slope, longest = xp.floats(xp.dot(gradient, direction), abs(direction).max())
-    if slope > 0:
+    if slope > 0 or (longest > 0 and not objective.concave):
         length = 1.0
         for _ in range(_BACKTRACKS):
             trial = objective.sweep(point.g + length * direction)
-            if objective.gain(point, trial) >= 0:
-                return trial, length, length * longest
+            if (gain := objective.gain(point, trial)) >= 0:
+                is_flat = (
+                    (1 - _FLAT) * slope < trial.dual - point.dual <= gain < (1 + _FLAT) * slope
+                )
+                return trial, length, length * longest, is_flat
             length /= 3
-    return objective.sweep(point.g + point.step), 0.0, 0.0
+    return objective.sweep(point.g + point.step), 0.0, 0.0, False

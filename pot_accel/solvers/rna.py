@@ -59,8 +59,9 @@ class Rna(Method):
         context.log.setdefault("n_rejected", 0)
         earlier = point
         for n_iter in itertools.count(1):
-            image = point.g + (point.step if self.relaxation == 1 else self.relaxation * point.step)
-            trial = objective.sweep(memory.mix(image, scale * point.step))
+            step = self._step(objective, point)
+            image = point.g + (step if self.relaxation == 1 else self.relaxation * step)
+            trial = objective.sweep(memory.mix(image, scale * step))
             if self.safeguard and not objective.gain(point, trial) >= 0:
                 trial = objective.sweep(point.g + point.step)
                 memory.clear()
@@ -72,6 +73,10 @@ class Rna(Method):
                     memory.clear()
                 earlier = point
             yield point
+
+    def _step(self, objective: Objective, point: Point) -> Array:
+        """The step of the fixed-point map that is extrapolated."""
+        return point.step
 
 
 def _cross_plateau(objective: Objective, point: Point, direction: Array) -> Point:
@@ -107,8 +112,9 @@ class _Memory:
         slot, weights = self._count % order, np.empty(order)
         self._changes[slot], self._residuals[slot] = image - self._image, residual
         self._image, self._count = image, self._count + 1
-        self._gram[slot] = self._gram[:, slot] = xp.to_numpy(self._residuals @ residual)
-        count = min(self._count, order)
+        self._gram[slot] = self._gram[:, slot] = xp.to_numpy(xp.matmul(self._residuals, residual))
+        if (count := min(self._count, order)) == 1:
+            return image
         ridge = self._ridge / self._gram.diagonal()[:count].sum() if self._absolute else self._ridge
         vectors.mixing_weights(self._gram, slot, count, ridge, self._factor, weights)
-        return image - xp.asarray(weights) @ self._changes
+        return image - xp.matmul(self._changes.T, xp.asarray(weights))

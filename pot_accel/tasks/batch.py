@@ -63,7 +63,7 @@ def finish(
         quiet = dataclasses.replace(settings, warn=False)
         report = found.report(k, Figures(*found.figures[k].tolist()), name, quiet)
     converted = [None if x is None else kind.convert(x) for x in arrays]
-    return _summary(kind, converted, report, converged, n_iter, name, settings)
+    return summary(kind, converted, report, converged, n_iter, name, settings)
 
 
 def stack(results: list[Result], name: str, settings: Settings) -> Result:
@@ -74,7 +74,7 @@ def stack(results: list[Result], name: str, settings: Settings) -> Result:
     ]
     converged, n_iter = np.array([(x.converged, x.n_iter) for x in results]).T
     report = _report(results[_worst(converged > 0, n_iter)])
-    return _summary(kind, arrays, report, converged > 0, n_iter, name, settings)
+    return summary(kind, arrays, report, converged > 0, n_iter, name, settings)
 
 
 def _pick(array: Any, axes: int | None, k: int) -> Any:
@@ -97,7 +97,7 @@ def _worst(converged: np.ndarray, n_iter: np.ndarray) -> int:
     return int(n_iter.argmax() if converged.all() else converged.argmin())
 
 
-def _summary(
+def summary(
     kind: ArrayKind,
     arrays: list[Any],
     report: dict[str, Any],
@@ -106,6 +106,7 @@ def _summary(
     name: str,
     settings: Settings,
 ) -> Result:
+    """A batch's result, from its five arrays and the report of its worst problem."""
     plan, f, g, value, linear = arrays
     report["n_iter"], report["log"]["each_converged"] = int(n_iter.max()), converged.tolist()
     if failures := len(converged) - int(converged.sum()):

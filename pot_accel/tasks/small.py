@@ -99,8 +99,7 @@ def solve(
     keep_plan: bool,
 ) -> Found | None:
     """Try one problem, or a batch of ``count``. Returns None for what is not of the usual kind."""
-    watched = settings.callback or settings.progress or settings.verbose
-    usual = jit.ENABLED and settings.compiled and not (watched or settings.rounding)
+    usual = jit.ENABLED and settings.compiled and not (settings.is_watched or settings.rounding)
     if not (usual and (method is _DEFAULT or method == _DEFAULT)):
         return None
     M = host_matrix(inputs.M, _IN_A_BATCH if count else _ALONE, batched=bool(count))
@@ -144,7 +143,7 @@ def solve(
         small.solve_each(0, 1, *arguments, np.empty(room))
         return found
     work = total * (_WORK_PER_ENTRY * n * m + _WORK_PER_PROBLEM)
-    with threads.limited(settings.n_threads and int(settings.n_threads)):
+    with threads.limited(settings.n_threads):
         parts = threads.split(total, max(2 * threads.shares(work), work // _LONGEST_CALL))
         threads.run(
             lambda part: small.solve_each(part.start, part.stop, *arguments, np.empty(room)), parts

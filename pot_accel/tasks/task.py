@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays.device import DeviceOps
 from ..arrays.kind import ArrayKind
 from ..compiled import jit, threads
 from ..engine.loop import Run
@@ -29,7 +30,7 @@ from ..problems.unbalanced import Unbalanced
 from ..problems.vertex import Vertex
 from ..result import Result
 from ..solvers.auto import Auto
-from . import batch, direct, small
+from . import batch, direct, small, stacked
 from .inputs import Inputs
 
 
@@ -84,8 +85,7 @@ class Task:
     @contextmanager
     def running(self) -> Iterator[None]:
         """The arithmetic and the threads that this task runs with."""
-        n_threads = self.settings.n_threads
-        with self.kind.plain_arithmetic(), threads.limited(n_threads and int(n_threads)):
+        with self.kind.plain_arithmetic(), threads.limited(self.settings.n_threads):
             yield
 
     def problem(self, inputs: Inputs) -> Problem:
@@ -97,7 +97,7 @@ class Task:
         if vertex and self.geometry is None:  # The simplex runs on the host, wherever the cost is.
             kind = ArrayKind(np.zeros(0, kind.dtype))
         compiled = settings.compiled or vertex
-        cost = make_cost(cost, kind, compiled, settings.max_memory, settings.client)
+        cost = make_cost(cost, kind, reg, compiled, settings.max_memory, settings.client)
         if inputs.rho_a is not None or inputs.rho_b is not None:
             rho = penalty(inputs.rho_a), penalty(inputs.rho_b)
             if not reg:
@@ -115,6 +115,8 @@ class Task:
                 inputs, reg, self.count, self.method, self.settings, kind.dtype, keep_plan
             )
         if self.count is not None:
+            if reg and self._is_usual and (result := self._run_stacked(inputs, reg, kind)):
+                return result if keep_plan else result._amended(plan=None)
             quiet = dataclasses.replace(self.settings, warn=False)
             solve_one = partial(self._run_one, kind=kind, settings=quiet)
             return batch.finish(
@@ -126,6 +128,15 @@ class Task:
 
     def _ends_on_a_vertex(self, reg: float) -> bool:
         return not reg and isinstance(self.method, Auto) and jit.ENABLED and simplex.is_available()
+
+    def _run_stacked(self, inputs: Inputs, reg: float, kind: ArrayKind) -> Result | None:
+        xp, settings = self.kind.narrowed().ops(self.settings.compiled), self.settings
+        if not (self.count and isinstance(xp, DeviceOps)):
+            return None
+        with self.running():
+            return stacked.solve(
+                inputs, reg, self.count, self.method, self.name, settings, xp, kind
+            )
 
     def _run_one(self, inputs: Inputs, kind: ArrayKind, settings: Settings) -> Result:
         usual = self._is_usual and self._ends_on_a_vertex(regularisation(inputs.reg))

@@ -68,7 +68,7 @@ def test_a_device_without_float64_sends_only_vectors(monkeypatch, method):
     u, v, cost = problem(200, 150)
     arrays = (strict_cupy.cupy.asarray(x, np.float32) for x in (u, v, cost))
     P, log = ot.sinkhorn(*arrays, 1e-2, method, log=True)
-    assert strict_cupy.traffic.largest <= 50 * 50  # a sample of the costs, for their scale
+    assert strict_cupy.traffic.largest <= 16 * 200  # a sample of each row, for a preconditioner
     assert marginal_error(P._data.astype(float), u, v) < 1e-6
     assert log["converged"]
 

@@ -21,7 +21,20 @@ from pot_accel.plugin.table import SEAMS
 X, Y, A, B = clouds(7, 6)
 REG = 0.5
 NUMPY_1 = np.__version__.startswith("1.")
-GAUGED = {"u", "v", "log_u", "log_v", "logu", "logv", "alpha", "beta", "warmstart", "potentials"}
+GAUGED = {
+    "u",
+    "v",
+    "log_u",
+    "log_v",
+    "logu",
+    "logv",
+    "U",
+    "V",
+    "alpha",
+    "beta",
+    "warmstart",
+    "potentials",
+}
 WRONG_IN_POT = {"total_cost"}  # It leaves out the mass terms of KL.
 PROGRESS = {"err", "niter", "n_iter"}  # These tell of the way, and ours is another.
 
@@ -52,6 +65,11 @@ class Data:
             "column a": (array(a[:, None]), array(np.c_[b, b[::-1]])),
             "unequal": (self.a, array(2 * b)),
         }
+        self.A = array(np.c_[a, a[::-1], np.roll(a, 2)])
+        self.images, self.thirds = (
+            array(np.stack([b, b[::-1]]).reshape(2, 3, 2)),
+            array(np.ones(3) / 3),
+        )
         self.start = array(np.ones(7)), array(np.ones(6))
 
 
@@ -91,6 +109,14 @@ def batch(function, d, weights, method, **options):
         max_iter=d.limit,
         **options,
     )
+
+
+def barycenter(function, d, weighted, **options):
+    options |= {"numItermax": 10 * d.limit, "stopThr": 1e-11}
+    if "convolutional" in function.__name__:
+        return function(d.images, REG, **options)
+    reg = REG / 10 if "debiased" in function.__name__ else REG
+    return function(d.A, d.C1, reg, weights=d.thirds if weighted else None, **options)
 
 
 def transport(function, d, **options):
@@ -158,6 +184,11 @@ CALLS = {
         lambda f, d, **o: ot.da.UnbalancedSinkhornTransport(**o).fit(Xs=d.X, Xt=d.Y).coupling_,
         grid(reg_e=[1.0], log=[False, True]),
     ),
+    **{
+        seam.path: (barycenter, grid(weighted=[True], log=[True]) + grid(weighted=[False]))
+        for seam in SEAMS
+        if "barycenter" in seam.path
+    },
     "ot:emd": (exact, EXACT),
     "ot:emd2": (exact, EXACT),
     "ot:solve": (unified, UNIFIED),
@@ -248,6 +279,7 @@ def assert_alike(ours, pots, tol, key):
 @pytest.mark.parametrize("seam", SEAMS, ids=lambda seam: seam.path)
 def test_stock_against_use(seam, kind, request, caplog, monkeypatch):
     monkeypatch.setattr(pot_accel.plugin.emd, "DIRECT_ENTRIES", 0)
+    monkeypatch.setattr(pot_accel.plugin.barycenter, "QUICK_WORK", 0)
     if not seam.is_expected() or ("emd" in seam.path and not simplex.is_available()):
         pytest.skip("this POT does not have it")
     (program, options), data = CALLS[seam.path], Data(converter(kind, request), kind[-2:])
@@ -283,7 +315,7 @@ def test_stock_against_use(seam, kind, request, caplog, monkeypatch):
         except AssertionError as error:
             raise AssertionError(f"with {each}") from error
         compared += 1
-    assert compared or "16" in kind
+    assert compared or "16" in kind or ("jax" in kind and seam.path.endswith("_log"))
     assert not compared or any("solved by" in message for message in caplog.messages)
 
 

@@ -1,0 +1,65 @@
+"""A barycenter as one node of torch's graph."""
+
+import dataclasses
+from typing import Any
+
+import torch
+
+from ..arrays.eager import eager
+from ..arrays.kind import to_host
+from ..guards.errors import Unsupported
+from ..result import BarycenterResult
+from ..tasks.barycenter import BarycenterTask
+from .torch_fused import is_transformed
+
+
+def barycenter_with_derivatives(task: BarycenterTask) -> BarycenterResult:
+    """See `autodiff.barycenter`."""
+    if is_transformed() or _is_tracked(*task.constants):
+        raise Unsupported(
+            "A barycenter has derivatives only in `A` and `weights`, and only by `backward`. "
+            "Detach the cost and `reg`."
+        )
+    result = task.run()
+    if not _is_tracked(task.A, task.weights):
+        return result
+    attached = _Barycenter.apply(task, result, task.A, task.weights)
+    return dataclasses.replace(result, barycenter=attached)
+
+
+def _is_tracked(*arrays: Any) -> bool:
+    return torch.is_grad_enabled() and any(getattr(x, "requires_grad", False) for x in arrays)
+
+
+class _Barycenter(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, task: BarycenterTask, result: BarycenterResult, *inputs: Any) -> Any:
+        ctx.task = task
+        # The cost is saved so that torch notices if it is changed in place.
+        ctx.save_for_backward(
+            *(x if torch.is_tensor(x) else None for x in (*inputs, *task.constants))
+        )
+        return result.barycenter
+
+    @staticmethod
+    def backward(ctx: Any, p_bar: torch.Tensor) -> Any:
+        return None, None, *_Gradients.apply(ctx.task, p_bar, *ctx.saved_tensors[:2])
+
+
+class _Gradients(torch.autograd.Function):
+    """Computes gradients as a node that depends on the inputs, and has no derivative."""
+
+    @staticmethod
+    @eager
+    def forward(ctx: Any, task: BarycenterTask, p_bar: torch.Tensor, *inputs: Any) -> Any:
+        found = task.pull_back(to_host("the gradient", p_bar))
+        return tuple(
+            torch.from_numpy(x_bar).to(x.dtype).to(x.device)
+            if getattr(x, "requires_grad", 0)
+            else None
+            for x, x_bar in zip(inputs, found, strict=True)
+        )
+
+    @staticmethod
+    def backward(ctx: Any, *cotangents: Any) -> Any:
+        raise RuntimeError("pot_accel has no second derivatives of a barycenter.")

@@ -1,0 +1,59 @@
+"""The Hessians of several plans whose columns are to agree."""
+
+from ..arrays.ops import Array, Ops
+from .hessian import Hessian
+
+
+class Coupled(Hessian):
+    """A block for each plan, on the potentials whose weighted sum is zero.
+
+    Products and right sides lose the part that this constraint takes up, chosen so that dividing
+    by the diagonal gives potentials that meet it. So conjugate gradients never leave the subspace.
+    """
+
+    def __init__(self, xp: Ops, weights: Array, blocks: Hessian) -> None:
+        vars(self).update(vars(blocks))
+        self._xp, self._weights = xp, weights[:, None]
+        shares = self._weights / self.diagonal.reshape(len(weights), -1)
+        self._shares = shares / xp.sum(self._weights * shares, 0)
+
+    def reduced(self, rhs: Array) -> Array:
+        lines = rhs.reshape(self._shares.shape)
+        return (lines - self._weights * self._xp.sum(self._shares * lines, 0)).reshape(-1)
+
+    def dot(self, x: Array, rough: bool = False) -> Array:
+        return self.reduced(super().dot(x, rough))
+
+
+class Debiased(Hessian):
+    """The same where the weighted sum ``h`` is the potential of a last, symmetric plan.
+
+    That plan is ``exp(h + h' - M / reg)`` at mass one, and enters the objective with the opposite
+    sign. Its entries in solutions and right sides are zero, and so is its weight in ``weights``.
+    """
+
+    definite = False
+
+    def __init__(self, xp: Ops, weights: Array, blocks: Hessian) -> None:
+        vars(self).update(vars(blocks))
+        self._xp, self._weights = xp, weights[:, None]
+        self._last = xp.asarray(self._weights == 0)
+        # At the solution the last plan's columns are the sum of the others'. Taking that sum here
+        # keeps the curvature in h negative on the way there, whatever the damping.
+        *_, extra = lines = self.column_extra.reshape(len(weights), -1)
+        self._own_diagonal = xp.sum(self.diagonal.reshape(lines.shape)[:-1], 0) + extra
+
+    def reduced(self, rhs: Array) -> Array:
+        lines = rhs.reshape(len(self._weights), -1)
+        return ((1 - self._last) * lines - self._weights * lines[-1]).reshape(-1)
+
+    def dot(self, x: Array, rough: bool = False) -> Array:
+        xp, u, v = self._xp, self.plan.u, self.plan.v
+        lines = x.reshape(len(self._weights), -1)
+        h = xp.sum(self._weights * lines, 0)
+        x, m = ((1 - self._last) * lines + self._last * h).reshape(-1), len(h)
+        s, t = self.plan.product(v * x, self.row_weights, 1, rough)
+        image, own = self.diagonal * x - v * t, self.columns[-m:]
+        mean = xp.dot(own, h) / own.sum()
+        image[-m:] = self._own_diagonal * h + (u * s)[-m:] - 2 * mean * own
+        return self.reduced(image)

@@ -1,0 +1,101 @@
+"""``ot.barycenter``, its debiased and convolutional forms, and the functions behind them."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .. import autodiff
+from ..arrays.kind import ArrayKind, to_host
+from ..arrays.ops import backend_of
+from ..geometry import Grid
+from ..guards.errors import InputError, Unsupported
+from ..inputs.weights import mass_slack, regularisation
+from ..result import BarycenterResult
+from ..tasks.barycenter import BarycenterTask
+from .conventions import Conventions
+from .routing import Route, follow, route_for
+from .seams import Call
+from .sinkhorn import options_of
+
+# POT's plain iteration is done before ours has begun if its multiplications in one iteration, plus
+# those that its Python is worth, times the largest cost over reg, are fewer than this.
+QUICK_WORK = 1e8
+_PYTHON_WORK = 200_000
+
+
+def barycenter(call: Call) -> Any:
+    """The hook of all of them."""
+    return follow(call, route_for(call["method"]), _solve)
+
+
+def _solve(call: Call, route: Route) -> Any:
+    A, weights, reg, debiased = call["A"], call["weights"], call["reg"], "debiased" in call.name
+    variant, on_grid = f"{call.name} {call['method']}".lower(), not call.takes("M")
+    if on_grid and len(shape := np.shape(A)) != 3:
+        raise InputError(f"`A` must be a stack of images, of shape (k, h, w); got {tuple(shape)}.")
+    cost, options = Grid(np.shape(A)[1:]) if on_grid else call["M"], options_of(call, route)
+    source = f"ot.bregman.{'_convolutional' if on_grid else '_barycenter'}"
+    conventions = Conventions(route, reg, A, call["M"], weights, tol_given=False, source=source)
+    if conventions.as_pot:
+        _leave_to_pot_if_better(call, variant)
+    if conventions.as_pot or "tol" in options:
+        options["tol"] = _tolerance(call, on_grid, variant)
+    rules = conventions.rules | {"absolute_tol": False}
+    task = BarycenterTask(
+        cost, A, weights, reg, route.method, debiased, options | route.options, **rules
+    )
+    result = autodiff.barycenter(task)
+    answer = conventions.cast(result.barycenter)
+    return (answer, _log(call, task.kind, result, conventions, on_grid)) if call["log"] else answer
+
+
+def _tolerance(call: Call, on_grid: bool, variant: str) -> float:
+    """Our ``tol`` that implies POT's test with its ``stopThr``."""
+    A = to_host("A", call["A"])
+    count = len(A) if on_grid else A.shape[-1] if A.ndim else 0
+    if not (count and A.size and (mass := A.sum(dtype=float) / count) > 0):
+        return 0.0  # The solve will say what is wrong.
+    if "debiased" in variant and not (on_grid or "log" in variant):  # It tests a single entry.
+        return float(call["stopThr"] / mass)
+    # It adds up, over the points, the standard deviation of the plans' marginals.
+    return float(call["stopThr"] / mass * count / math.sqrt(A.size))
+
+
+def _leave_to_pot_if_better(call: Call, variant: str) -> None:
+    A, M, weights = call["A"], call["M"], call["weights"]
+    shares = np.ones(1) if weights is None else to_host("weights", weights)
+    if not abs(shares.sum() - 1) <= mass_slack(weights, weights):
+        raise Unsupported("POT does not scale weights whose sum is not one.")
+    if ArrayKind.of(A).on_device and M is None:
+        raise Unsupported("We would solve on the host, and POT stays on the device.")
+    # With unequal weights, POT's plain iteration on a matrix ends at another point.
+    is_right = M is None or "stabilized" in variant or np.ptp(shares) == 0
+    if "log" in variant or not is_right or backend_of(A).__name__ == "jax":
+        return
+    shape = np.shape(A)
+    work = math.prod(shape) * (sum(shape[1:]) if M is None else math.prod(shape[:1])) + _PYTHON_WORK
+    if work < QUICK_WORK and math.prod(np.shape(M)):
+        largest = 2 if M is None else float(abs(M if hasattr(M, "max") else np.array(M)).max())
+        sharpness = largest / (regularisation(call["reg"]) or math.nan)
+        if (
+            sharpness * work < QUICK_WORK
+            and math.exp(-sharpness) > np.finfo(ArrayKind.of(A).dtype).tiny
+        ):
+            raise Unsupported("POT's own iteration is right and quicker on so easy a problem.")
+
+
+def _log(
+    call: Call, kind: ArrayKind, result: BarycenterResult, conventions: Conventions, on_grid: bool
+) -> dict[str, Any]:
+    f, g = map(conventions.cast, result.potentials)
+    log = result.log | {"converged": result.converged, "status": result.status}
+    log.update(
+        niter=conventions.count(result.n_iter, result.converged, call["numItermax"]), logu=f, logv=g
+    )
+    if conventions.as_pot:
+        log["err"] = list(conventions.cast(kind.convert(np.array(log["err"]))))
+    if on_grid:
+        with np.errstate(over="ignore", under="ignore"):
+            log.update(U=kind.nx.exp(f), V=kind.nx.exp(g))
+    return log

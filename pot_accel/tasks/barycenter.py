@@ -1,0 +1,125 @@
+"""One call of `barycenter`."""
+
+from contextlib import closing
+from typing import Any
+
+import numpy as np
+
+from ..arrays.kind import ArrayKind, to_host
+from ..compiled import threads
+from ..engine.loop import Run
+from ..engine.monitor import Monitor
+from ..engine.report import report
+from ..engine.settings import configure
+from ..geometry import Grid, PointCloud
+from ..guards import checks
+from ..guards.errors import InputError, InputTypeError
+from ..inputs.costs import make_cost
+from ..inputs.histograms import checked_histograms, checked_shares, is_stack
+from ..inputs.weights import regularisation
+from ..problems.barycenter import Barycenter
+from ..result import BarycenterResult
+from .task import Task
+
+# Removing the blur is a deconvolution, and each further digit takes several times the iterations.
+_DEBIASED_TOL = 1e-5
+_NEGLIGIBLE = 1e-14  # a histogram with less weight than this is left out
+
+
+class BarycenterTask:
+    """The checked arguments, with a configured method."""
+
+    def __init__(
+        self,
+        cost: Any,
+        A: Any,
+        weights: Any,
+        reg: Any,
+        method: str,
+        debiased: bool,
+        options: dict[str, Any],
+        **conventions: Any,
+    ) -> None:
+        checks.flag("debiased", debiased)
+        options = {"tol": _DEBIASED_TOL} | options if debiased else options
+        self.method, self.settings = configure(method, options | {"init": None}, **conventions)
+        self.name, self.debiased, self._init = method.lower(), debiased, options.get("init")
+        points = [cost.X, cost.Y] if isinstance(cost, PointCloud) else []
+        arrays = points or ([] if isinstance(cost, Grid) else [cost])
+        self.A, self.weights, self.constants = A, weights, [*arrays, reg]
+        self.kind = ArrayKind.of(*arrays, A, weights, at_least=self.settings.least_dtype)
+        self._given_cost, self._stacked = cost, is_stack(cost, A)
+
+    def run(self) -> BarycenterResult:
+        """Solve. The result has no derivatives."""
+        kind, settings = self.kind, self.settings
+        with (
+            kind.plain_arithmetic(),
+            threads.limited(settings.n_threads),
+            closing(Monitor(settings)) as monitor,
+        ):
+            if not (reg := regularisation(self.constants[-1])):
+                raise InputError("A barycenter needs a positive `reg`.")
+            cost = make_cost(
+                self._given_cost, kind, reg, settings.compiled, settings.max_memory, settings.client
+            )
+            self.histograms, self.masses = checked_histograms(self.A, cost.shape[0], self._stacked)
+            self.shares, self.total = checked_shares(self.weights, len(self.masses))
+            self.used = used = self.shares > _NEGLIGIBLE
+            self.problem = problem = Barycenter(
+                cost, self.histograms[used], self.shares[used], reg, kind.dtype, self.debiased
+            )
+            run = Run(problem, self.method, settings, monitor, self._warm_start(cost.shape[1]))
+            self.solution = solution = problem.solve(run)
+            mass, (f, g) = (
+                self.masses.mean(),
+                (np.full((len(used), size), np.nan) for size in cost.shape),
+            )
+            f[used], g[used] = solution.duals[0] + np.log(mass), solution.duals[1]
+            found = mass * problem.mean(solution.sums)
+            fields = report(run, solution, self.name)
+            del fields["lower_bound"]
+            return BarycenterResult(
+                kind.convert(found.reshape(self._given_cost.shape) if self._stacked else found),
+                (kind.convert(self.laid_out(f)), kind.convert(self.laid_out(g))),
+                **fields,
+            )
+
+    def pull_back(self, p_bar: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The cotangents of ``A`` and ``weights``, after `run`, for that of the barycenter."""
+        problem, used, p_bar = self.problem, self.used, p_bar.ravel().astype(np.float64)
+        p, A_bar = problem.mean(self.solution.sums), np.zeros(self.histograms.shape)
+        g = np.zeros((len(used), len(p)))
+        with self.kind.plain_arithmetic(), threads.limited(self.settings.n_threads):
+            A_bar[used], shared = problem.pull_back(self.solution, p_bar - p_bar @ p)
+            g[used] = self.solution.duals[1]
+            for k in np.flatnonzero(~used):  # It was left out, so it has no plan yet.
+                task = Task(self._given_cost, self.histograms[k], p, problem.reg, "auto", {})
+                g[k] = np.nan_to_num(to_host("g", task.run(task.inputs).potentials[1]), neginf=0)
+        # The rest is the chain rule for scaling the histograms and the weights to a sum of one.
+        mass, weights_bar = self.masses.mean(), -g @ shared
+        A_bar -= (A_bar * self.histograms).sum(1, keepdims=True)
+        A_bar = mass / self.masses[:, None] * A_bar + p_bar @ p / len(used)
+        return self.laid_out(A_bar), mass / self.total * (weights_bar - weights_bar @ self.shares)
+
+    def laid_out(self, rows: np.ndarray) -> np.ndarray:
+        """A row for each histogram, in the layout of ``A``."""
+        return rows.reshape(len(rows), *self._given_cost.shape) if self._stacked else rows.T
+
+    def _warm_start(self, m: int) -> tuple[np.ndarray, np.ndarray] | None:
+        if self._init is None:
+            return None
+        pair = getattr(self._init, "potentials", self._init)
+        if not hasattr(pair, "__len__") or len(pair) != 2:
+            raise InputTypeError("A warm start must be a result, or its pair of potentials.")
+        g, expected = (
+            to_host("the warm start", pair[1]),
+            self.laid_out(np.empty((len(self.used), m))).shape,
+        )
+        if g.shape != expected:
+            raise InputError(
+                f"The warm start's second potential must have shape {expected}, got {g.shape}."
+            )
+        g = (g.reshape(len(g), m) if self._stacked else g.T)[self.used]
+        g = np.vstack([g, g[:1]]) if self.debiased else g  # The last follows from the others.
+        return np.zeros(self.problem.a.size), g.ravel()

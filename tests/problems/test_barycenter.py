@@ -1,0 +1,311 @@
+"""Barycenters, against their conditions of optimality, closed forms and finite differences."""
+
+import logging
+import pickle
+
+import numpy as np
+import ot
+import pytest
+import scipy.sparse
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.special import logsumexp
+from support import host, watch
+
+import pot_accel
+from pot_accel import Grid, PointCloud, barycenter
+from pot_accel.costs.repeated import RepeatedCost
+from pot_accel.kernels.repeated import SeparateStorage, SharedStorage
+from pot_accel.solvers.newton import Newton
+from pot_accel.solvers.rna import Rna
+
+W = np.array([0.2, 0.5, 0.3])
+
+
+def histograms(n=30, count=3, seed=0, zeros=0.3):
+    rng = np.random.default_rng(seed)
+    A = rng.random((n, count)) * (rng.random((n, count)) > zeros)
+    A[rng.integers(n, size=count), np.arange(count)] += 0.5
+    return A / A.sum(0)
+
+
+def cells(*shape):
+    axes = np.meshgrid(*(np.linspace(0, 1, size) for size in shape), indexing="ij")
+    return np.stack(axes, -1).reshape(-1, len(shape))
+
+
+def gaussians(x, means, deviations):
+    A = np.exp(-(((x[:, None] - means) / deviations) ** 2) / 2)
+    return A / A.sum(0)
+
+
+X = np.random.default_rng(0).random((30, 2))
+A, M = histograms(), ot.dist(X)
+
+
+def assert_optimal(result, A, M, reg, weights, debiased=False, tol=1e-9):
+    """The plans have the Gibbs form, their marginals agree, and the potentials cancel."""
+    assert result.converged
+    p, (f, g) = host(result.barycenter).ravel(), map(host, result.potentials)
+    plans = np.exp(f.T[:, :, None] + g.T[:, None] - M / reg)
+    squares = ((plans.sum(2) - A.T) ** 2).sum() + ((plans.sum(1) - p) ** 2).sum()
+    assert np.sqrt(squares) <= 1.01 * tol * p.sum()
+    h = g @ weights
+    if debiased:
+        own = h + logsumexp(h - M / reg, axis=1)
+        assert np.linalg.norm(np.exp(own - logsumexp(own)) - p / p.sum()) <= tol
+    else:
+        assert np.ptp(h) < 1e-9 * max(1, abs(g).max())
+
+
+@pytest.mark.parametrize("method", ["auto", "rna", "newton", "mdot_pncg"])
+@pytest.mark.parametrize("reg", [0.1, 5e-3])
+def test_against_pots_log_domain(method, reg):
+    result = barycenter(M, A, W, reg, method)
+    assert_optimal(result, A, M, reg, W)
+    if method == "auto":
+        expected = ot.barycenter(A, M, reg, W, "sinkhorn_log", stopThr=1e-8)
+        assert abs(result.barycenter - expected).sum() < 1e-5
+
+
+@pytest.mark.parametrize("debiased", [False, True])
+def test_a_name_runs_that_method(monkeypatch, debiased):
+    seen = {"rna": watch(monkeypatch, Rna), "newton": watch(monkeypatch, Newton)}
+    plain = barycenter(M, A, W, 0.01, "rna", debiased, order=1, tol=1e-5, anneal=False).n_iter
+    for name, other in (("rna", "newton"), ("newton", "rna")):
+        seen[name].clear(), seen[other].clear()
+        assert barycenter(M, A, W, 0.01, name, debiased, tol=1e-5, anneal=False).n_iter < plain / 2
+        assert seen[name]
+        assert not seen[other]
+
+
+@pytest.mark.parametrize(
+    ("method", "options", "cause"),
+    [
+        ("sor", {}, "row potentials"),
+        ("greedy_stochastic", {}, "row potentials"),
+        ("newton", {"full_steps": True}, "row potentials"),
+        ("newton", {"preconditioner": "laplacian"}, "kernel's entries"),
+        ("mdot_pncg", {"debiased": True}, "concave"),
+        ("auto", {"rounding": True}, "one plan"),
+    ],
+)
+def test_refusals(method, options, cause):
+    with pytest.raises(ValueError, match=cause):
+        barycenter(M, A, W, 0.1, method, **options)
+
+
+@given(
+    st.integers(0, 10**6),
+    st.integers(1, 12),
+    st.integers(1, 12),
+    st.integers(1, 4),
+    st.floats(-3.3, 1),
+)
+def test_random_problems(seed, n, m, count, exponent):
+    rng = np.random.default_rng(seed)
+    cost, inputs = ot.dist(rng.random((n, 2)), rng.random((m, 2))), 3 * histograms(n, count, seed)
+    weights = rng.dirichlet(np.ones(count))
+    assert_optimal(
+        barycenter(cost, inputs, weights, 10**exponent), inputs, cost, 10**exponent, weights
+    )
+
+
+@pytest.mark.parametrize("debiased", [False, True])
+def test_gaussians(debiased):
+    """Janati et al., theorems 1 and 3: the variance grows by reg / 2, unless it is debiased."""
+    x, reg, means = np.linspace(0, 1, 150), 2e-3, np.array([0.3, 0.5, 0.7])
+    p = barycenter(Grid((150,)), gaussians(x, means, 0.04), W, reg, debiased=debiased).barycenter
+    deviation = np.sqrt(0.04**2 + (0 if debiased else reg / 2))
+    assert abs(p - gaussians(x, means @ W, deviation)[:, 0]).sum() < (3e-3 if debiased else 1e-7)
+
+
+@pytest.mark.parametrize("method", ["auto", "rna", "newton"])
+def test_debiased(method):
+    result = barycenter(M, A, W, 0.01, method, debiased=True, tol=1e-7)
+    assert_optimal(result, A, M, 0.01, W, debiased=True, tol=1e-7)
+    if method == "auto":
+        expected = ot.bregman.barycenter_debiased(A, M, 0.01, W, "sinkhorn_log", stopThr=1e-7)
+        assert abs(result.barycenter - expected).sum() < 1e-3
+
+
+@pytest.mark.parametrize(("reg", "storage"), [(0.02, SharedStorage), (1e-4, SeparateStorage)])
+@pytest.mark.parametrize("kind", ["matrix", "cloud", "grid"])
+def test_the_kernel_is_shared_only_while_that_is_safe(monkeypatch, kind, reg, storage):
+    built, build, points = [], RepeatedCost.build, cells(3, 5, 2)
+    monkeypatch.setattr(RepeatedCost, "build", lambda *x: built.append(build(*x)) or built[-1])
+    cost = {"matrix": ot.dist(points), "cloud": PointCloud(points, points), "grid": Grid((3, 5, 2))}
+    assert_optimal(barycenter(cost[kind], A, W, reg), A, ot.dist(points), reg, W)
+    assert type(built[-1]) is storage
+
+
+def test_other_costs():
+    near = np.where(M < 0.6, M, np.inf)
+    i, j = np.nonzero(M < 0.6)
+    for cost, matrix in (
+        (PointCloud(X, X, max_memory=1000), M),
+        (near, near),
+        (scipy.sparse.coo_matrix((M[i, j], (i, j))), near),
+    ):
+        assert_optimal(barycenter(cost, A, W, 0.05), A, matrix, 0.05, W)
+
+
+def test_a_stack_keeps_the_shape_of_its_grid():
+    grid, stack = Grid((3, 5, 2)), A.T.reshape(3, 3, 5, 2)
+    result, flat = barycenter(grid, stack, W, 0.01), barycenter(grid, A, W, 0.01)
+    np.testing.assert_allclose(result.barycenter, flat.barycenter.reshape(3, 5, 2), atol=1e-8)
+    assert result.potentials[0].shape == result.potentials[1].shape == stack.shape
+    assert barycenter(grid, stack, W, 0.01, init=result, tol=1e-8).n_iter == 0
+
+
+@pytest.mark.parametrize("light", [0, 1e-30, 1e-6])
+def test_light_weights(light):
+    result = barycenter(M, A, [2, light, 6], 0.01)
+    expected = barycenter(M, A[:, ::2], [0.25, 0.75], 0.01).barycenter
+    assert result.converged
+    assert abs(result.barycenter - expected).sum() < 1e-7 + 100 * light
+    assert np.isnan(result.potentials[1][:, 1]).all() == (light < 1e-20)
+
+
+@pytest.mark.parametrize("debiased", [False, True])
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_backends(backend, dtype, debiased):
+    arrays = [backend.array(x.astype(dtype)) for x in (M, A, W)]
+    for reg in (0.02,) if debiased else (0.1, 2e-3):
+        result = barycenter(*arrays, reg, debiased=debiased, **backend.options)
+        assert (type(result.barycenter), result.barycenter.dtype) == (
+            type(arrays[1]),
+            arrays[1].dtype,
+        )
+        expected = barycenter(M, A, W, reg, debiased=debiased).barycenter
+        assert abs(host(result.barycenter) - expected).sum() < (1e-2 if debiased else 1e-4)
+    assert (host(arrays[1]) == A.astype(dtype)).all()
+
+
+@pytest.mark.parametrize("debiased", [False, True])
+def test_stopping_and_resuming(debiased, capsys):
+    seen = []
+    with pytest.warns(UserWarning, match="callback stopped"):
+        barycenter(M, A, W, 0.01, debiased=debiased, callback=lambda x: seen.append(x) or seen[1:])
+    assert [progress.n_iter for progress in seen] == [1, 2]
+    with pytest.warns(UserWarning, match="all its iterations"):
+        early = barycenter(M, A, W, 0.01, debiased=debiased, max_iter=1)
+    assert (early.converged, early.error > 1e-4) == (False, True)
+    result = barycenter(M, A, W, 0.01, debiased=debiased, init=early, progress=True)
+    assert "pot_accel" in capsys.readouterr().err
+    stored = pickle.loads(pickle.dumps(result))
+    assert barycenter(M, A, W, 0.01, debiased=debiased, init=stored, tol=2e-5).n_iter == 0
+
+
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({"A": A * [1, 1, 2]}, "same mass"),
+        ({"A": A * [1, 0, 1]}, "Histogram 1"),
+        ({"A": A - 1}, r"non-negative, but A\[0, 0\]"),
+        ({"A": A.T}, r"shape \(30, k\)"),
+        ({"A": A[:, 0]}, r"shape \(30, k\)"),
+        ({"weights": [1, -1, 1]}, r"weights\[1\] is -1"),
+        ({"weights": [1, 1]}, r"shape \(3,\)"),
+        ({"weights": [0, 0, 0]}, "positive mass"),
+        ({"reg": 0}, "positive `reg`"),
+        ({"cost": M[:, ::-1], "debiased": True}, "symmetric"),
+        ({"cost": M[:, 1:], "debiased": True}, "symmetric"),
+        ({"init": (A, A[1:])}, "warm start"),
+    ],
+)
+def test_bad_input(changes, cause):
+    with pytest.raises(ValueError, match=cause):
+        barycenter(**{"cost": M, "A": A, "weights": W, "reg": 0.1} | changes)
+
+
+@pytest.mark.parametrize(
+    ("cost", "weights", "reg", "options"),
+    [
+        (M, W, 0.05, {}),
+        (M, W, 5e-4, {}),
+        (M, W, 0.05, {"compiled": False}),
+        (M, [1.0, 0, 2], 0.05, {}),
+        (Grid((5, 6)), W, 0.05, {}),
+        (Grid((5, 6)), W, 0.02, {"debiased": True}),
+    ],
+)
+def test_torch_gradients(cost, weights, reg, options):
+    """Against one-sided differences, which may put mass on a zero pixel and on a zero weight."""
+    torch = pytest.importorskip("torch")
+    rng, options = np.random.default_rng(1), options | {"tol": 1e-13}
+    inputs = 2 * (histograms(zeros=0) if "debiased" in options else A)
+    slope, dA = rng.normal(size=30), histograms(seed=5, zeros=0)
+    tensors = [torch.tensor(x, dtype=torch.float64, requires_grad=True) for x in (inputs, weights)]
+    (barycenter(cost, *tensors, reg, **options).barycenter @ torch.tensor(slope)).backward()
+
+    def loss(t, dA, dw):
+        return (
+            barycenter(cost, inputs + t * dA, weights + t * dw, reg, **options).barycenter @ slope
+        )
+
+    for tensor, changes in zip(tensors, ((dA, 0 * W), (0 * dA, rng.random(3))), strict=True):
+        first, second, third = (loss(t, *changes) for t in (0, 1e-6, 2e-6))
+        found = (tensor.grad.numpy() * changes[tensor.ndim == 1]).sum()
+        assert found == pytest.approx((4 * second - 3 * first - third) / 2e-6, rel=1e-3)
+
+
+def test_torch_learns_the_weights_of_a_dictionary():
+    torch = pytest.importorskip("torch")
+    x = np.linspace(0, 1, 40)
+    atoms = gaussians(x, np.array([0.2, 0.8]), np.array([0.05, 0.1]))
+    atoms, cost = (torch.tensor(z, dtype=torch.float32) for z in (atoms, ot.dist(x[:, None])))
+    target = ot.barycenter(atoms, cost, 2e-3, torch.tensor([0.3, 0.7]), "auto")
+    logits = torch.zeros(2, requires_grad=True)
+    optimiser = torch.optim.Rprop([logits], 0.1)
+    with pot_accel.use():
+        for _ in range(30):
+            optimiser.zero_grad()
+            p = ot.barycenter(atoms, cost, 2e-3, logits.softmax(0))
+            p -= target
+            (p**2).sum().backward()
+            optimiser.step()
+    assert logits.softmax(0)[0].item() == pytest.approx(0.3, abs=2e-3)
+
+
+def test_torch_says_which_derivatives_it_lacks():
+    torch = pytest.importorskip("torch")
+    cost, inputs = (torch.tensor(x, requires_grad=True) for x in (M, histograms(zeros=0)))
+    with pytest.raises(ValueError, match="only in `A` and `weights`"):
+        barycenter(cost, inputs, W, 0.1)
+    with pot_accel.use():
+        ot.barycenter(inputs, cost, 0.1, torch.tensor(W))[0].backward()
+    assert cost.grad.abs().sum() > 0
+    p = barycenter(M, inputs, W, 0.1).barycenter
+    (gradient,) = torch.autograd.grad(p[0], inputs, create_graph=True)
+    with pytest.raises(RuntimeError, match="second derivatives"):
+        gradient.sum().backward()
+
+
+def test_through_pot_by_name():
+    stack, bregman = A.T.reshape(3, 5, 6), ot.bregman
+    for function, arguments, cost, debiased in (
+        (ot.barycenter, (A, M), M, False),
+        (bregman.barycenter_debiased, (A, M), M, True),
+        (bregman.convolutional_barycenter2d, (stack,), Grid((5, 6)), False),
+        (bregman.convolutional_barycenter2d_debiased, (stack,), Grid((5, 6)), True),
+    ):
+        p, log = function(*arguments, 0.02, W, method="rna", log=True, order=5)
+        expected = barycenter(cost, arguments[0], W, 0.02, "rna", debiased, order=5)
+        assert (p == expected.barycenter).all()
+        assert (log["method"], log["niter"]) == ("rna", expected.n_iter)
+
+
+def test_use_takes_what_pot_gets_wrong_or_slowly(caplog):
+    def ran(*arguments, **options):
+        with pot_accel.use(), caplog.at_level(logging.INFO, "pot_accel"):
+            p, log = ot.barycenter(A, M, *arguments, log=True, **options)
+        return "method" in log, p
+
+    assert not ran(0.1)[0]
+    assert "quicker" in caplog.text
+    assert not ran(0.1, 2 * W, numItermax=5, warn=False)[0]
+    assert ran(1e-4)[0]
+    ours, p = ran(0.1, W)
+    assert ours
+    assert abs(p - barycenter(M, A, W, 0.1).barycenter).sum() < 1e-3
