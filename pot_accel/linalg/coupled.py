@@ -1,31 +1,51 @@
 """The Hessians of several plans whose columns are to agree."""
 
+from typing import Any
+
 from ..arrays.ops import Array, Ops
 from .hessian import Hessian
 
+_LIGHT = 1e-3  # of the heaviest column
 
-class Coupled(Hessian):
-    """A block for each plan, on the potentials whose weighted sum is zero.
+
+class _Blocks(Hessian):
+    """A block for each plan. ``weights`` has an entry for each, and the rest is `Hessian`'s."""
+
+    def __init__(self, xp: Ops, weights: Array, *hessian: Any) -> None:
+        super().__init__(*hessian)
+        self._xp, self._weights = xp, weights[:, None]
+
+    def shortened(self, xp: Ops, step: Array, radius: float) -> Array:
+        """As a whole, because the blocks must move together. Light columns are only clipped."""
+        heavy = self.columns > _LIGHT * self.columns.max()
+        step = step * (radius / xp.clip((abs(step) * heavy).max(), radius, None))
+        return super().shortened(xp, step, radius)
+
+    def _lines(self, vector: Array) -> Array:
+        return vector.reshape(len(self._weights), -1)
+
+
+class Coupled(_Blocks):
+    """On the potentials whose weighted sum is zero.
 
     Products and right sides lose the part that this constraint takes up, chosen so that dividing
     by the diagonal gives potentials that meet it. So conjugate gradients never leave the subspace.
     """
 
-    def __init__(self, xp: Ops, weights: Array, blocks: Hessian) -> None:
-        vars(self).update(vars(blocks))
-        self._xp, self._weights = xp, weights[:, None]
-        shares = self._weights / self.diagonal.reshape(len(weights), -1)
+    def __init__(self, xp: Ops, weights: Array, *hessian: Any) -> None:
+        super().__init__(xp, weights, *hessian)
+        shares = self._weights / self._lines(self.diagonal)
         self._shares = shares / xp.sum(self._weights * shares, 0)
 
     def reduced(self, rhs: Array) -> Array:
-        lines = rhs.reshape(self._shares.shape)
+        lines = self._lines(rhs)
         return (lines - self._weights * self._xp.sum(self._shares * lines, 0)).reshape(-1)
 
     def dot(self, x: Array, rough: bool = False) -> Array:
         return self.reduced(super().dot(x, rough))
 
 
-class Debiased(Hessian):
+class Debiased(_Blocks):
     """The same where the weighted sum ``h`` is the potential of a last, symmetric plan.
 
     That plan is ``exp(h + h' - M / reg)`` at mass one, and enters the objective with the opposite
@@ -34,22 +54,21 @@ class Debiased(Hessian):
 
     definite = False
 
-    def __init__(self, xp: Ops, weights: Array, blocks: Hessian) -> None:
-        vars(self).update(vars(blocks))
-        self._xp, self._weights = xp, weights[:, None]
+    def __init__(self, xp: Ops, weights: Array, *hessian: Any) -> None:
+        super().__init__(xp, weights, *hessian)
         self._last = xp.asarray(self._weights == 0)
         # At the solution the last plan's columns are the sum of the others'. Taking that sum here
         # keeps the curvature in h negative on the way there, whatever the damping.
-        *_, extra = lines = self.column_extra.reshape(len(weights), -1)
-        self._own_diagonal = xp.sum(self.diagonal.reshape(lines.shape)[:-1], 0) + extra
+        others = xp.sum(self._lines(self.diagonal)[:-1], 0)
+        self._own_diagonal = others + self._lines(self.column_extra)[-1]
 
     def reduced(self, rhs: Array) -> Array:
-        lines = rhs.reshape(len(self._weights), -1)
+        lines = self._lines(rhs)
         return ((1 - self._last) * lines - self._weights * lines[-1]).reshape(-1)
 
     def dot(self, x: Array, rough: bool = False) -> Array:
         xp, u, v = self._xp, self.plan.u, self.plan.v
-        lines = x.reshape(len(self._weights), -1)
+        lines = self._lines(x)
         h = xp.sum(self._weights * lines, 0)
         x, m = ((1 - self._last) * lines + self._last * h).reshape(-1), len(h)
         s, t = self.plan.product(v * x, self.row_weights, 1, rough)

@@ -1,6 +1,6 @@
 """The Hessian of a dual objective, once the row potential is eliminated."""
 
-from ..arrays.ops import Array
+from ..arrays.ops import Array, Ops
 from ..kernels.kernel import Plan
 
 
@@ -27,6 +27,10 @@ class Hessian:
     def reduced(self, rhs: Array) -> Array:
         """The part of a right side that is left for the solution, if that is constrained."""
         return rhs
+
+    def shortened(self, xp: Ops, step: Array, radius: float) -> Array:
+        """A damped step, with no entry beyond the radius. In a Laplacian few are, and by little."""
+        return xp.clip(step, -radius, radius)
 
     def dot(self, x: Array, rough: bool = False) -> Array:
         """The product with ``x``."""

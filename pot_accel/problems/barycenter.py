@@ -80,8 +80,8 @@ class BarycenterDual(Objective):
         return self.xp.zeros(len(point.f))
 
     def hessian(self, point: Point, damping: Array = 0.0) -> Hessian:
-        blocks = Hessian(self.kernel.plan(point.f, point.g), point.rows, point.columns, damping)
-        return (Coupled if self.concave else Debiased)(self.xp, self._weights, blocks)
+        plan, kind = self.kernel.plan(point.f, point.g), Coupled if self.concave else Debiased
+        return kind(self.xp, self._weights, plan, point.rows, point.columns, damping)
 
     def _lines(self, vector: Array) -> Array:
         """A row for each plan."""

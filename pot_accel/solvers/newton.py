@@ -20,6 +20,7 @@ _FIRST_RADIUS = 10.0  # nats: the first trust radius, about what a guess from an
 _LEAST_RADIUS = 1.0  # nats: within this the linear model always holds
 _GROWTH = 3.0  # the radius after a full step, in lengths of that step
 _FLAT = 0.1  # on a plateau a step gains what its slope promises to within this; elsewhere, half
+_NOISY = 1.5  # the factor by which a step that the objective cannot judge may raise the error
 _EVEN = 0.1  # the share of the damping that goes to all columns alike, whatever their own error
 _LOOSEST_CG = 0.1  # the largest relative residual at which CG stops
 _PAPERS_CG = 1e-10  # the relative residual of CG in the paper's section 3.3
@@ -108,10 +109,12 @@ class Newton(Method):
             damping = (abs(residual) + (_EVEN * point.l1 + xp.eps) * target) / radius
             rtol = min(_LOOSEST_CG, max(forcing, point.l1, context.target / error / 2))
             rtol = self.cg_tol or rtol
-            step = solver.solve(objective.hessian(point, damping), residual, rtol, cg_max_iter)
+            hessian = objective.hessian(point, damping)
+            step = solver.solve(hessian, residual, rtol, cg_max_iter)
             log["n_newton"] += 1
             log["n_cg"] += step.n_iter
-            direction = xp.clip(step.x, -radius, radius)
+            direction = hessian.shortened(xp, step.x, radius)
+            del hessian  # It holds the kernel, which the search may replace.
             point, length, moved, is_flat = _search(objective, point, direction, residual)
             if is_flat:  # Only the damping kept this step short.
                 radius = max(radius, min(_GROWTH * radius, objective.longest_step / 2))
@@ -135,7 +138,7 @@ def _both_potentials(xp: Ops, plan: Plan, diagonal: Array, x: Array) -> Array:
 def _search(
     objective: Objective, point: Point, direction: Array, gradient: Array
 ) -> tuple[Point, float, float, bool]:
-    """Backtrack until the dual objective does not fall.
+    """Backtrack until the dual objective does not fall, nor the error rise if rounding hides it.
 
     Returns the point, the share of the direction that was taken, the furthest move in nats, and
     whether the objective rose along a straight line.
@@ -143,13 +146,14 @@ def _search(
     xp = objective.xp
     slope, longest = xp.floats(xp.dot(gradient, direction), abs(direction).max())
     if slope > 0 or (longest > 0 and not objective.concave):
-        length = 1.0
+        length, noise = 1.0, objective.gain(point, point)
         for _ in range(_BACKTRACKS):
             trial = objective.sweep(point.g + length * direction)
-            if (gain := objective.gain(point, trial)) >= 0:
-                is_flat = (
-                    (1 - _FLAT) * slope < trial.dual - point.dual <= gain < (1 + _FLAT) * slope
-                )
+            is_hidden = length * slope < noise
+            if objective.gain(point, trial) >= 0 and not (
+                is_hidden and trial.l2 > _NOISY * point.l2
+            ):
+                is_flat = not is_hidden and abs(trial.dual - point.dual - slope) < _FLAT * slope
                 return trial, length, length * longest, is_flat
             length /= 3
     return objective.sweep(point.g + point.step), 0.0, 0.0, False

@@ -101,7 +101,7 @@ def test_with_nowhere_to_write(site):
     blocked.touch()  # Not even root can write beneath a file.
     code = """
         import pot_accel
-        result = pot_accel.solve([[0, 1], [1, 0]], reg=1)
+        result = pot_accel.solve([[0, 1], [1, 0]], reg=1, method="sor")
         print(result.converged, pot_accel.compiled.scans.fill.stats.cache_path)
     """
     env = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(blocked))

@@ -65,7 +65,10 @@ class Data:
             "column a": (array(a[:, None]), array(np.c_[b, b[::-1]])),
             "unequal": (self.a, array(2 * b)),
         }
-        self.A = array(np.c_[a, a[::-1], np.roll(a, 2)])
+        self.A, self.distances = (
+            array(np.c_[a, a[::-1], np.roll(a, 2)]),
+            array(ot.dist(np.arange(7.0)[:, None])),
+        )
         self.images, self.thirds = (
             array(np.stack([b, b[::-1]]).reshape(2, 3, 2)),
             array(np.ones(3) / 3),
@@ -112,11 +115,10 @@ def batch(function, d, weights, method, **options):
 
 
 def barycenter(function, d, weighted, **options):
-    options |= {"numItermax": 10 * d.limit, "stopThr": 1e-11}
+    options |= {"numItermax": min(10 * d.limit, 1000), "stopThr": 1e-11}
     if "convolutional" in function.__name__:
-        return function(d.images, REG, **options)
-    reg = REG / 10 if "debiased" in function.__name__ else REG
-    return function(d.A, d.C1, reg, weights=d.thirds if weighted else None, **options)
+        return function(d.images, REG / 4, **options)
+    return function(d.A, d.distances, REG, weights=d.thirds if weighted else None, **options)
 
 
 def transport(function, d, **options):

@@ -268,6 +268,7 @@ def test_torch_learns_the_weights_of_a_dictionary():
     assert logits.softmax(0)[0].item() == pytest.approx(0.3, abs=2e-3)
 
 
+@pytest.mark.filterwarnings("ignore:The use of `x.T`")  # in POT's own code
 def test_torch_says_which_derivatives_it_lacks():
     torch = pytest.importorskip("torch")
     cost, inputs = (torch.tensor(x, requires_grad=True) for x in (M, histograms(zeros=0)))
