@@ -76,12 +76,18 @@ def _to_the_same_answer(seeds):
                 peers[method] = isolated(
                     _contestant, arrays, reg, method, truth, limits=(60, limit)
                 )
-                if peers[method] != "wrong":
+                if isinstance(peers[method], float):
                     break
             seconds = peers[method] if isinstance(peers[method], float) else limit
             found.append((ours, seconds, seconds / ours, seconds == limit, method))
         ours, pots, speed, stopped = map(statistics.median, list(zip(*found, strict=True))[:4])
-        yield name, reg, ours, method, *(f"{'over ' * stopped}{x:.3g}" for x in (pots, speed))
+        yield (
+            name,
+            reg,
+            ours,
+            "both stopped" if stopped else method,
+            *(f"{'over ' * stopped}{x:.3g}" for x in (pots, speed)),
+        )
 
 
 def _at_pots_defaults(seeds):

@@ -1,5 +1,8 @@
 """Derivatives of a finished solution. No iteration is recorded, so memory is constant."""
 
+from typing import Any
+
+from ..arrays.ops import backend_of
 from ..guards.errors import Unsupported
 from ..result import BarycenterResult, Result
 from ..tasks.barycenter import BarycenterTask
@@ -19,13 +22,24 @@ def solve(task: Task) -> Result:
 
 def barycenter(task: BarycenterTask) -> BarycenterResult:
     """The same for a barycenter."""
-    if task.kind.name == "torch":
-        from .torch_barycenter import barycenter_with_derivatives
+    require_values(task.A, task.weights, *task.constants)
+    if task.kind.name != "torch":
+        return task.run()
+    from .torch_barycenter import barycenter_with_derivatives
 
-        return barycenter_with_derivatives(task)
-    if task.kind.name == "jax":
+    return barycenter_with_derivatives(task)
+
+
+def require_values(*arrays: Any) -> None:
+    """Refuse the arguments of a barycenter that JAX or ``torch.func`` is tracing."""
+    backends, is_traced = {backend_of(x).__name__ for x in arrays}, False
+    if "jax" in backends:
         from jax.core import Tracer
 
-        if any(isinstance(x, Tracer) for x in (task.A, task.weights, *task.constants)):
-            raise Unsupported("A barycenter cannot be traced by JAX. Its gradients need torch.")
-    return task.run()
+        is_traced = any(isinstance(x, Tracer) for x in arrays)
+    elif "torch" in backends:
+        from .torch_fused import is_transformed
+
+        is_traced = is_transformed()
+    if is_traced:
+        raise Unsupported("A barycenter cannot be traced. Its gradients need torch's `backward`.")

@@ -51,7 +51,7 @@ class BalancedDerivatives(Derivatives):
             b_bar = self._weight_cotangent(1, bar, beta, alpha) + gauge * self._known(g, g)
             a_bar = a_bar if bar.value is None else a_bar - reg * bar.value[..., None]
         else:
-            direct = sum(x for x in (bar.value, bar.value_linear, 0 * value) if x is not None)
+            direct = self._values_cotangent(bar)
             a_bar, b_bar = direct[..., None] * f, direct[..., None] * g
         level = dot(b_bar, self.marginals[1])[..., None] / self._mass  # from rescaling b
         b_bar = (b_bar - level) * self._rescaling if wanted.b else None

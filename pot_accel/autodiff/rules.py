@@ -154,11 +154,7 @@ class Derivatives(ABC):
     ) -> tuple[Array, Array]:
         """The cotangents of ``M`` and of the ``reg`` that divides it, from the solved system."""
         reg, M_bar, reg_bar = self.at.reg, None, 0
-        direct = sum(
-            x
-            for x in (bar.value, bar.value_linear, self.xp.zeros_like(self.outputs.value))
-            if x is not None
-        )[..., None, None]
+        direct = self._values_cotangent(bar)[..., None, None]
         if adjoint is None:
             return self.plan_times(direct) if wanted.M else None, reg_bar
         x, y = adjoint[0] / reg, adjoint[1] / reg
@@ -170,6 +166,11 @@ class Derivatives(ABC):
             if wanted.M:
                 M_bar = self.cost_cotangent(rows, P * (change + direct))
         return M_bar, reg_bar
+
+    def _values_cotangent(self, bar: Outputs) -> Array:
+        """That of both values together."""
+        given = (x for x in (bar.value, bar.value_linear) if x is not None)
+        return sum(given, self.xp.zeros_like(self.outputs.value))
 
     def _from_cost(self, tangents: Variables) -> tuple[Array, Array]:
         """``<P, dM>``, and the plan's change by ``M`` and ``reg`` while the potentials stand."""

@@ -10,15 +10,13 @@ from ..arrays.kind import to_host
 from ..guards.errors import Unsupported
 from ..result import BarycenterResult
 from ..tasks.barycenter import BarycenterTask
-from .torch_fused import is_transformed
 
 
 def barycenter_with_derivatives(task: BarycenterTask) -> BarycenterResult:
     """See `autodiff.barycenter`."""
-    if is_transformed() or _is_tracked(*task.constants):
+    if _is_tracked(*task.constants):
         raise Unsupported(
-            "A barycenter has derivatives only in `A` and `weights`, and only by `backward`. "
-            "Detach the cost and `reg`."
+            "A barycenter has derivatives only in `A` and `weights`. Detach the cost and `reg`."
         )
     result = task.run()
     if not _is_tracked(task.A, task.weights):

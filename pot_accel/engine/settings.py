@@ -95,7 +95,7 @@ def option_names(method: str) -> frozenset[str]:
 def configure(method: str, options: dict[str, Any], **conventions: Any) -> tuple[Method, Settings]:
     """Check the options, and divide them between the method and the solve."""
     if all(type(value) in _PLAIN for value in options.values()):  # Loops repeat their options.
-        typed = tuple([(name, type(value), value) for name, value in options.items()])
+        typed: Any = tuple([(name, type(value), value) for name, value in options.items()])
         return _configure_once(method, lookup(method), typed, tuple(conventions.items()))
     return _configure(method, options, conventions)
 

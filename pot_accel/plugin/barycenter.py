@@ -7,7 +7,6 @@ import numpy as np
 
 from .. import autodiff
 from ..arrays.kind import ArrayKind, to_host
-from ..arrays.ops import backend_of
 from ..geometry import Grid
 from ..guards.errors import InputError, Unsupported
 from ..inputs.weights import mass_slack, regularisation
@@ -22,6 +21,7 @@ from .sinkhorn import options_of
 # those that its Python is worth, times the largest cost over reg, are fewer than this.
 QUICK_WORK = 1e8
 _PYTHON_WORK = 200_000
+_EARLY_STOP = 100  # times sooner its debiased iteration stops at its default, which is very loose
 
 
 def barycenter(call: Call) -> Any:
@@ -37,6 +37,7 @@ def _solve(call: Call, route: Route) -> Any:
     cost, options = Grid(np.shape(A)[1:]) if on_grid else call["M"], options_of(call, route)
     source = f"ot.bregman.{'_convolutional' if on_grid else '_barycenter'}"
     conventions = Conventions(route, reg, A, call["M"], weights, tol_given=False, source=source)
+    autodiff.require_values(A, call["M"], weights, reg)
     if conventions.as_pot:
         _leave_to_pot_if_better(call, variant)
     if conventions.as_pot or "tol" in options:
@@ -70,19 +71,23 @@ def _leave_to_pot_if_better(call: Call, variant: str) -> None:
     if ArrayKind.of(A).on_device and M is None:
         raise Unsupported("We would solve on the host, and POT stays on the device.")
     # With unequal weights, POT's plain iteration on a matrix ends at another point.
-    is_right = M is None or "stabilized" in variant or np.ptp(shares) == 0
-    if "log" in variant or not is_right or backend_of(A).__name__ == "jax":
-        return
-    shape = np.shape(A)
-    work = math.prod(shape) * (sum(shape[1:]) if M is None else math.prod(shape[:1])) + _PYTHON_WORK
-    if work < QUICK_WORK and math.prod(np.shape(M)):
-        largest = 2 if M is None else float(abs(M if hasattr(M, "max") else np.array(M)).max())
-        sharpness = largest / (regularisation(call["reg"]) or math.nan)
-        if (
-            sharpness * work < QUICK_WORK
-            and math.exp(-sharpness) > np.finfo(ArrayKind.of(A).dtype).tiny
-        ):
-            raise Unsupported("POT's own iteration is right and quicker on so easy a problem.")
+    is_plain = variant in ("barycenter sinkhorn", "barycenter_sinkhorn none")
+    is_wrong = is_plain and np.ptp(shares) > 0
+    if not ("log" in variant or is_wrong) and _is_quick_for_pot(call, "debiased" in variant):
+        raise Unsupported("POT's own iteration is right and quicker on so easy a problem.")
+
+
+def _is_quick_for_pot(call: Call, debiased: bool) -> bool:
+    A, M, shape = call["A"], call["M"], np.shape(call["A"])
+    work = math.prod(shape) * sum(shape[1:] if M is None else shape[:1]) + _PYTHON_WORK
+    if debiased and call["stopThr"] >= call.default("stopThr"):
+        work /= _EARLY_STOP
+    if not (work < QUICK_WORK and (M is None or (hasattr(M, "max") and math.prod(M.shape)))):
+        return False
+    largest = 2.0 if M is None else float(abs(to_host("M", M.max())))
+    sharpness = largest / (regularisation(call["reg"]) or math.nan)
+    underflows = not sharpness < -math.log(np.finfo(ArrayKind.of(A).dtype).tiny)
+    return sharpness * work < QUICK_WORK and not underflows
 
 
 def _log(

@@ -1,3 +1,5 @@
+from functools import cache, partial
+
 import numpy as np
 import ot
 import pytest
@@ -52,21 +54,30 @@ def unrolled(jax, M, a, b, reg):
     return b * jax.nn.softmax(f[:, None] - M / reg, 0)
 
 
+def derivative(jax, plan_of, modes, jit):
+    def function(x):
+        cost, u = M * x[0] + x[1] * M**2, jax.nn.softmax(x[2] * a)
+        plan = plan_of(cost, u, jax.nn.softmax(x[3] * b), x[4])
+        return (plan * cost).sum() + (plan**2).sum()
+
+    for mode in modes:
+        function = getattr(jax, f"jac{mode}")(function)
+    return (jax.jit(function) if jit else function)(jax.numpy.array([1, 0.5, 2, 3, 0.3]))
+
+
+@cache
+def unrolled_derivative(jax, order):
+    return derivative(jax, partial(unrolled, jax), ["fwd"] * order, jit=True)
+
+
 @pytest.mark.parametrize("jit", [False, True])
 @pytest.mark.parametrize("modes", ["fwd", "rev", "fwd rev", "rev rev", "fwd fwd", "rev fwd"])
 def test_every_mode_against_unrolled_sinkhorn(jax, modes, jit):
-    def derivative(plan_of):
-        def function(x):
-            cost, u = M * x[0] + x[1] * M**2, jax.nn.softmax(x[2] * a)
-            plan = plan_of(cost, u, jax.nn.softmax(x[3] * b), x[4])
-            return (plan * cost).sum() + (plan**2).sum()
+    def plan_of(M, a, b, reg):
+        return ot.sinkhorn(a, b, M, reg, "auto", stopThr=1e-13)
 
-        for mode in modes.split():
-            function = getattr(jax, f"jac{mode}")(function)
-        return (jax.jit(function) if jit else function)(jax.numpy.array([1, 0.5, 2, 3, 0.3]))
-
-    ours = derivative(lambda M, a, b, reg: ot.sinkhorn(a, b, M, reg, "auto", stopThr=1e-13))
-    assert_allclose(ours, derivative(lambda *x: unrolled(jax, *x)), rtol=1e-7, atol=1e-9)
+    ours = derivative(jax, plan_of, modes.split(), jit)
+    assert_allclose(ours, unrolled_derivative(jax, len(modes.split())), rtol=1e-7, atol=1e-9)
 
 
 @pytest.mark.parametrize("jit", [False, True])

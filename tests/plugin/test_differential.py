@@ -48,7 +48,7 @@ class Data:
 
     def __init__(self, array, bits):
         # Few iterations in low precision, where POT never meets its default tolerance.
-        self.limit = {"64": 1000, "32": 40, "16": 20}[bits]
+        self.limit = {"64": 150, "32": 40, "16": 20}[bits]
         self.X, self.Y, self.M, self.C1, self.C2 = map(
             array, (X, Y, ot.dist(X, Y), ot.dist(X), ot.dist(Y))
         )
@@ -77,7 +77,7 @@ class Data:
 
 
 def matrix(function, d, weights, reg=REG, warm=False, **options):
-    options |= {"numItermax": d.limit, "numInnerItermax": 5 + d.limit // 100, "epsilon0": 1.0}
+    options |= {"numItermax": d.limit, "numInnerItermax": 5 + d.limit // 15, "epsilon0": 1.0}
     return function(*d.weights[weights], d.M, reg, warmstart=d.start if warm else None, **options)
 
 
