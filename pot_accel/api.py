@@ -79,7 +79,7 @@ def solve(
     n_threads : int, optional
         By default, the cores that the process may use, and at most ``OMP_NUM_THREADS``.
     compiled : bool, default True
-        False sends a NumPy or torch matrix down the path that device arrays take.
+        False sends a NumPy or torch matrix or cloud down the path that device arrays take.
     max_memory, client : optional
         As in :class:`PointCloud`, whose own they replace. ``client`` also serves a ``dask.array``.
     verbose : bool, default False

@@ -96,6 +96,9 @@ class CloudCost(TiledCost, LazyCost):
     def validate(self) -> bool:
         return callable(self.metric) and super().validate()
 
+    def shared_by(self, count: int) -> "CloudCost":
+        return CloudCost(self.X, self.Y, self.metric, self.max_memory / count)
+
     def summands(self) -> list[np.ndarray] | None:
         fits = TILE_ENTRY_BYTES * math.prod(self.shape) <= self.max_memory
         return [self.block(ALL, ALL)] if fits else None

@@ -78,6 +78,10 @@ class Cost(ABC):
         """A much smaller problem whose solution is a good start, if there is one."""
         return None
 
+    def shared_by(self, count: int) -> "Cost":
+        """The same cost, for when ``count`` of its kernels must fit in its budget of memory."""
+        return self
+
     def summands(self) -> list[Array] | None:
         """The cost as one matrix if that fits in memory, or as one for each axis of a grid."""
         return None

@@ -64,6 +64,9 @@ class DeviceCloud(LazyCost):
     def restrict(self, rows: Index, columns: Index) -> "DeviceCloud":
         return DeviceCloud(self.source.restrict(rows, columns), self.xp, self._function)
 
+    def shared_by(self, count: int) -> "DeviceCloud":
+        return DeviceCloud(self.source.shared_by(count), self.xp, self._function)
+
     def validate(self) -> bool:
         parts = self._parts if self._function else []
         return sum(survey(self.xp, self._costs(rows, ALL), rows.start) for rows in parts) > 0

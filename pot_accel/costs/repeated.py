@@ -105,7 +105,5 @@ class RepeatedCost(Cost):
 
     @cached_property
     def _each(self) -> list[Cost]:
-        rows = (self._base_rows[part] for part in self._parts)
-        return [
-            self.base if len(i) == self.base.shape[0] else self.base.restrict(i, ALL) for i in rows
-        ]
+        base, rows = self.base.shared_by(self.count), (self._base_rows[i] for i in self._parts)
+        return [base if len(i) == base.shape[0] else base.restrict(i, ALL) for i in rows]

@@ -46,9 +46,9 @@ def use(method: str = "auto", *, exact: bool = False, **options: Any) -> Iterato
     """Within a ``with`` block, solve by our method what POT would solve by Sinkhorn's.
 
     This covers every solve that would reach ``sinkhorn``, ``sinkhorn_log`` or their stabilised or
-    unbalanced forms, from any caller. Answers have POT's types, shapes, dtypes and log keys, and
-    what we cannot solve so goes to POT. The logger ``"pot_accel"`` tells, at level INFO, which way
-    each call went. Blocks nest, and hold for the current thread or asyncio task alone.
+    unbalanced forms, from any caller, and barycenters. Answers have POT's types, shapes, dtypes and
+    log keys, and what we cannot solve so goes to POT. The logger ``"pot_accel"`` tells, at level
+    INFO, which way each call went. Blocks nest, and hold for the current thread or asyncio task.
 
     Parameters
     ----------

@@ -77,15 +77,8 @@ class BalancedDual(Objective):
             super()._start_from(self.xp.where(self.start.step > limit, wanted, g))
 
 
-class Entropic(Problem):
-    """Minimise ``<P, M> + reg * KL(P | a x b)`` over the plans with both marginals."""
-
-    objective = BalancedDual
-
-    def __init__(self, cost: Cost, a: Any, b: Any, reg: float, dtype: str) -> None:
-        super().__init__(cost, *balanced_weights(a, b, cost.shape), reg, dtype, cost.validate())
-        if self.forbids:
-            self._require_enough_partners()
+class Balanced(Problem):
+    """A problem whose plan must have both weights as its marginals."""
 
     def targets(
         self, reg: float, potentials: Potentials, sums: Measurement
@@ -94,6 +87,17 @@ class Entropic(Problem):
 
     def sinkhorn_start(self, run: Run) -> Array:
         return first_half_steps(run)
+
+
+class Entropic(Balanced):
+    """Minimise ``<P, M> + reg * KL(P | a x b)`` over the plans with both marginals."""
+
+    objective = BalancedDual
+
+    def __init__(self, cost: Cost, a: Any, b: Any, reg: float, dtype: str) -> None:
+        super().__init__(cost, *balanced_weights(a, b, cost.shape), reg, dtype, cost.validate())
+        if self.forbids:
+            self._require_enough_partners()
 
     def solve(self, run: Run) -> Solution:
         solution = solve_regularised(run)

@@ -9,16 +9,12 @@ from typing import Any
 import numpy as np
 
 from ..arrays.ops import Array
-from ..costs.cost import Measurement
 from ..costs.device import DeviceStack
-from ..engine.baseline import first_half_steps
 from ..engine.loop import FLOOR, Run
 from ..engine.objective import Point
-from ..engine.problem import Problem
 from ..engine.stages import solve_regularised
-from ..kernels.storage import Potentials
 from ..plans.solution import Solution
-from .entropic import BalancedDual, duals_and_value
+from .entropic import Balanced, BalancedDual, duals_and_value
 
 _NOTHING = 1e-300  # stands in for a zero weight, because the matrices must keep their shape
 
@@ -38,7 +34,7 @@ class StackDual(BalancedDual):
         return point._replace(l2=worst**0.5)
 
 
-class Stack(Problem):
+class Stack(Balanced):
     """The rows of ``a`` and ``b`` are the problems' weights, and ``tol`` their tolerances."""
 
     cost: DeviceStack
@@ -54,14 +50,6 @@ class Stack(Problem):
         self.joint_tolerance = float(np.linalg.norm(self.tolerances)) / count
         scales = (count * self.joint_tolerance / self.tolerances) ** 2
         self.objective = partial(StackDual, cost.xp.asarray(scales))
-
-    def targets(
-        self, reg: float, potentials: Potentials, sums: Measurement
-    ) -> tuple[np.ndarray, np.ndarray]:
-        return self.a.weights, self.b.weights
-
-    def sinkhorn_start(self, run: Run) -> Array:
-        return first_half_steps(run)
 
     def solve(self, run: Run) -> Solution:
         """Its duals and values have a leading axis."""

@@ -150,6 +150,13 @@ def test_other_costs():
         assert_optimal(barycenter(cost, A, W, 0.05), A, matrix, 0.05, W)
 
 
+def test_the_kernels_share_a_clouds_budget(monkeypatch):
+    built, build, budget = [], RepeatedCost.build, 15_000
+    monkeypatch.setattr(RepeatedCost, "build", lambda *x: built.append(build(*x)) or built[-1])
+    assert barycenter(PointCloud(X, X, max_memory=budget), histograms(zeros=0), W, 0.1).converged
+    assert sum(storage.nbytes for storage in built[-1]._storages) <= budget
+
+
 def test_a_stack_keeps_the_shape_of_its_grid():
     grid, stack = Grid((3, 5, 2)), A.T.reshape(3, 3, 5, 2)
     result, flat = barycenter(grid, stack, W, 0.01), barycenter(grid, A, W, 0.01)
