@@ -8,10 +8,13 @@ import pot_accel
 collect_ignore = [
     "pot_accel/autodiff/jax.py",
     "pot_accel/autodiff/torch.py",
+    "pot_accel/autodiff/torch_barycenter.py",
     "pot_accel/autodiff/torch_fused.py",
     "pot_accel/autodiff/torch_implicit.py",
     "pot_accel/autodiff/torch_lazy.py",
     "pot_accel/costs/distributed.py",
+    "tests/absent",
+    "tests/counting_device.py",
 ]
 
 

@@ -130,7 +130,7 @@ def barycenter(
     ----------
     cost : array of shape (n, m), PointCloud or Grid
         The costs from the histograms' points to the barycenter's.
-    A : array of shape (n, k), or (k, *grid.shape)
+    A : array of shape (n, k), or ``(k, *grid.shape)``
         Non-negative histograms of equal mass: as columns or, for a grid, as a stack.
     weights : array of shape (k,), optional
         Non-negative, and scaled to a sum of one. Equal by default.

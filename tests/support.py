@@ -16,6 +16,11 @@ from scipy.special import logsumexp
 METHODS = ("auto", "sor", "rna", "newton", "greedy_stochastic", "mdot_pncg")
 BATCH = "solver" if ot.__version__.startswith("0.9.6") else "method"
 PRODUCT_METHODS = tuple(name for name in METHODS if name != "greedy_stochastic")
+LEAN = {
+    "POT_BACKEND_DISABLE_PYTORCH": "1",
+    "POT_BACKEND_DISABLE_JAX": "1",
+    "PYTHONPATH": str(Path(__file__).with_name("absent")),
+}
 
 
 def unit(weights):
@@ -128,8 +133,11 @@ def watch(monkeypatch, method):
 
 
 def python(code, *, frameworks=False, env=None, cwd=None):
-    """Run a script in a fresh interpreter, and return what it prints."""
-    lean = {} if frameworks else {f"POT_BACKEND_DISABLE_{name}": "1" for name in ("PYTORCH", "JAX")}
+    """Run a script in a fresh interpreter, and return what it prints.
+
+    It starts sooner without the ``frameworks``: torch, JAX and scikit-learn.
+    """
+    lean = {} if frameworks else LEAN
     arguments = code if isinstance(code, list) else ["-c", textwrap.dedent(code)]
     done = subprocess.run(
         [sys.executable, *arguments], capture_output=True, text=True, timeout=300, cwd=cwd,

@@ -37,7 +37,7 @@ def test_the_main_job_of_the_readme(tmp_path):
     (script,) = re.findall(
         r"&& python (gallery/\S+)", (ROOT / "README.md").read_text(encoding="utf-8")
     )
-    output = python([str(ROOT / script)], cwd=tmp_path, env={"MPLBACKEND": "Agg"})
+    output = python([str(ROOT / script)], frameworks=True, cwd=tmp_path, env={"MPLBACKEND": "Agg"})
     stock, ours = map(float, re.findall(r"marginal error (\S+)", output))
     assert ours <= 1e-9 < 1e-4 < stock
     assert (tmp_path / "colour_transfer.png").stat().st_size > 10_000

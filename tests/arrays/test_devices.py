@@ -95,7 +95,7 @@ def test_refused_preconditioners(cost, name):
 def test_cg_is_looked_at_every_few_iterations(device):
     with device() as gpu:
         result = solve(
-            gpu.put(cube(100)), reg=2e-3, method="newton", preconditioner="diagonal", anneal=False
+            gpu.put(cube(100)), reg=5e-3, method="newton", preconditioner="diagonal", anneal=False
         )
     assert gpu.waits < result.log["n_cg"]
 

@@ -118,7 +118,10 @@ def test_any_output_may_be_changed_in_place(field):
 
 
 @pytest.mark.parametrize("kind", ["tensor", "array", "cloud"])
-def test_a_kept_loss_keeps_nothing_large(kind):
+def test_a_kept_loss_keeps_nothing_large(kind, request):
+    gc.freeze()  # Only what is made from here on has to be searched.
+    request.addfinalizer(gc.unfreeze)
+
     def large_objects():
         gc.collect()
         arrays = (x for y in gc.get_objects() for x in (y, *gc.get_referents(y)))

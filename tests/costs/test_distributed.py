@@ -6,7 +6,7 @@ import numpy as np
 import ot
 import pytest
 from numpy.testing import assert_allclose
-from support import assert_solves, clouds, unit
+from support import LEAN, assert_solves, clouds, unit
 
 import pot_accel
 
@@ -21,12 +21,11 @@ M = ot.dist(X, Y)
 
 @pytest.fixture(scope="module")
 def client():
-    lean = {f"POT_BACKEND_DISABLE_{name}": "1" for name in ("PYTORCH", "JAX")}
     options = {
         "threads_per_worker": 1,
         "host": "127.0.0.1",
         "dashboard_address": "127.0.0.1:0",
-        "env": lean,
+        "env": LEAN,
     }
     with (
         distributed.LocalCluster(n_workers=2, processes=True, **options) as cluster,

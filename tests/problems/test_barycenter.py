@@ -178,7 +178,7 @@ def test_light_weights(light):
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_backends(backend, dtype, debiased):
     arrays = [backend.array(x.astype(dtype)) for x in (M, A, W)]
-    for reg in (0.02,) if debiased else (0.1, 2e-3):
+    for reg in (0.005,) if debiased else (0.1, 2e-3):
         result = barycenter(*arrays, reg, debiased=debiased, **backend.options)
         assert (type(result.barycenter), result.barycenter.dtype) == (
             type(arrays[1]),
