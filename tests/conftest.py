@@ -4,10 +4,18 @@ import numpy as np
 import pytest
 import strict_cupy
 from hypothesis import settings
+from slow import SLOW
 from support import METHODS
 
 settings.register_profile("quick", max_examples=40, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if SLOW.match(item.name):
+            item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture(params=METHODS)

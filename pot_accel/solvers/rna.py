@@ -57,7 +57,7 @@ class Rna(Method):
         # In this norm the linearised iteration is symmetric, and light columns cannot dominate.
         scale = objective.reg if self.absolute_ridge else xp.sqrt(objective.b)
         context.log.setdefault("n_rejected", 0)
-        earlier = point
+        earlier, crosses = point, self.safeguard and self.order > 1 and objective.concave
         for n_iter in itertools.count(1):
             step = self._step(objective, point)
             image = point.g + (step if self.relaxation == 1 else self.relaxation * step)
@@ -67,7 +67,7 @@ class Rna(Method):
                 memory.clear()
                 context.log["n_rejected"] += 1
             point = trial
-            if self.safeguard and self.order > 1 and n_iter % _PLATEAU_LENGTH == 0:
+            if crosses and n_iter % _PLATEAU_LENGTH == 0:
                 if abs(point.l2 - earlier.l2) < _PLATEAU_CHANGE * point.l2:
                     point = _cross_plateau(objective, point, point.g - earlier.g)
                     memory.clear()

@@ -320,9 +320,11 @@ def test_use_takes_what_pot_gets_wrong_or_slowly(caplog):
 
 
 def test_jax_tracing_is_left_to_pot(jax):
-    inputs, cost = jax.numpy.asarray(A), jax.numpy.asarray(M)
+    inputs, cost, weights = map(jax.numpy.asarray, (A, M, W))
     with pytest.raises(ValueError, match="traced"):
         jax.jit(lambda x: ot.barycenter(x, cost, 0.1, method="auto"))(inputs)
     with pot_accel.use():
-        slope = jax.grad(lambda x: ot.barycenter(x, cost, 0.5, numItermax=2, warn=False)[0])(inputs)
+        slope = jax.grad(
+            lambda x: ot.barycenter(x, cost, 0.5, weights, numItermax=2, warn=False)[0]
+        )(inputs)
     assert np.ptp(slope) > 0
