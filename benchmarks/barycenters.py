@@ -52,16 +52,15 @@ def _program(arrays, reg, debiased=False):
 
 
 def _contestant(arrays, reg, method, truth):
-    """Yields "ready", then its seconds at each threshold until its answer is the true one."""
+    """Yields "ready", then "wrong" for each threshold until one gives its seconds."""
     solve = partial(_program(arrays, reg), method=method, numItermax=10**6)
     yield "ready"
     for threshold in _THRESHOLDS:
         p, seconds = timed(partial(solve, stopThr=threshold))
-        if is_same := abs(p - truth).sum() <= _SAME:
-            break
-        if not np.isfinite(p).all():
-            break
-    yield seconds if is_same else "wrong"
+        is_same = abs(p - truth).sum() <= _SAME
+        yield seconds if is_same else "wrong"
+        if is_same or not np.isfinite(p).all():
+            return
 
 
 def _to_the_same_answer(seeds):
@@ -71,23 +70,17 @@ def _to_the_same_answer(seeds):
             arrays = _FAMILIES[name](np.random.default_rng(seed))
             truth = _program(arrays, reg)(method="auto")
             *_, ours = _contestant(arrays, reg, "auto", truth)
-            limit, peers = _PEER_LIMIT * ours, {}
+            limit = _PEER_LIMIT * ours
+            limits = (60, *[limit] * len(_THRESHOLDS))
             for method in ("sinkhorn", "sinkhorn_log"):  # The second is far slower, but stable.
-                peers[method] = isolated(
-                    _contestant, arrays, reg, method, truth, limits=(60, limit)
-                )
-                if isinstance(peers[method], float):
+                pots = isolated(_contestant, arrays, reg, method, truth, limits=limits)
+                if pots != "wrong":
                     break
-            seconds = peers[method] if isinstance(peers[method], float) else limit
-            found.append((ours, seconds, seconds / ours, seconds == limit, method))
-        ours, pots, speed, stopped = map(statistics.median, list(zip(*found, strict=True))[:4])
-        yield (
-            name,
-            reg,
-            ours,
-            "both stopped" if stopped else method,
-            *(f"{'over ' * stopped}{x:.3g}" for x in (pots, speed)),
-        )
+            stopped = not isinstance(pots, float)
+            pots = limit if stopped else pots
+            found.append((pots / ours, ours, pots, stopped, method))
+        speed, ours, pots, stopped, method = sorted(found)[len(found) // 2]
+        yield name, reg, ours, method, *(f"{'over ' * stopped}{x:.3g}" for x in (pots, speed))
 
 
 def _at_pots_defaults(seeds):
