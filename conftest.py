@@ -12,6 +12,7 @@ collect_ignore = [
     "pot_accel/autodiff/torch_fused.py",
     "pot_accel/autodiff/torch_implicit.py",
     "pot_accel/autodiff/torch_lazy.py",
+    "pot_accel/costs/cluster.py",
     "pot_accel/costs/distributed.py",
     "tests/absent",
     "tests/counting_device.py",

@@ -1,5 +1,6 @@
 """Costs that are not a matrix, as the user describes them."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
@@ -23,9 +24,10 @@ class PointCloud:
         The target points.
     metric : {"sqeuclidean", "euclidean", "cityblock", "cosine"} or callable, default "sqeuclidean"
         A callable takes some rows of ``X`` and some of ``Y`` and returns their matrix of costs.
-    max_memory : float, default 2**30
-        The most bytes to spend on the kernel, beyond a few hundred for each point. With a
-        ``client``, this is for each worker.
+    max_memory : float, default inf
+        The most bytes to spend on the kernel, beyond about a kilobyte for each point. With a
+        ``client``, this is for each worker. The default allows a third of the memory that is free,
+        or 1 GB on a device.
     client : distributed.Client or str, optional
         A Dask client, or the address of a scheduler, whose workers are to hold the kernel.
 
@@ -40,13 +42,14 @@ class PointCloud:
     Y: Any
     metric: str | Callable[[Any, Any], Any] = "sqeuclidean"
     _: KW_ONLY
-    max_memory: float = 2**30
+    max_memory: float = math.inf
     client: Any = None
 
     def __post_init__(self) -> None:
         if not callable(self.metric):
             checks.choice("metric", self.metric, CLOUD_METRICS)
-        checks.number("max_memory", self.max_memory)
+        if self.max_memory != math.inf:
+            checks.number("max_memory", self.max_memory)
 
 
 @dataclass(frozen=True, eq=False)

@@ -155,9 +155,7 @@ class _LazyDerivatives(Derivatives):
         if not isinstance(cost, DeviceCloud):
             return row_blocks((n, m))
         # The backward pass of a distance may hold every difference of coordinates.
-        return row_blocks(
-            (n, m * (_TEMPORARIES + self._X.shape[1])), int(cost.source.max_memory / 8)
-        )
+        return row_blocks((n, m * (_TEMPORARIES + self._X.shape[1])), int(cost.budget / 8))
 
     def _costs(self, rows: Index, columns: Index) -> Tensor:
         return self.tensor(self._cost.block(rows, columns))

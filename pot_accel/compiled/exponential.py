@@ -77,11 +77,12 @@ def _step(vector: bool) -> Any:
                 kind = ir.VectorType(context.get_data_type(array_type.dtype), lanes)
                 return builder.bitcast(builder.gep(data, [args[3]]), kind.as_pointer()), kind
 
-            (source, doubles), (target, reals) = address(0), address(2)
+            (source, stored), (target, reals) = address(0), address(2)
+            doubles, t = ir.VectorType(ir.DoubleType(), lanes), builder.load(source, align=4)
             shifts = doubles(ir.Undefined)
             for lane in range(lanes):
                 shifts = builder.insert_element(shifts, args[1], ir.IntType(32)(lane))
-            t = builder.fsub(builder.load(source, align=8), shifts)
+            t = builder.fsub(t if stored == doubles else builder.fpext(t, doubles), shifts)
             t = builder.fptrunc(t, reals) if bits == 32 else t
             builder.store(_emit_exp(builder, t, bits), target, align=bits // 8)
 

@@ -63,6 +63,7 @@ def fill(source: Source, gamma: float, g: np.ndarray, top: np.ndarray, K: np.nda
 @jit
 def select(
     source: Source,
+    columns: np.ndarray,
     first: int,
     gamma: float,
     g: np.ndarray,
@@ -76,8 +77,8 @@ def select(
 ) -> tuple[int, int]:
     """Like `fill`, but keep only what exceeds ``exp(-depth) * min(1, b[j] / a[i])``.
 
-    Starts at row ``first`` and stops when another row might not fit in ``values``. Returns the
-    row reached and the number of entries written.
+    ``columns`` are the numbers of the source's columns. Starts at row ``first`` and stops when
+    another row might not fit in ``values``. Returns the row reached and the entries written.
     """
     m = len(g)
     scratch, logits = np.empty(m), np.empty(m)
@@ -91,8 +92,8 @@ def select(
                 j = np.uint64(base + k)
                 word |= np.int64((logits[j] >= cut) | (logits[j] >= light_cut + log_b[j])) << k
             while word:
-                column = np.uint32(base + lowest_bit(word))
-                indices[size], values[size] = column, logits[column] - peak
+                j, slot = np.uint64(base + lowest_bit(word)), np.uint64(size)
+                indices[slot], values[slot] = columns[j], logits[j] - peak
                 size += 1
                 word &= word - 1
         top[i], counts[i] = peak, size - start

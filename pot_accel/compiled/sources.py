@@ -4,13 +4,10 @@ A *source* is a C-ordered matrix, or a tuple ``(X, Yt, metric)`` of row points, 
 points and one of the codes below.
 """
 
-from typing import Any
-
 import numpy as np
 from numba import types
 from numba.extending import overload
 
-from .intrinsics import larger
 from .jit import jit
 
 SQEUCLIDEAN, EUCLIDEAN, CITYBLOCK = range(3)
@@ -47,37 +44,3 @@ def distances(x: np.ndarray, Yt: np.ndarray, metric: int, out: np.ndarray) -> np
         for j in range(len(out)):
             out[j] = np.sqrt(out[j])
     return out
-
-
-@jit
-def near_columns(source: Any, gamma: float, g: np.ndarray, cut: np.ndarray) -> np.ndarray:
-    """The columns that some row of a compact group of points may reach.
-
-    Column ``j`` is left out only if ``g[j] - gamma * cost`` is below the row's maximum plus
-    ``cut[j]`` for every row. The bound compares ``j`` with the best column at the group's centre.
-    """
-    X, Yt, metric = source
-    centre, half = np.empty(X.shape[1]), np.empty(X.shape[1])
-    for d in range(X.shape[1]):
-        low, high = X[:, d].min(), X[:, d].max()
-        centre[d], half[d] = (high + low) / 2, (high - low) / 2
-    bound = distances(centre, Yt, metric, np.empty(len(g)))
-    top = -np.inf
-    for j in range(len(g)):
-        bound[j] = g[j] - gamma * bound[j]
-        top = larger(top, bound[j])
-    best = 0
-    while bound[best] < top:
-        best += 1
-    if metric == SQEUCLIDEAN:  # The gap between two columns is linear in the row's point.
-        for d in range(len(half)):
-            y, reach, origin = Yt[d], 2 * gamma * half[d], Yt[d, best]
-            for j in range(len(g)):
-                bound[j] += reach * abs(y[j] - origin)
-    else:  # The triangle inequality, once for each of the two columns.
-        top -= 2 * gamma * (half.sum() if metric == CITYBLOCK else np.sqrt((half * half).sum()))
-    near, count = np.empty(len(g) + 1, np.int64), 0
-    for j in range(len(g)):
-        near[count] = j
-        count += bound[j] - top >= cut[j]
-    return near[:count]

@@ -29,11 +29,14 @@ def available() -> int:
     """The number of threads that the current solve may use."""
     if limit := _limit.get():
         return limit
-    affinity = getattr(os, "sched_getaffinity", None)
-    cores = len(affinity(0)) if affinity else os.cpu_count() or 1
-    cores = math.ceil(min(cores, cgroups.cpus()))
     wanted = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
-    return min(cores, int(wanted)) if wanted.isdigit() and int(wanted) else cores
+    return min(cores(), int(wanted)) if wanted.isdigit() and int(wanted) else cores()
+
+
+def cores() -> int:
+    """The number of processors that this process may keep busy."""
+    affinity = getattr(os, "sched_getaffinity", None)
+    return math.ceil(min(len(affinity(0)) if affinity else os.cpu_count() or 1, cgroups.cpus()))
 
 
 @contextmanager

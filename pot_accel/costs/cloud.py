@@ -8,36 +8,34 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from ..arrays.blocks import ALL, Index, read_only, row_blocks
-from ..compiled import sources, threads
+from ..guards import heartbeat, memory
 from ..guards.errors import InputError
 from ..kernels.choice import choose
 from ..kernels.storage import Anchor, Potentials, Storage, Tile
-from .cost import Coarse, LazyCost, Measurement, Merged
+from .coarse import Clusters, Coarse
+from .cost import LazyCost, Measurement, Merged
+from .points import distinct, fewest_distinct, spatial_order
 from .tiled import TiledCost
+from .tilers import LEAF, Boxes, Panels, runs
 
 Metric = str | Callable[[np.ndarray, np.ndarray], np.ndarray]
 
-_CODES = {
-    "sqeuclidean": sources.SQEUCLIDEAN,
-    "euclidean": sources.EUCLIDEAN,
-    "cityblock": sources.CITYBLOCK,
-}
-_DIRECT_DIMENSION = 15  # above this a matrix product gives squared distances faster than a loop
-_SPATIAL_DIMENSION = 6  # above this boxes around points are too loose to skip anything by
-_LEAF = 64  # rows of a tile: screening its columns then costs about a tenth of computing them
+_BOX_DIMENSION = 6  # above this boxes around points are too loose to skip anything by
+_DIRECT_DIMENSION = 15  # above this a matrix product gives a block faster than SciPy's loop
+_PANEL_DIMENSION = 128  # above this a panel does not fit in the first cache, and BLAS is faster
 _PARTS_PER_THREAD = 8  # because skipping leaves some rows far more work than others
 _TILE_ENTRIES = 2**20  # of a tile that is a matrix: tall enough for BLAS, small enough for cache
 TILE_SHARE = 0.25  # the share of `max_memory` that such a tile and its temporaries may take
 TILE_ENTRY_BYTES = 32  # an entry and three temporaries
-_CLUSTER = 8  # points to a cluster of the coarse problem, which is then 64 times smaller
-_COARSEN_ABOVE = 2**24  # entries: smaller problems anneal faster than they cluster
+_ORDER_ABOVE = 2**18  # pairs: for fewer, putting the points in order takes longer than it saves
+_COARSEN_ABOVE = 2**24  # pairs: smaller problems anneal faster than they cluster
 _MERGE_BELOW = 0.7  # merge equal points if that leaves less than this share of the pairs
 _NEGLIGIBLE = 1e-17  # the final check skips entries below this share of their row
 _CANCELLED = 1e-6  # squared distances below this share of the squared norm are computed directly
 
 
 class CloudCost(TiledCost, LazyCost):
-    """A metric between float64 points, within a budget of memory."""
+    """A metric between float64 points, within ``max_memory``; if infinite, within what is free."""
 
     def __init__(self, X: np.ndarray, Y: np.ndarray, metric: Metric, max_memory: float) -> None:
         self.X, self.Y, self.metric, self.max_memory = X, Y, metric, max_memory
@@ -46,7 +44,8 @@ class CloudCost(TiledCost, LazyCost):
         self._direct = not callable(metric) and (
             dimension <= _DIRECT_DIMENSION or metric == "cityblock"
         )
-        self._spatial = self._direct and dimension <= _SPATIAL_DIMENSION
+        self.in_boxes = self._direct and dimension <= _BOX_DIMENSION
+        self._is_compiled = self._direct or (not callable(metric) and dimension <= _PANEL_DIMENSION)
         if not callable(metric):
             self.rounding = (dimension + 2) * self.xp.eps / (1 if self._direct else _CANCELLED)
 
@@ -91,90 +90,86 @@ class CloudCost(TiledCost, LazyCost):
         return np.sqrt(costs) if self.metric == "euclidean" else costs
 
     def restrict(self, rows: Index, columns: Index) -> "CloudCost":
-        return CloudCost(self.X[rows], self.Y[columns], self.metric, self.max_memory)
+        return self._with(self.X[rows], self.Y[columns])
 
     def validate(self) -> bool:
         return callable(self.metric) and super().validate()
 
     def shared_by(self, count: int) -> "CloudCost":
-        return CloudCost(self.X, self.Y, self.metric, self.max_memory / count)
+        return CloudCost(self.X, self.Y, self.metric, self.budget(count) / count)
+
+    def budget(self, count: int = 1) -> float:
+        """The bytes that ``count`` kernels and their tiles may take at present."""
+        return memory.budget(self.max_memory, count * TILE_ENTRY_BYTES * math.prod(self.shape))
 
     def summands(self) -> list[np.ndarray] | None:
-        fits = TILE_ENTRY_BYTES * math.prod(self.shape) <= self.max_memory
+        fits = TILE_ENTRY_BYTES * math.prod(self.shape) <= self.budget()
         return [self.block(ALL, ALL)] if fits else None
 
-    def row_order(self) -> np.ndarray | None:
-        return spatial_order(self.X, _LEAF) if self._spatial else None
+    def order(self, axis: int, weights: np.ndarray) -> np.ndarray | None:
+        if not self._is_screened or math.prod(self.shape) < _ORDER_ABOVE:
+            return None
+        support = np.flatnonzero(weights)
+        return np.asarray(support[spatial_order((self.X, self.Y)[axis][support])])
 
     def parts(self) -> list[slice]:
-        if not self._direct:  # BLAS, or the user's function, brings its own threads.
-            return [slice(0, self.shape[0])]
-        parts = super().parts()
-        if len(parts) == 1 or not self._spatial:
-            return parts
-        leaves = threads.split(math.ceil(self.shape[0] / _LEAF), _PARTS_PER_THREAD * len(parts))
-        return [slice(_LEAF * part.start, min(_LEAF * part.stop, self.shape[0])) for part in leaves]
+        whole = slice(0, self.shape[0])
+        # BLAS, or the user's function, brings its own threads.
+        if not self._is_compiled or (count := len(super().parts())) == 1:
+            return [whole]
+        leaves = max(1, whole.stop // (LEAF * _PARTS_PER_THREAD * count))
+        return list(runs(whole, LEAF << (leaves - 1).bit_length()))  # Each is a box of the order.
 
     def tiles(self, rows: slice, anchor: Anchor | None = None) -> Iterator[Tile]:
-        entries = min(_TILE_ENTRIES, int(TILE_SHARE * self.max_memory / TILE_ENTRY_BYTES))
-        height = _LEAF if self._direct else row_blocks(self.shape, entries)[0].stop
-        for start in range(rows.start, rows.stop, height):
-            part = slice(start, min(start + height, rows.stop))
-            if not self._direct:
-                yield Tile(part, ALL, read_only(self.block(part, ALL)))
-                continue
-            X, Yt, code = self._source
-            if anchor and self._spatial:
-                cut = np.minimum(0, anchor.log_b - anchor.log_a[part].max()) - anchor.depth
-                near = sources.near_columns((X[part], Yt, code), anchor.gamma, anchor.g, cut)
-                yield Tile(part, near, (X[part], Yt.take(near, axis=1), code))
-            else:
-                yield Tile(part, ALL, (X[part], Yt, code))
+        entries = int(min(_TILE_ENTRIES, TILE_SHARE * self.max_memory / TILE_ENTRY_BYTES))
+        if self._is_compiled:
+            tiles = self._tiler.tiles(rows, anchor if self._is_screened else None, entries)
+        else:
+            parts = runs(rows, max(1, entries // self.shape[1]))
+            tiles = (Tile(i, ALL, read_only(self.block(i, ALL))) for i in parts)
+        for tile in tiles:
+            heartbeat.beat()
+            yield tile
 
     def build(self, anchor: Anchor) -> Storage:
-        return choose(self, anchor, (1 - TILE_SHARE) * self.max_memory)
+        return choose(self, anchor, (1 - TILE_SHARE) * self.budget())
+
+    def max_logits(self, gamma: float, potential: np.ndarray, axis: int) -> np.ndarray:
+        if axis == 0 and self._is_screened:  # Only rows can skip.
+            return self._with(self.Y, self.X).max_logits(gamma, potential, 1)
+        return super().max_logits(gamma, potential, axis)
 
     def measure(self, gamma: float, potentials: Potentials) -> Measurement:
-        even = np.zeros(self.shape[0]), np.zeros(self.shape[1])
-        return self.measure_into(
-            None, gamma, potentials, Anchor(gamma, potentials.whole_g, *even, _NEGLIGIBLE)
-        )
+        anchor = self._even_anchor(gamma, potentials.whole_g, _NEGLIGIBLE)
+        return self.measure_into(None, gamma, potentials, anchor)
 
     def merge(self, a: np.ndarray, b: np.ndarray) -> Merged | None:
         pairs = math.prod(self.shape)
-        if not self._spatial or pairs < _COARSEN_ABOVE:
+        if not self.in_boxes or pairs < _COARSEN_ABOVE:
             return None
-        (X, rows), (Y, columns) = _distinct(self.X), _distinct(self.Y)
-        if len(X) * len(Y) > _MERGE_BELOW * pairs:
+        if fewest_distinct(self.X) * fewest_distinct(self.Y) > _MERGE_BELOW * pairs:
             return None
-        order = spatial_order(X, _LEAF)
-        cost = CloudCost(X[order], Y, self.metric, self.max_memory)
-        return Merged(cost, np.bincount(rows, a)[order], np.bincount(columns, b), columns)
+        (X, rows), (Y, columns) = distinct(self.X), distinct(self.Y)
+        return Merged(self._with(X, Y), np.bincount(rows, a), np.bincount(columns, b), columns)
 
     def coarsen(self, a: np.ndarray, b: np.ndarray) -> Coarse | None:
-        if not self._spatial or math.prod(self.shape) < _COARSEN_ABOVE:
+        if not self._is_screened or math.prod(self.shape) < _COARSEN_ABOVE:
             return None
-        (X, a, x_blur), (Y, b, y_blur) = self._clusters(self.X, a), self._clusters(self.Y, b)
-        cost, bridge = (
-            CloudCost(*pair, self.metric, self.max_memory) for pair in ((X, Y), (self.Y, X))
-        )
-        return Coarse(cost, a, b, bridge, x_blur + y_blur)
+        sides = (self.X, a), (self.Y, b)
+        clusters = Clusters.of if self.in_boxes else Clusters.sampled
+        return Coarse(self._with, *sides, *(clusters(*side, str(self.metric)) for side in sides))
 
-    def _clusters(
-        self, points: np.ndarray, weights: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, float]:
-        """Centres and weights of small clusters, and the mean cost from a point to its centre."""
-        order = spatial_order(points, _CLUSTER)
-        points, weights, starts = points[order], weights[order], np.arange(0, len(order), _CLUSTER)
-        masses = np.add.reduceat(weights, starts)
-        centres = np.add.reduceat(weights[:, None] * points, starts) / masses[:, None]
-        offsets = points - centres[np.arange(len(order)) // _CLUSTER]
-        return centres, masses, float(weights @ cdist(offsets, 0 * offsets[:1], self.metric)[:, 0])
+    def _with(self, X: np.ndarray, Y: np.ndarray) -> "CloudCost":
+        return CloudCost(X, Y, self.metric, self.max_memory)
+
+    @property
+    def _is_screened(self) -> bool:
+        return self.in_boxes or (self._is_compiled and self.metric == "sqeuclidean")
 
     @cached_property
-    def _source(self) -> tuple[np.ndarray, np.ndarray, int]:
-        padding = ((0, 0), (0, -self.X.shape[1] % 3))
-        return np.pad(self.X, padding), np.pad(self.Y, padding).T.copy(), _CODES[str(self.metric)]
+    def _tiler(self) -> Boxes | Panels:
+        kind = Boxes if self.in_boxes or self.metric == "cityblock" else Panels
+        return kind(self.X, self.Y, str(self.metric))
 
     @cached_property
     def _column_norms(self) -> np.ndarray:
@@ -185,27 +180,8 @@ def diagonals(
     block: Callable[[Index, Index], np.ndarray], rows: np.ndarray, columns: np.ndarray
 ) -> np.ndarray:
     """Single costs from a function that gives only whole blocks: the diagonals of small ones."""
-    parts = row_blocks((len(rows), 1), _LEAF)
+    parts = row_blocks((len(rows), 1), LEAF)
     return np.concatenate([np.zeros(0), *(block(rows[k], columns[k]).diagonal() for k in parts)])
-
-
-def spatial_order(points: np.ndarray, leaf: int) -> np.ndarray:
-    """An order in which each run of ``leaf * 2**k`` points is a box of a k-d tree."""
-    order = np.arange(len(points))
-    size = leaf << max(0, (len(points) - 1) // leaf).bit_length()
-    while size > leaf:  # Sort every box of this size along its longest side, all at once.
-        placed, starts = points[order], np.arange(0, len(points), size)
-        sides = np.maximum.reduceat(placed, starts) - np.minimum.reduceat(placed, starts)
-        box = np.arange(len(points)) // size
-        order = order[np.lexsort((placed[np.arange(len(points)), sides.argmax(1)[box]], box))]
-        size //= 2
-    return order
-
-
-def _distinct(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct points, and which of them each point is. Quantised data repeats itself."""
-    distinct, labels = np.unique(points, axis=0, return_inverse=True)
-    return distinct, labels.ravel()
 
 
 def _on_sphere(name: str, points: np.ndarray) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -11,6 +11,9 @@ from ..arrays.ops import HOST, Array, Ops
 from ..compiled.spread import SAMPLE_SIDE
 from ..guards.errors import InputError
 from ..kernels.storage import Anchor, Potentials, Storage
+
+if TYPE_CHECKING:
+    from .coarse import Coarse
 
 
 class Measurement(NamedTuple):
@@ -66,8 +69,8 @@ class Cost(ABC):
     def max_logits(self, gamma: float, potential: Array, axis: int) -> Array:
         """The maxima along ``axis`` of ``potential - gamma * M``, the potential laid along it."""
 
-    def row_order(self) -> np.ndarray | None:
-        """An order of the rows in which this cost is faster, if there is one."""
+    def order(self, axis: int, weights: np.ndarray) -> np.ndarray | None:
+        """The rows, or columns, of positive weight, in a faster order if there is one."""
         return None
 
     def merge(self, a: Array, b: Array) -> "Merged | None":
@@ -75,7 +78,7 @@ class Cost(ABC):
         return None
 
     def coarsen(self, a: Array, b: Array) -> "Coarse | None":
-        """A much smaller problem whose solution is a good start, if there is one."""
+        """A much smaller problem whose solution is a good start, for a cost that is in `order`."""
         return None
 
     def shared_by(self, count: int) -> "Cost":
@@ -157,18 +160,6 @@ class Merged(NamedTuple):
     b: np.ndarray
     columns: np.ndarray
     """Which of its columns each original one is."""
-
-
-class Coarse(NamedTuple):
-    """A problem between clusters of rows and clusters of columns."""
-
-    cost: Cost
-    a: Array
-    b: Array
-    bridge: Cost
-    """Between the original columns, as its rows, and the clusters of rows."""
-    resolution: float
-    """The ``reg`` below which the clusters are too coarse to be of use."""
 
 
 def invalid_cost(position: Any, value: float) -> InputError:

@@ -16,6 +16,7 @@ from .cost import Cheapest, LazyCost, Measurement
 from .device import Exponents, paid, survey
 
 _TILE_ENTRIES = 2**26  # larger tiles save no time
+_DEFAULT_BUDGET = 2**30  # bytes; what is free on a device is mostly kept for the caller's model
 _LOOPED_DIMENSION = 3  # above this a matrix product gives squared distances in fewer passes
 _TOLERABLE = 5e-4  # nats by which the rounding of the largest cost may move its exponent
 
@@ -42,7 +43,8 @@ class DeviceCloud(LazyCost):
         centre = source.Y.mean(0) if self._expands else 0  # Squared norms cancel least there.
         self._X, self._Y = wide.asarray(source.X - centre), wide.asarray(source.Y - centre)
         self.rounding = 0.0 if function else (source.X.shape[1] + 2) * xp.eps
-        entries = int(TILE_SHARE * source.max_memory / TILE_ENTRY_BYTES)
+        self.budget = source.max_memory if source.max_memory < math.inf else _DEFAULT_BUDGET
+        entries = int(TILE_SHARE * self.budget / TILE_ENTRY_BYTES)
         self._parts = row_blocks(self.shape, min(entries, _TILE_ENTRIES))
 
     def is_precise_at(self, reg: float) -> bool:
@@ -65,7 +67,8 @@ class DeviceCloud(LazyCost):
         return DeviceCloud(self.source.restrict(rows, columns), self.xp, self._function)
 
     def shared_by(self, count: int) -> "DeviceCloud":
-        return DeviceCloud(self.source.shared_by(count), self.xp, self._function)
+        share = CloudCost(self.source.X, self.source.Y, self.source.metric, self.budget / count)
+        return DeviceCloud(share, self.xp, self._function)
 
     def validate(self) -> bool:
         parts = self._parts if self._function else []
@@ -80,7 +83,7 @@ class DeviceCloud(LazyCost):
             return xp.exp_in_place(xp.asarray(exponents.of(self._costs(rows, ALL), rows)))
 
         nbytes = math.prod(self.shape) * np.dtype(xp.dtype).itemsize
-        if nbytes > (1 - TILE_SHARE) * self.source.max_memory:
+        if nbytes > (1 - TILE_SHARE) * self.budget:
             return StreamedDeviceStorage(xp, tile, self._parts, row_max)
         K = xp.zeros(self.shape)
         for rows in self._parts:

@@ -6,18 +6,29 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays.blocks import ALL, Index, row_blocks, scatter
+from ..kernels.choice import truncate_within
 from ..kernels.separable import SeparableStorage
 from ..kernels.storage import Anchor, Potentials, Storage
 from .cloud import CloudCost
+from .coarse import Coarse
 from .cost import Cheapest, LazyCost, Measurement
+
+# A product axis by axis takes as long as this many entries a row, for each cell along an axis.
+_ENTRIES_PER_SIDE = 1.0
+_CHECKED_DEPTH = 20.0  # nats: a check visits what a kernel of about this depth would screen
 
 
 class GridCost(LazyCost):
     """A sum of one cost for each axis, between two sets of cells of one grid."""
 
     def __init__(
-        self, axes: list[np.ndarray], metric: str, supports: tuple[Index, Index] = (ALL, ALL)
+        self,
+        axes: list[np.ndarray],
+        metric: str,
+        supports: tuple[Index, Index] = (ALL, ALL),
+        max_memory: float = math.inf,
     ) -> None:
+        self._max_memory = max_memory
         self.axes, self.metric, self.supports = axes, metric, supports
         self.axis_costs = [
             abs(x[:, None] - x) ** (2 if metric == "sqeuclidean" else 1) for x in axes
@@ -37,21 +48,36 @@ class GridCost(LazyCost):
         return self._cloud.cheapest(f, g)
 
     def restrict(self, rows: Index, columns: Index) -> "GridCost":
-        return GridCost(self.axes, self.metric, (rows, columns))
+        return GridCost(self.axes, self.metric, (rows, columns), self._max_memory)
 
     def summands(self) -> list[np.ndarray] | None:
-        return self.axis_costs if self.shape == (self._cells, self._cells) else None
+        return self.axis_costs if all(support is ALL for support in self.supports) else None
 
     def validate(self) -> bool:
         return False
 
+    def order(self, axis: int, weights: np.ndarray) -> np.ndarray | None:
+        return self._cloud.order(axis, weights)
+
+    def coarsen(self, a: np.ndarray, b: np.ndarray) -> Coarse | None:
+        return self._cloud.coarsen(a, b)
+
+    def shared_by(self, count: int) -> "GridCost":
+        return GridCost(self.axes, self.metric, self.supports, self._cloud.budget(count) / count)
+
     def build(self, anchor: Anchor) -> Storage:
+        if self._is_narrow(anchor.gamma, anchor.depth):
+            most = _ENTRIES_PER_SIDE * sum(map(len, self.axes)) * self._cells
+            if storage := truncate_within(self._cloud, anchor, self._cloud.budget(), most):
+                return storage
         return SeparableStorage(self.axis_costs, self.supports, anchor.gamma, anchor.g)
 
     def truncated(self, anchor: Anchor) -> Storage:
         return self._cloud.truncated(anchor)
 
     def measure(self, gamma: float, potentials: Potentials) -> Measurement:
+        if self._is_narrow(gamma, _CHECKED_DEPTH) and self.metric == "sqeuclidean":
+            return self._cloud.measure(gamma, potentials)
         f, g, df, dg = potentials
         storage = SeparableStorage(self.axis_costs, self.supports, gamma, g)
         u, v = np.exp(f + storage.row_max + df), np.exp(dg)
@@ -77,7 +103,14 @@ class GridCost(LazyCost):
 
         return float(sum(along(x, k) @ C @ along(y, k) for k, C in enumerate(self.axis_costs)))
 
+    def _is_narrow(self, gamma: float, depth: float) -> bool:
+        """Whether a cell reaches so few others that the kernel may be cheaper entry by entry."""
+        reach = math.prod(np.count_nonzero(gamma * C <= depth) / len(C) for C in self.axis_costs)
+        return self._cloud.in_boxes and bool(reach <= _ENTRIES_PER_SIDE * sum(map(len, self.axes)))
+
     @cached_property
     def _cloud(self) -> CloudCost:
         points = np.stack(np.meshgrid(*self.axes, indexing="ij"), -1).reshape(self._cells, -1)
-        return CloudCost(points[self.supports[0]], points[self.supports[1]], self.metric, 2**30)
+        return CloudCost(
+            points[self.supports[0]], points[self.supports[1]], self.metric, self._max_memory
+        )

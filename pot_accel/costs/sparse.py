@@ -90,7 +90,7 @@ class SparseCost(LazyCost):
         shares = np.linspace(0, kernel.nnz, threads.shares(ENTRY_WORK * kernel.nnz) + 1)
         ends = np.unique([0, *np.searchsorted(kernel.indptr, shares[1:-1]), self.shape[0]])
         blocks = [compress(kernel[start:stop], int(start)) for start, stop in pairwise(ends)]
-        return TruncatedStorage(blocks, top, anchor.depth)
+        return TruncatedStorage(blocks, self.shape[1], top, anchor.depth)
 
     truncated = build
 

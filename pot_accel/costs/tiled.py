@@ -18,6 +18,8 @@ _SCAN_WORK = 8  # multiplications that take as long as one entry of a pass with 
 class TiledCost(HostCost):
     """A cost that hands out tiles. A subclass says how, and which storage to build from them."""
 
+    in_boxes = False
+
     @abstractmethod
     def tiles(self, rows: slice, anchor: Anchor | None = None) -> Iterator[Tile]:
         """Tiles that cover ``rows``, less any columns that are negligible at ``anchor``."""
@@ -51,7 +53,8 @@ class TiledCost(HostCost):
         if axis == 1:
             top = np.empty(self.shape[0])
             self.each_tile(
-                lambda tile: scans.row_tops(tile.source, gamma, potential, top[tile.rows])
+                lambda t: scans.row_tops(t.source, gamma, potential[t.columns], top[t.rows]),
+                self._even_anchor(gamma, potential, 1.0),
             )
             return top
 
@@ -71,7 +74,7 @@ class TiledCost(HostCost):
         least, choice = np.empty(n), np.empty(n, np.int64)
         # Tiles may leave out the columns that are no row's cheapest, by a margin for rounding.
         gamma = 1 / (_PRICING_MARGIN * (abs(f).max() + abs(g).max()) or 1.0)
-        anchor = Anchor(gamma, gamma * g, np.zeros(n), np.zeros(m), 1.0)
+        anchor = self._even_anchor(gamma, gamma * g, 1.0)
 
         def search(part: slice) -> tuple[np.ndarray, np.ndarray]:
             violation, rows = np.zeros(m), np.zeros(m, np.int64)
@@ -112,3 +115,7 @@ class TiledCost(HostCost):
 
         columns, linear = zip(*threads.run(measure, self.parts()), strict=True)
         return Measurement(rows, sum(columns[1:], columns[0]), sum(linear), plan)
+
+    def _even_anchor(self, gamma: float, g: np.ndarray, accuracy: float) -> Anchor:
+        """An anchor at which an entry is judged against its row alone."""
+        return Anchor(gamma, g, np.zeros(self.shape[0]), np.zeros(self.shape[1]), accuracy)

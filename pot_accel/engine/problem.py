@@ -43,7 +43,8 @@ class Problem(ABC):
     ) -> None:
         self.forbids = forbids
         """Whether some pair has an infinite cost."""
-        self.a, self.b = Marginal.of(a, cost.row_order(), cost.xp), Marginal.of(b, None, cost.xp)
+        self.a = Marginal.of(a, cost.order(0, a), cost.xp)
+        self.b = Marginal.of(b, cost.order(1, b), cost.xp)
         whole = self.a.support is ALL and self.b.support is ALL
         self.cost = cost if whole else cost.restrict(self.a.support, self.b.support)
         self.whole_cost, self.mass, self.reg = cost, mass, reg

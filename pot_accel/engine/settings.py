@@ -16,7 +16,7 @@ from .registry import lookup
 
 
 class Progress(NamedTuple):
-    """What a ``callback`` is told after each iteration."""
+    """What a ``callback`` is told after each iteration, and about once a second within one."""
 
     n_iter: int
     """The iterations so far, over all stages."""
@@ -25,7 +25,7 @@ class Progress(NamedTuple):
     reg: float
     """The regularisation of the current stage."""
     error: float
-    """The marginal error of the current iterate: l1 in an early stage, l2 in the last."""
+    """The marginal error, or inf until the stage has one: l1 in an early stage, l2 in the last."""
     target: float
     """The error at which this stage ends."""
 
@@ -66,7 +66,7 @@ class Settings:
             checks.count("max_iter", self.max_iter, 0)
         if self.n_threads is not None:
             checks.count("n_threads", self.n_threads)
-        if self.max_memory is not None:
+        if self.max_memory is not None and self.max_memory != math.inf:
             checks.number("max_memory", self.max_memory)
         if self.callback is not None and not callable(self.callback):
             raise InputTypeError(f"`callback` must be callable, got {self.callback!r}.")

@@ -6,9 +6,9 @@ import numpy as np
 
 from ..arrays.kind import to_host
 from ..arrays.ops import Array
-from ..costs.cost import Coarse, Cost
+from ..costs.coarse import Coarse
+from ..costs.cost import Cost
 from ..guards.errors import InputError
-from ..kernels.storage import Anchor
 from ..plans.solution import Solution
 from . import annealing
 from .baseline import no_worse_than_sinkhorn
@@ -125,9 +125,9 @@ def _guess(run: Run, cost: Cost, a: Array, b: Array, reg: float, tol: float, sca
     first = annealing.first_reg(method, scale, xp.stride)
     if first > reg and (coarse := cost.coarsen(a, b)) and coarse.resolution < first:
         first = max(reg, coarse.resolution)
-        g = _guess(run, coarse.cost, coarse.a, coarse.b, first, _COARSE_ERROR, scale)
-        f = run.approach(coarse.cost, coarse.a, coarse.b, first, g, _COARSE_ERROR).whole_f
-        path.add(first, _interpolate(coarse, f, b, first))
+        l1 = min(_COARSE_ERROR, annealing.early_error(method, reg, scale, run.problem.entropy))
+        path.add(first, _from_coarse(run, coarse, first, l1, scale))
+        first /= method.ratio
     for stage_reg in annealing.early_regs(method, first, reg):
         if run.interrupted:
             break
@@ -143,11 +143,14 @@ def _guess(run: Run, cost: Cost, a: Array, b: Array, reg: float, tol: float, sca
     return path.guess(reg)
 
 
-def _interpolate(coarse: Coarse, f: Array, b: Array, reg: float) -> Array:
-    """The potential that gives the fine columns the sums ``b`` against the coarse rows at ``f``."""
-    kernel = coarse.bridge.build(Anchor(1 / reg, f, np.log(b), np.log(coarse.a), _COARSE_ERROR))
-    sums, _ = kernel.product(np.ones(len(f)), b, 0)
-    return np.log(b / sums) - kernel.row_max
+def _from_coarse(run: Run, coarse: Coarse, reg: float, l1: float, scale: float) -> Array:
+    """The potential of the columns that the solution between their clusters gives."""
+    problem = coarse.problem
+    f = run.approach(*problem, reg, _guess(run, *problem, reg, l1, scale), l1).whole_f
+    if not run.interrupted and (finer := coarse.refined(f, reg)):
+        g = coarse.interpolate(f, reg, finer.columns.centres, finer.columns.masses)
+        coarse, f = finer, run.approach(*finer.problem, reg, g, l1).whole_f
+    return coarse.interpolate(f, reg, *coarse.Y)
 
 
 def _warm_start(run: Run, reg: float) -> Array | None:

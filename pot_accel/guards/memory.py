@@ -1,4 +1,4 @@
-"""A refusal, in time, of arrays that would get the process killed."""
+"""The memory that is free: a budget from it, and a refusal of arrays that do not fit."""
 
 import contextlib
 import math
@@ -9,6 +9,8 @@ from . import cgroups
 
 # Smaller plans are not checked: asking the system would take longer than the solve.
 _UNCHECKED_BYTES = 2**27
+# Of the free memory. The rest is for the preconditioner, and for processes that do the same.
+DEFAULT_SHARE = 1 / 3
 
 
 def available() -> float:
@@ -21,6 +23,13 @@ def available() -> float:
             1024 * int(Path("/proc/meminfo").read_text().split("MemAvailable:")[1].split()[0])
         )
     return min(limits)
+
+
+def budget(max_memory: float, wanted: float) -> float:
+    """``max_memory`` if it is finite, or else a share of what is free. ``wanted`` is ample."""
+    if max_memory < math.inf:
+        return max_memory
+    return _UNCHECKED_BYTES if wanted <= _UNCHECKED_BYTES else DEFAULT_SHARE * available()
 
 
 def require_plan(shape: tuple[int, ...], itemsize: int = 8) -> None:

@@ -1,5 +1,6 @@
 """From whatever the caller passed as a cost to a `Cost`."""
 
+import math
 import sys
 from typing import Any
 
@@ -54,7 +55,7 @@ def make_cost(
         cloud = _cloud(cost, kind, max_memory or cost.max_memory)
         return _placed(cloud, xp if reg else HOST, reg, client or cost.client)
     if isinstance(cost, Grid):
-        return _grid(cost)
+        return _grid(cost, max_memory or math.inf)
     if not hasattr(cost, "shape"):
         cost = to_host("M", cost)
     if len(cost.shape) != 2 or 0 in cost.shape:
@@ -141,10 +142,12 @@ def _points(name: str, value: Any) -> np.ndarray:
     return points
 
 
-def _grid(grid: Grid) -> Cost:
+def _grid(grid: Grid, max_memory: float) -> Cost:
     if grid.coordinates is None:
-        return GridCost([np.linspace(0, 1, size) for size in grid.shape], grid.metric)
-    axes = [_points("coordinates", axis) for axis in grid.coordinates]
-    if any(axis.shape[1] != 1 for axis in axes):
-        raise InputError("`coordinates` must hold one vector for each axis.")
-    return GridCost([axis[:, 0] for axis in axes], grid.metric)
+        axes = [np.linspace(0, 1, size) for size in grid.shape]
+    else:
+        columns = [_points("coordinates", axis) for axis in grid.coordinates]
+        if any(column.shape[1] != 1 for column in columns):
+            raise InputError("`coordinates` must hold one vector for each axis.")
+        axes = [column[:, 0] for column in columns]
+    return GridCost(axes, grid.metric, max_memory=max_memory)

@@ -31,10 +31,10 @@ class Marginal(NamedTuple):
 
     @classmethod
     def of(cls, weights: np.ndarray, order: np.ndarray | None, xp: Ops) -> "Marginal":
-        """Drop the zeros of some weights of mass one, and put the rest in the given order."""
+        """Weights of mass one without their zeros: those in ``order``, if that is given."""
         support: Index = ALL
         if order is not None:
-            support = order[weights[order] > 0]
+            support = order
         elif not weights.all():
             support = np.flatnonzero(weights)
         kept, floor = weights[support], xp.tiny ** (1 / 3)

@@ -6,7 +6,8 @@ import numpy as np
 
 from ..arrays.blocks import ALL, Index
 from ..compiled import products, scans, threads
-from .storage import Anchor, TiledStorage, Tiles
+from .storage import Anchor, Tiles
+from .tiled import TiledStorage
 
 # The nats of exp's range in each format that are left once the weights have taken their share.
 DEPTHS = {np.float32: 40.0, np.float64: 200.0}
@@ -42,6 +43,9 @@ class DenseStorage(TiledStorage):
             return t
 
         return s, threads.total(multiply, self.parts)
+
+    def multiply(self, X: np.ndarray, transpose: bool) -> np.ndarray:
+        return np.asarray((self.matrix.T if transpose else self.matrix) @ X)
 
     def entries(self) -> np.ndarray:
         return self.matrix

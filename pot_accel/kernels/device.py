@@ -8,6 +8,7 @@ import numpy as np
 
 from ..arrays.device import DeviceOps
 from ..arrays.ops import Array
+from ..guards import heartbeat
 from .storage import SAMPLED_PER_ROW, DistantStorage, Rows
 
 
@@ -48,6 +49,9 @@ class DeviceStorage(_OnDevice):
         y = _response(w, s, power).reshape(self._folded)
         return s, self._xp.matvec(self._transposed, y).reshape(-1)
 
+    def multiply(self, X: Array, transpose: bool) -> Array:
+        return self._xp.matmul(self._transposed if transpose else self._matrix, X)
+
     def _scaled_tiles(self, v: Array) -> Iterable[Array]:
         K, v = self._matrix, v.reshape(self._folded)
         return (K[k] * (v if len(K.shape) == 2 else v[k, None]) for k in self._xp.blocks(K.shape))
@@ -69,7 +73,14 @@ class StreamedDeviceStorage(_OnDevice):
             s.append(xp.matvec(K, x))
             t += xp.matvec(K.T, _response(w[rows], s[-1], power))
             del K
+            heartbeat.beat()
         return xp.concatenate(s), t
+
+    def multiply(self, X: Array, transpose: bool) -> Array:
+        xp = self._xp
+        if transpose:
+            return sum(xp.matmul(self._tile(rows).T, X[rows]) for rows in self._parts)
+        return xp.concatenate([xp.matmul(self._tile(rows), X) for rows in self._parts])
 
     def _scaled_tiles(self, v: Array) -> Iterable[Array]:
         return (self._tile(rows) * v for rows in self._parts)

@@ -13,6 +13,7 @@ class Plan:
 
     def __init__(self, storage: Storage, u: Array, v: Array, counts: Counter[str]) -> None:
         self.storage, self.u, self.v, self._counts = storage, u, v, counts
+        self.shape = (len(u), len(v))
 
     def dot(self, x: Array) -> Array:
         """``P @ x``."""

@@ -104,10 +104,16 @@ class SeparableStorage(Storage):
         self, x: np.ndarray, w: np.ndarray, power: float, rough: bool = False
     ) -> tuple[np.ndarray, np.ndarray]:
         s = self.apply(x)
-        y = scatter(w * s**power, self._rows, self._cells, 0.0)
+        return s, self._apply_transposed(w * s**power)
+
+    def multiply(self, X: np.ndarray, transpose: bool) -> np.ndarray:
+        return np.stack([(self._apply_transposed if transpose else self.apply)(x) for x in X.T], 1)
+
+    def _apply_transposed(self, y: np.ndarray) -> np.ndarray:
+        y = scatter(y, self._rows, self._cells, 0.0)
         for axis, C in zip(self._axes[::-1], self._costs[::-1], strict=True):
             y = axis.apply_transposed(np.ascontiguousarray(y.reshape(-1, len(C)).T)).ravel()
-        return s, y[self._columns]
+        return y[self._columns]
 
     def apply(self, x: np.ndarray, weighted_axis: int | None = None) -> np.ndarray:
         """``K @ x``, with the entries of ``K`` times their cost along one axis if that is given."""

@@ -6,18 +6,19 @@ each row's largest exponent keeps the entries in [0, 1].
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from ..arrays.blocks import ALL, Index
+from ..arrays.blocks import Index
 from ..arrays.ops import Array
 from ..compiled.sources import Source
+from ..guards.errors import Unsupported
 
 Value = TypeVar("Value")
 
-SAMPLED_PER_ROW = 16  # entries, for the preconditioner of a kernel that is kept elsewhere
+SAMPLED_PER_ROW = 16  # entries, for the preconditioner of a kernel on a device
 _DEPTH_MARGIN = 7.0  # nats kept beyond the accuracy, as dropped entries are many and may grow
 
 
@@ -73,6 +74,39 @@ class Rows(NamedTuple):
         return self.indptr, self.indices, self.values
 
 
+class Draw(NamedTuple):
+    """How to sample a plan's entries for a graph. See `compiled.edges`."""
+
+    v: np.ndarray
+    column_scale: np.ndarray
+    share: float
+    first_node: int
+    per_row: float
+    """About how many edges each row gives."""
+
+
+class Edges(NamedTuple):
+    """Edge ``e`` of a graph joins the nodes ``ends[2 * e]`` and ``ends[2 * e + 1]``."""
+
+    ends: np.ndarray
+    weights: np.ndarray
+
+    @classmethod
+    def drawn(cls, fill: Callable[[np.ndarray, np.ndarray], int], expected: float) -> "Edges":
+        """What ``fill`` writes to two buffers. It returns the room that it needs."""
+        room = int(2 * expected)
+        while True:
+            ends, weights = np.empty(2 * room, np.int32), np.empty(room)
+            if (size := fill(ends, weights)) <= room:
+                return cls(ends[: 2 * size], weights[:size])
+            room = size
+
+    @classmethod
+    def joined(cls, parts: Iterable["Edges"]) -> "Edges":
+        """The edges of all parts, in order."""
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
+
 class Tile(NamedTuple):
     """The costs between consecutive rows and some columns."""
 
@@ -85,6 +119,8 @@ class Tiles(Protocol):
     """What a storage on the host needs of a cost. See `costs.tiled.TiledCost`."""
 
     shape: tuple[int, int]
+    in_boxes: bool
+    """Whether a pass visits little more than the entries that matter, in place of every pair."""
 
     def block(self, rows: Index, columns: Index) -> Array: ...
     def parts(self) -> list[slice]: ...
@@ -104,7 +140,7 @@ class Storage(ABC):
     max_drift: float
     """The nats by which the column potential may move before the kernel must be built again."""
     size = 0
-    """The number of entries that this process can read, by `entries` or tile by tile."""
+    """The number of entries that `edges` draws from."""
     nbytes = 0
     """The memory that the entries take in this process."""
 
@@ -116,21 +152,25 @@ class Storage(ABC):
         """``K`` as a matrix or as blocks of compressed rows, if this process stores it."""
         return None
 
+    def multiply(self, X: Array, transpose: bool) -> Array:
+        """``K @ X`` or ``K.T @ X`` for a matrix, in one pass over the entries."""
+        raise NotImplementedError
+
+    def column_squares(self, w: np.ndarray) -> np.ndarray | float:
+        """``(K**2).T @ w``, or zero where rows are so wide that it is small beside ``K.T @ w``."""
+        return 0.0
+
+    def edges(self, u: np.ndarray, draw: "Draw") -> "Edges":
+        """A sample of the plan ``u * K * draw.v``. See `compiled.edges`."""
+        raise Unsupported(
+            "This preconditioner needs single entries of the kernel, but here it is applied axis "
+            "by axis, or to several problems at once."
+        )
+
 
 class DistantStorage(Storage):
-    """A kernel that is kept on a device or on a cluster."""
+    """A kernel that is kept on a device."""
 
     @abstractmethod
     def strongest(self, v: Array) -> list[Rows]:
         """A few of the largest entries in each row of ``K * v``, brought to this process."""
-
-
-class TiledStorage(Storage):
-    """A kernel whose entries can be read as dense tiles."""
-
-    parts: Sequence[slice] = (ALL,)
-    """The rows, split for the threads."""
-
-    @abstractmethod
-    def tiles(self, rows: slice) -> Iterator[tuple[slice, Index, np.ndarray]]:
-        """The rows, columns and entries of matrices that cover one of the `parts`."""

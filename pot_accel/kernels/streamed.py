@@ -6,7 +6,8 @@ import numpy as np
 
 from ..arrays.blocks import Index
 from ..compiled import products, scans, threads
-from .storage import Anchor, Tile, TiledStorage, Tiles
+from .storage import Anchor, Tile, Tiles
+from .tiled import TiledStorage
 from .truncated import DRIFT_PER_DEPTH
 
 _ROUGH_ACCURACY = 1e-2  # Hessian products and preconditioners skip tiles down to this accuracy
@@ -25,6 +26,9 @@ class StreamedStorage(TiledStorage):
             cost.parts(),
         )
 
+        count = min(threads.available(), len(self.parts))
+        self._groups = [self.parts[k::count] for k in range(count)]  # Each sums into one vector.
+
         def begin(tile: Tile) -> int:
             g = anchor.g[tile.columns]
             scans.row_tops(tile.source, anchor.gamma, g, top[tile.rows])
@@ -37,9 +41,9 @@ class StreamedStorage(TiledStorage):
     ) -> tuple[np.ndarray, np.ndarray]:
         anchor, s = self._rough_anchor if rough else self._anchor, np.empty(len(w))
 
-        def multiply(part: slice) -> np.ndarray:
+        def multiply(parts: list[slice]) -> np.ndarray:
             t = np.zeros(len(x))
-            for i, j, source in self._cost.tiles(part, anchor):
+            for i, j, source in self._sources(parts, anchor):
                 g = anchor.g[j]
                 row, sums = np.empty(len(g), self._dtype), np.zeros(len(g))
                 products.streamed(
@@ -57,12 +61,32 @@ class StreamedStorage(TiledStorage):
                 t[j] += sums
             return t
 
-        return s, threads.total(multiply, self.parts)
+        return s, threads.total(multiply, self._groups)
+
+    def multiply(self, X: np.ndarray, transpose: bool) -> np.ndarray:
+        n, m = self._cost.shape
+        out = np.empty((0 if transpose else n, X.shape[1]))
+
+        def add(parts: list[slice]) -> np.ndarray:
+            total = np.zeros((m if transpose else 0, X.shape[1]))
+            for i, j, K in map(self._filled, self._sources(parts, self._anchor)):
+                if transpose:
+                    total[j] += K.T @ X[i]
+                else:
+                    out[i] = K @ X[j]
+            return total
+
+        total = threads.total(add, self._groups)
+        return total if transpose else out
 
     def tiles(self, rows: slice) -> Iterator[tuple[slice, Index, np.ndarray]]:
-        anchor = self._rough_anchor
-        for i, j, source in self._cost.tiles(rows, anchor):
-            g, top = anchor.g[j], np.empty(i.stop - i.start)
-            K = np.empty((len(top), len(g)), self._dtype)
-            scans.fill(source, anchor.gamma, g, top, K)
-            yield i, j, K
+        return map(self._filled, self._cost.tiles(rows, self._rough_anchor))
+
+    def _sources(self, parts: list[slice], anchor: Anchor) -> Iterator[Tile]:
+        return (tile for part in parts for tile in self._cost.tiles(part, anchor))
+
+    def _filled(self, tile: Tile) -> tuple[slice, Index, np.ndarray]:
+        g, top = self._anchor.g[tile.columns], np.empty(tile.rows.stop - tile.rows.start)
+        K = np.empty((len(top), len(g)), self._dtype)
+        scans.fill(tile.source, self._anchor.gamma, g, top, K)
+        return tile.rows, tile.columns, K

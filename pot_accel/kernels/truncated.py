@@ -1,15 +1,17 @@
 """The entries of the kernel that matter, in compressed rows."""
 
+from functools import partial
+
 import numpy as np
+import scipy.sparse
 
 from ..arrays.blocks import ALL
-from ..compiled import products, scans, threads
+from ..compiled import edges, products, scans, threads
 from ..guards import memory
-from .storage import Anchor, Rows, Storage, Tiles
+from .storage import Anchor, Draw, Edges, Rows, Storage, Tiles
 
 # Max_drift over depth; it can exceed 1 because neighbouring potentials move together.
 DRIFT_PER_DEPTH = 1.5
-ENTRY_BYTES = 12
 ENTRY_WORK = 5  # multiplications in a dense row that take as long as one indexed entry
 _COPIES = 6  # the peak memory of a conversion to SciPy, in copies of the entries
 _HEADROOM = 1.3  # buffers start at this times the expected size, and grow by this factor
@@ -18,13 +20,12 @@ _HEADROOM = 1.3  # buffers start at this times the expected size, and grow by th
 class TruncatedStorage(Storage):
     """Blocks of compressed rows, one or more to a thread."""
 
-    def __init__(self, blocks: list[Rows], top: np.ndarray, depth: float) -> None:
-        self.row_max, self.depth, self._blocks = top, depth, blocks
+    def __init__(self, blocks: list[Rows], width: int, top: np.ndarray, depth: float) -> None:
+        self.row_max, self.depth, self._blocks, self._width = top, depth, blocks, width
         self.max_drift = DRIFT_PER_DEPTH * depth
         self.size = sum(len(block.values) for block in blocks)
-        self.nbytes = ENTRY_BYTES * self.size
-        threaded = threads.shares(ENTRY_WORK * self.size) > 1
-        self._groups = [[block] for block in blocks] if threaded else [blocks]
+        self.nbytes = self.size * entry_bytes(blocks[0].values.dtype.type)
+        self._groups = _even_groups(blocks, threads.shares(ENTRY_WORK * self.size))
 
     def product(
         self, x: np.ndarray, w: np.ndarray, power: float, rough: bool = False
@@ -42,43 +43,94 @@ class TruncatedStorage(Storage):
     def entries(self) -> list[Rows]:
         return self._blocks
 
+    def multiply(self, X: np.ndarray, transpose: bool) -> np.ndarray:
+        if transpose:
+            return np.asarray(
+                threads.total(
+                    lambda group: sum(_matrix(x, self._width).T @ X[x.rows] for x in group),
+                    self._groups,
+                )
+            )
+        return np.concatenate(threads.run(lambda x: _matrix(x, self._width) @ X, self._blocks))
 
-def truncate(cost: Tiles, anchor: Anchor, expected: float, most: float) -> TruncatedStorage | None:
+    def column_squares(self, w: np.ndarray) -> np.ndarray:
+        def add(blocks: list[Rows]) -> np.ndarray:
+            squares = np.zeros(self._width)
+            for block in blocks:
+                edges.add_squares(*block.arrays, w[block.rows], squares)
+            return squares
+
+        return np.asarray(threads.total(add, self._groups))
+
+    def edges(self, u: np.ndarray, draw: Draw) -> Edges:
+        v, scale, share, first_node, per_row = draw
+
+        def of_block(block: Rows) -> Edges:
+            u_part, first = u[block.rows], first_node + block.rows.start
+            fill = partial(edges.from_sparse, *block.arrays, u_part, v, scale, share, first)
+            return Edges.drawn(fill, per_row * len(u_part))
+
+        return Edges.joined(threads.run(of_block, self._blocks))
+
+
+def _matrix(block: Rows, width: int) -> scipy.sparse.csr_array:
+    """A SciPy matrix that shares the block's entries."""
+    indptr = block.indptr.astype(np.int32) if len(block.values) < 2**31 else block.indptr
+    arrays = block.values, block.indices.view(np.int32), indptr
+    return scipy.sparse.csr_array(arrays, shape=(len(indptr) - 1, width))
+
+
+def _even_groups(blocks: list[Rows], count: int) -> list[list[Rows]]:
+    """At most ``count`` groups, with about as many entries in each."""
+    if count == 1:
+        return [blocks]
+    groups: list[list[Rows]] = [[] for _ in range(min(count, len(blocks)))]
+    for block in sorted(blocks, key=lambda block: -len(block.values)):
+        min(groups, key=lambda group: sum(len(x.values) for x in group)).append(block)
+    return groups
+
+
+def entry_bytes(dtype: type[np.floating]) -> int:
+    """The size of an entry with its index."""
+    return 4 + np.dtype(dtype).itemsize
+
+
+def truncate(
+    cost: Tiles, anchor: Anchor, expected: float, most: float, dtype: type[np.floating] = np.float64
+) -> TruncatedStorage | None:
     """Collect about ``expected`` entries, or give up on finding more than ``most``."""
     n, m = cost.shape
-    top, parts = np.empty(n), cost.parts()
+    top, parts, every = np.empty(n), cost.parts(), np.arange(m)
     depth, held = anchor.depth, dict.fromkeys((part.start for part in parts), 0)
 
     def collect(part: slice) -> Rows | None:
         share = _HEADROOM * expected * (part.stop - part.start) / n
         indptr, size = np.zeros(part.stop - part.start + 1, np.int64), 0
-        indices, values = np.empty(0, np.uint32), np.empty(0)
+        indices, values = np.empty(0, np.uint32), np.empty(0, dtype)
         for rows, j, source in cost.tiles(part, anchor):
-            g, log_b, start = anchor.g[j], anchor.log_b[j], size
+            g, log_b, columns = anchor.g[j], anchor.log_b[j], every if j is ALL else j
             counts, reached = indptr[rows.start - part.start + 1 :], 0
             while reached < rows.stop - rows.start:
                 if size + len(g) > len(values):
-                    held[part.start] = room = int(max(share, _HEADROOM * size)) + 2 * m
+                    held[part.start] = room = int(max(share, _HEADROOM * size)) + 2 * len(g)
                     if sum(held.values()) > most:
                         return None
                     indices, values = _resized(indices, room), _resized(values, room)
                 reached, written = scans.select(
-                    source, reached, anchor.gamma, g, depth, anchor.log_a[rows], log_b,
+                    source, columns, reached, anchor.gamma, g, depth, anchor.log_a[rows], log_b,
                     top[rows], counts, indices[size:], values[size:],
                 )  # fmt: skip
                 size += written
-            if j is not ALL:
-                indices[start:size] = j[indices[start:size]]
         held[part.start] = size
         return Rows(part, indptr.cumsum(), _resized(indices, size), _resized(values, size))
 
     blocks = [block for block in threads.run(collect, parts) if block]
-    return TruncatedStorage(blocks, top, depth) if len(blocks) == len(parts) else None
+    return TruncatedStorage(blocks, m, top, depth) if len(blocks) == len(parts) else None
 
 
 def truncate_all(cost: Tiles, anchor: Anchor) -> TruncatedStorage:
     """Collect the entries however many they are, short of exhausting the memory."""
-    storage = truncate(cost, anchor, 0, memory.available() / (_COPIES * ENTRY_BYTES))
+    storage = truncate(cost, anchor, 0, memory.available() / (_COPIES * entry_bytes(np.float64)))
     if storage is None:
         raise MemoryError("The plan has too many entries to be sparse: use lazy_plan or apply.")
     return storage

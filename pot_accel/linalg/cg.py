@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from ..arrays.ops import Array, Ops
+from ..guards import heartbeat
 
 Operator = Callable[[Array], Array]
 
@@ -41,7 +42,7 @@ def conjugate_gradients(
                 if not 0 < length < math.inf:  # Rounding has used up the curvature.
                     return last._replace(n_iter=n_iter)
                 last = Iterate(*vectors, n_iter, square <= limit)
-                if last.converged:
+                if last.converged or heartbeat.beat():
                     return last
             unseen, scalars = [], []
         smoothed = preconditioner(residual)

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse.linalg
 
 from ..arrays.ops import Array, Ops
+from ..guards import heartbeat
 from .cg import Iterate, Operator
 
 # SciPy 1.12 renamed it.
@@ -36,7 +37,7 @@ def minimal_residuals(
     def look(x: np.ndarray) -> None:
         nonlocal last
         last = last._replace(n_iter=last.n_iter + 1)
-        if last.n_iter % _LOOK_EVERY == 0 and (last := judged(x)).converged:
+        if last.n_iter % _LOOK_EVERY == 0 and ((last := judged(x)).converged or heartbeat.beat()):
             raise _Solved
 
     try:

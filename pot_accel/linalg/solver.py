@@ -9,11 +9,13 @@ import numpy as np
 from ..arrays.ops import HOST, Array, Ops
 from ..compiled import jit
 from ..compiled.stage import DIRECT_COLUMNS
+from ..guards import heartbeat
 from ..kernels.kernel import Plan
 from ..kernels.storage import DistantStorage
 from ..kernels.truncated import ENTRY_WORK
 from . import preconditioners
 from .cg import Iterate, Operator, conjugate_gradients
+from .graph import CONTRACTED_NODES, Graph, sample_size
 from .hessian import Hessian
 from .minres import minimal_residuals
 
@@ -21,9 +23,8 @@ _BUILDERS: dict[str, Callable[[Hessian], Operator]] = {
     "none": lambda hessian: lambda residual: residual,
     "diagonal": preconditioners.diagonal,
     "cholesky": preconditioners.cholesky,
-    "laplacian": preconditioners.approximate_cholesky,
 }
-PRECONDITIONERS = ("auto", *_BUILDERS)
+PRECONDITIONERS = ("auto", *_BUILDERS, "laplacian")
 
 _COLUMNS_PER_PRODUCT = 4  # a dense factor costs about one product for this many columns
 _CALL_WORK = 60_000  # dense entries whose product takes as long as Python's share of an iteration
@@ -31,7 +32,8 @@ _PASSES = 5  # CG iterations that take as long as sampling the graph for an appr
 _STEPS_AHEAD = 1.5  # the diagonal's last pace understates the next solve's by about this factor
 _NODE_WORK = 12  # entries of a product that take as long as CG's own work on one node
 _EDGE_WORK = 150  # entries of a product that take as long as factorising one edge
-# For a kernel kept elsewhere: the host factorises the sample of this many rows in the time that it
+_CONTRACTED_EDGE_WORK = 20  # and as contracting one
+# For a kernel on a device: the host factorises the sample of this many rows in the time that it
 # takes to launch a CG iteration, and of one more row for this many entries of the product.
 _ROWS_PER_ITERATION, _ENTRIES_PER_ROW = 100, 3e5
 _PACE = 3.5  # CG iterations for each decade of the residual, with a fresh approximate factor
@@ -40,13 +42,16 @@ _PACE = 3.5  # CG iterations for each decade of the residual, with a fresh appro
 class HessianSolver:
     """Solves ``hessian @ x = rhs`` for a sequence of nearby Hessians.
 
-    With ``"auto"`` it preconditions by the diagonal until a factorisation promises to save more
-    iterations than it costs.
+    With ``"auto"`` it preconditions by the diagonal, or by the graph of an earlier plan, until a
+    new factorisation promises to save more iterations than it costs.
     """
 
     def __init__(self, xp: Ops, preconditioner: str = "auto", rough: bool = False) -> None:
         self._xp, self._choice, self._rough = xp, preconditioner, rough
-        self._pace = 0.0  # iterations for each decade of the residual, when last on the diagonal
+        self._paces = {"diagonal": 0.0, "kept": 0.0}
+        """The iterations for each decade of the residual, when each was last used."""
+        self._kept: dict[tuple[int, int], Graph] = {}
+        """The latest contracted graph, under its plan's shape. It costs little to factorise."""
 
     def solve(self, hessian: Hessian, rhs: Array, rtol: float, max_iter: int) -> Iterate:
         """Shrink the residual by the factor ``rtol``."""
@@ -56,24 +61,38 @@ class HessianSolver:
 
         def run(kind: str, rhs: Array, max_iter: int) -> Iterate:
             if kind == "laplacian" and _can_sample(hessian.plan):
-                factor = preconditioners.approximate_cholesky(preconditioners.sampled(xp, hessian))
+                sample = preconditioners.sampled(xp, hessian)
+                factor = Graph.of(sample).inverse(sample)
                 return _beside_factor(xp, multiply, factor, rhs, goal, max_iter)
             krylov = conjugate_gradients if hessian.definite else minimal_residuals
-            return krylov(xp, multiply, _BUILDERS[kind](hessian), rhs, goal, max_iter)
+            return krylov(xp, multiply, self._build(kind, hessian), rhs, goal, max_iter)
 
         kind, price, pace = self._best_factor(hessian.plan)
-        if not price or (self._pace - pace) * decades * _STEPS_AHEAD > price:
+        cheap = "kept" if hessian.plan.shape in self._kept else "diagonal"
+        if not price or (self._paces[cheap] - pace) * decades * _STEPS_AHEAD > price:
             return run(kind, rhs, max_iter)
-        first = run("diagonal", rhs, min(max(1, int(price + pace * decades)), max_iter))
-        self._pace = first.n_iter / decades
-        if first.converged or first.n_iter == max_iter:
+        first = run(cheap, rhs, min(max(1, int(price + pace * decades)), max_iter))
+        self._paces[cheap] = first.n_iter / decades
+        if first.converged or first.n_iter == max_iter or heartbeat.beat():
             return first
         second = run(kind, first.residual, max_iter - first.n_iter)
         return second._replace(x=first.x + second.x, n_iter=first.n_iter + second.n_iter)
 
+    def _build(self, kind: str, hessian: Hessian) -> Operator:
+        if kind in _BUILDERS:
+            return _BUILDERS[kind](hessian)
+        shape = hessian.plan.shape
+        if kind == "kept":
+            return self._kept[shape].inverse(hessian)
+        graph = Graph.of(hessian)
+        if sum(shape) >= CONTRACTED_NODES:
+            graph = graph.contracted(hessian)
+            self._kept, self._paces["kept"] = {shape: graph}, 0.0
+        return graph.inverse(hessian)
+
     def _best_factor(self, plan: Plan) -> tuple[str, float, float]:
         """A preconditioner, its cost in CG iterations, and the iterations that a decade takes."""
-        storage, n, m = plan.storage, len(plan.u), len(plan.v)
+        storage, (n, m) = plan.storage, plan.shape
         if self._choice != "auto":
             return self._choice, 0, 0
         if _can_sample(plan):
@@ -84,7 +103,8 @@ class HessianSolver:
         if dense and m <= DIRECT_COLUMNS:
             return "cholesky", int(m / _COLUMNS_PER_PRODUCT * n * m / (n * m + _CALL_WORK)), 1
         work = storage.size / (ENTRY_WORK if dense else 1) + _NODE_WORK * (n + m)
-        return "laplacian", _PASSES + _EDGE_WORK * preconditioners.graph_size(plan)[1] / work, _PACE
+        edge_work = _CONTRACTED_EDGE_WORK if n + m >= CONTRACTED_NODES else _EDGE_WORK
+        return "laplacian", _PASSES + edge_work * sample_size(plan)[1] / work, _PACE
 
 
 def _can_sample(plan: Plan) -> bool:

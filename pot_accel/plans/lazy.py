@@ -58,8 +58,9 @@ class LazyPlan:
         """``P @ x``, or ``P.T @ x``, for a matrix ``x``."""
         source, target = (self.a, self.b) if transpose else (self.b, self.a)
         xp, x, plan = self.cost.xp, x[source.support].astype(np.float64), self.operator()
-        multiply, columns = plan.transposed_dot if transpose else plan.dot, xp.asarray(x.T.copy())
-        result = np.stack(xp.to_float64(*(multiply(columns[k]) for k in range(len(columns)))), 1)
+        before, after = (plan.u, plan.v) if transpose else (plan.v, plan.u)
+        result = after[:, None] * plan.storage.multiply(before[:, None] * xp.asarray(x), transpose)
+        result = xp.to_numpy(result).astype(np.float64, copy=False)
         if self.patch:
             left, right = self.patch[::-1] if transpose else self.patch
             result += np.outer(left, right @ x)

@@ -1,6 +1,5 @@
 """One call of `barycenter`."""
 
-from contextlib import closing
 from typing import Any
 
 import numpy as np
@@ -56,7 +55,7 @@ class BarycenterTask:
         with (
             kind.plain_arithmetic(),
             threads.limited(settings.n_threads),
-            closing(Monitor(settings)) as monitor,
+            Monitor(settings).watching() as monitor,
         ):
             if not (reg := regularisation(self.constants[-1])):
                 raise InputError("A barycenter needs a positive `reg`.")

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from contextlib import closing
 from typing import Any
 
 import numpy as np
@@ -43,7 +42,7 @@ def solve(
     if (problem := _stack(inputs, reg, count, settings, xp, kind)) is None:
         return None
     joint = dataclasses.replace(settings, tol=problem.joint_tolerance, warn=False)
-    with closing(Monitor(joint)) as monitor:
+    with Monitor(joint).watching() as monitor:
         run = Run(problem, method, joint, monitor, _warm_start(inputs, count, problem.cost.shape))
         solution = problem.solve(run)
     errors = problem.errors(solution)

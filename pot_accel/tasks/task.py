@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -142,7 +142,7 @@ class Task:
         usual = self._is_usual and self._ends_on_a_vertex(regularisation(inputs.reg))
         if usual and (result := direct.solve(inputs, kind, self.name, settings)):
             return result
-        with self.running(), closing(Monitor(settings)) as monitor:
+        with self.running(), Monitor(settings).watching() as monitor:
             problem = self.problem(inputs)
             warm_start = None if inputs.log_v is None else (inputs.log_u, inputs.log_v)
             run = Run(problem, self.method, settings, monitor, warm_start)

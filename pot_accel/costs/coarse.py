@@ -1,0 +1,107 @@
+"""A problem between clusters of points, whose solution is a start for the points' own."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from ..arrays.blocks import spread_out
+from ..kernels.storage import Anchor, Storage
+from .cost import Cost
+from .points import CLUSTER, spatial_order
+
+_ACCURACY = 1e-3  # of the kernels that carry a potential from one level to the next
+_PROBED = 32  # points that tell the gap between neighbours
+_TOO_WIDE = 8.0  # nats: an error in the start that takes several Newton steps to correct
+_MOST_SPLIT = 1 / 16  # the share of the clusters that are then taken apart, the widest first
+
+
+class Clusters(NamedTuple):
+    """Points that each stand for several."""
+
+    centres: np.ndarray
+    masses: np.ndarray
+    blurs: np.ndarray
+    """The mean cost from a cluster's points to its centre."""
+
+    @classmethod
+    def of(cls, points: np.ndarray, weights: np.ndarray, metric: str) -> "Clusters":
+        """The runs of `CLUSTER` points that are in spatial order."""
+        starts = np.arange(0, len(points), CLUSTER)
+        masses = np.add.reduceat(weights, starts)
+        centres = np.add.reduceat(weights[:, None] * points, starts) / masses[:, None]
+        offsets = points - centres[np.arange(len(points)) // CLUSTER]
+        costs = cdist(offsets, 0 * offsets[:1], metric)[:, 0]
+        return cls(centres, masses, np.add.reduceat(weights * costs, starts) / masses)
+
+    @classmethod
+    def sampled(cls, points: np.ndarray, weights: np.ndarray, metric: str) -> "Clusters":
+        """One point for each run, for many dimensions, where a centre is unlike any point.
+
+        The blur is then half the typical gap between a point's two nearest neighbours among them.
+        """
+        kept = points[::CLUSTER]
+        costs = cdist(kept[spread_out(len(kept), _PROBED)], kept, metric)
+        gaps = np.diff(np.sort(costs, axis=1)[:, 1:3], axis=1)
+        masses = np.add.reduceat(weights, np.arange(0, len(points), CLUSTER))
+        return cls(kept, masses, np.full(len(kept), gaps.mean() / 2 if gaps.size else np.inf))
+
+    def split(self, errors: np.ndarray, points: np.ndarray, weights: np.ndarray) -> "Clusters":
+        """With the clusters of the largest errors replaced by their points."""
+        wide = errors > np.quantile(errors, 1 - _MOST_SPLIT)
+        freed = wide[np.arange(len(points)) // CLUSTER]
+        single = points[freed], weights[freed], np.zeros(freed.sum())
+        mixed = [np.concatenate([x[~wide], y]) for x, y in zip(self, single, strict=True)]
+        order = spatial_order(mixed[0])
+        return Clusters(*(x[order] for x in mixed))
+
+
+class Coarse(NamedTuple):
+    """The problem between clusters of the points ``X`` and clusters of the points ``Y``."""
+
+    between: Callable[[np.ndarray, np.ndarray], Cost]
+    X: tuple[np.ndarray, np.ndarray]
+    Y: tuple[np.ndarray, np.ndarray]
+    """The points and their weights."""
+    rows: Clusters
+    columns: Clusters
+
+    @property
+    def problem(self) -> tuple[Cost, np.ndarray, np.ndarray]:
+        """Its cost and weights."""
+        cost = self.between(self.rows.centres, self.columns.centres)
+        return cost, self.rows.masses, self.columns.masses
+
+    @property
+    def resolution(self) -> float:
+        """The ``reg`` below which the clusters are too coarse to be of use."""
+        return float(sum((side.masses * side.blurs).sum() for side in (self.rows, self.columns)))
+
+    def interpolate(self, f: np.ndarray, reg: float, Y: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """The potential that gives the points ``Y`` the sums ``b``, against the rows at ``f``."""
+        kernel = self._kernel(f, reg, Y, b)
+        sums, _ = kernel.product(np.ones(len(f)), b, 0)
+        return np.asarray(np.log(b / sums) - kernel.row_max)
+
+    def refined(self, f: np.ndarray, reg: float) -> "Coarse | None":
+        """The same with its worst clusters taken apart, if its solution ``f`` shows bad ones.
+
+        A potential is off by about the product of the radii of two clusters that are matched. In
+        the tail of a distribution that is hundreds of nats, which cost far less to correct here
+        than among all the points.
+        """
+        (_, a, x_blurs), (Y, b, y_blurs) = self.rows, self.columns
+        kernel, x_radii, y_radii = self._kernel(f, reg, Y, b), np.sqrt(x_blurs), np.sqrt(y_blurs)
+        sums, y_partners = kernel.product(np.ones(len(f)), b * y_radii, -1)
+        x_partners, _ = kernel.product(x_radii, b, 0)
+        x_errors, y_errors = 2 * x_radii * y_partners / a, 2 * y_radii * x_partners / sums
+        if max(x_errors.max(), y_errors.max()) < _TOO_WIDE * reg:
+            return None
+        rows, columns = self.rows.split(x_errors, *self.X), self.columns.split(y_errors, *self.Y)
+        return self._replace(rows=rows, columns=columns)
+
+    def _kernel(self, f: np.ndarray, reg: float, Y: np.ndarray, b: np.ndarray) -> Storage:
+        """With ``Y`` as its rows, and the clusters of rows as its columns."""
+        anchor = Anchor(1 / reg, f, np.log(b), np.log(self.rows.masses), _ACCURACY)
+        return self.between(Y, self.rows.centres).build(anchor)
