@@ -101,14 +101,18 @@ def embeddings(rng, n):
     return uniform(len(X)), uniform(len(Y)), M / M.max()
 
 
-def cells(rng, n):
-    """As in single-cell data: clusters in 30 dimensions, with costs over their median."""
+def cell_clouds(rng, n):
+    """As in single-cell data: the same clusters in 30 dimensions, in different proportions."""
     centres = 2 * rng.normal(size=(12, 30))
-    X, Y = (
+    return [
         centres[rng.choice(12, n, p=rng.dirichlet(np.ones(12)))] + rng.normal(size=(n, 30))
         for _ in range(2)
-    )
-    M = cdist(X, Y, "sqeuclidean")
+    ]
+
+
+def cells(rng, n):
+    """With costs over their median."""
+    M = cdist(*cell_clouds(rng, n), "sqeuclidean")
     return uniform(n), uniform(n), M / np.median(M)
 
 

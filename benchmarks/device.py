@@ -11,7 +11,8 @@ import numpy as np
 import ot
 
 import pot_accel
-from pot_accel.linalg import preconditioners
+from pot_accel.linalg import solver
+from pot_accel.linalg.graph import Graph
 from tests.counting_device import CountingDevice
 
 from .timing import median_time
@@ -28,10 +29,10 @@ def modelled(device, host=0.0):
 @contextmanager
 def _host_work():
     """Yields a list of the measured seconds of each factorisation and CG step on the host."""
-    seconds, factorise = [], preconditioners.approximate_cholesky
+    seconds = []
 
     def timed(hessian):
-        start, solve = time.perf_counter(), factorise(hessian)
+        start, solve = time.perf_counter(), Graph.of(hessian).inverse(hessian)
         seconds.append(time.perf_counter() - start)
         residual = np.ones(len(hessian.columns))
 
@@ -42,7 +43,7 @@ def _host_work():
         each = median_time(step, 1e-3)
         return lambda residual: seconds.append(each) or solve(residual)
 
-    with mock.patch.object(preconditioners, "approximate_cholesky", timed):
+    with mock.patch.object(solver, "_host_factor", timed):
         yield seconds
 
 

@@ -152,7 +152,7 @@ class CloudCost(TiledCost, LazyCost):
         (X, rows), (Y, columns) = distinct(self.X), distinct(self.Y)
         return Merged(self._with(X, Y), np.bincount(rows, a), np.bincount(columns, b), columns)
 
-    def coarsen(self, a: np.ndarray, b: np.ndarray) -> Coarse | None:
+    def coarsen(self, a: np.ndarray, b: np.ndarray, reg: float) -> Coarse | None:
         if not self._is_screened or math.prod(self.shape) < _COARSEN_ABOVE:
             return None
         sides = (self.X, a), (self.Y, b)

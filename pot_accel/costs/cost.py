@@ -77,7 +77,7 @@ class Cost(ABC):
         """A smaller problem with the same solution, if many rows or columns are equal."""
         return None
 
-    def coarsen(self, a: Array, b: Array) -> "Coarse | None":
+    def coarsen(self, a: Array, b: Array, reg: float) -> "Coarse | None":
         """A much smaller problem whose solution is a good start, for a cost that is in `order`."""
         return None
 

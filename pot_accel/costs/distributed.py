@@ -25,6 +25,8 @@ from .matrix import MatrixCost
 class RemoteStorage(Storage):
     """Each worker's own storage of its rows."""
 
+    latency = 1e7  # A round trip takes some ten milliseconds.
+
     def __init__(self, blocks: Blocks) -> None:
         self._blocks = blocks
         found = blocks.map(operator.attrgetter("row_max", "depth", "max_drift", "size"))
@@ -108,8 +110,8 @@ class RemoteCost(LazyCost):
     def order(self, axis: int, weights: np.ndarray) -> np.ndarray | None:
         return self._cloud.order(axis, weights) if self._cloud else None
 
-    def coarsen(self, a: np.ndarray, b: np.ndarray) -> Coarse | None:
-        return self._cloud.coarsen(a, b) if self._cloud else None
+    def coarsen(self, a: np.ndarray, b: np.ndarray, reg: float) -> Coarse | None:
+        return self._cloud.coarsen(a, b, reg) if self._cloud else None
 
     def build(self, anchor: Anchor) -> Storage:
         return RemoteStorage(self._blocks.derive(_hold_storage, lambda i: (_of_rows(anchor, i),)))

@@ -12,14 +12,18 @@ from ..kernels.storage import Anchor, Potentials, Storage
 from .cloud import CloudCost
 from .coarse import Coarse
 from .cost import Cheapest, LazyCost, Measurement
+from .points import CLUSTER
 
-# A product axis by axis takes as long as this many entries a row, for each cell along an axis.
-_ENTRIES_PER_SIDE = 1.0
-_CHECKED_DEPTH = 20.0  # nats: a check visits what a kernel of about this depth would screen
+_TYPICAL_DEPTH = 20.0  # nats: a cell reaches those whose cost is within this many times reg
+_MOST_DENSE = 0.1  # above this density a matrix product beats compressed rows on any grid
 
 
 class GridCost(LazyCost):
-    """A sum of one cost for each axis, between two sets of cells of one grid."""
+    """A sum of one cost for each axis, between two sets of cells of one grid.
+
+    While a cell reaches many others, the kernel is applied axis by axis. Once it reaches few, the
+    cells are taken as a cloud, with its coarse levels, truncation and preconditioner.
+    """
 
     def __init__(
         self,
@@ -35,6 +39,8 @@ class GridCost(LazyCost):
         ]
         self.rounding = (len(axes) + 2) * self.xp.eps
         self._cells = math.prod(map(len, axes))
+        # The entries of a row that take as long as its share of a product axis by axis.
+        self._break_even = min(sum(map(len, axes)), _MOST_DENSE * self._cells)
         n, m = (self._cells if isinstance(support, slice) else len(support) for support in supports)
         self.shape = (n, m)
 
@@ -59,15 +65,15 @@ class GridCost(LazyCost):
     def order(self, axis: int, weights: np.ndarray) -> np.ndarray | None:
         return self._cloud.order(axis, weights)
 
-    def coarsen(self, a: np.ndarray, b: np.ndarray) -> Coarse | None:
-        return self._cloud.coarsen(a, b)
+    def coarsen(self, a: np.ndarray, b: np.ndarray, reg: float) -> Coarse | None:
+        return self._cloud.coarsen(a, b, reg) if self._is_narrow(reg, CLUSTER) else None
 
     def shared_by(self, count: int) -> "GridCost":
         return GridCost(self.axes, self.metric, self.supports, self._cloud.budget(count) / count)
 
     def build(self, anchor: Anchor) -> Storage:
-        if self._is_narrow(anchor.gamma, anchor.depth):
-            most = _ENTRIES_PER_SIDE * sum(map(len, self.axes)) * self._cells
+        if self._is_narrow(1 / anchor.gamma):
+            most = self._break_even * self._cells
             if storage := truncate_within(self._cloud, anchor, self._cloud.budget(), most):
                 return storage
         return SeparableStorage(self.axis_costs, self.supports, anchor.gamma, anchor.g)
@@ -76,7 +82,7 @@ class GridCost(LazyCost):
         return self._cloud.truncated(anchor)
 
     def measure(self, gamma: float, potentials: Potentials) -> Measurement:
-        if self._is_narrow(gamma, _CHECKED_DEPTH) and self.metric == "sqeuclidean":
+        if self._scans_by_boxes(gamma):
             return self._cloud.measure(gamma, potentials)
         f, g, df, dg = potentials
         storage = SeparableStorage(self.axis_costs, self.supports, gamma, g)
@@ -86,6 +92,8 @@ class GridCost(LazyCost):
         return Measurement(u * s, v * t, linear, None)
 
     def max_logits(self, gamma: float, potential: np.ndarray, axis: int) -> np.ndarray:
+        if self._scans_by_boxes(gamma):
+            return self._cloud.max_logits(gamma, potential, axis)
         h = scatter(potential, self.supports[axis], self._cells, -np.inf)
         for C in self.axis_costs:
             lines = h.reshape(len(C), -1).T
@@ -103,10 +111,14 @@ class GridCost(LazyCost):
 
         return float(sum(along(x, k) @ C @ along(y, k) for k, C in enumerate(self.axis_costs)))
 
-    def _is_narrow(self, gamma: float, depth: float) -> bool:
-        """Whether a cell reaches so few others that the kernel may be cheaper entry by entry."""
-        reach = math.prod(np.count_nonzero(gamma * C <= depth) / len(C) for C in self.axis_costs)
-        return self._cloud.in_boxes and bool(reach <= _ENTRIES_PER_SIDE * sum(map(len, self.axes)))
+    def _is_narrow(self, reg: float, allowance: float = 1.0) -> bool:
+        """Whether a cell reaches at most ``allowance`` times the cells at which both ways tie."""
+        reaches = (np.count_nonzero(_TYPICAL_DEPTH * reg >= C) / len(C) for C in self.axis_costs)
+        return bool(math.prod(reaches) <= allowance * self._break_even) and self._cloud.in_boxes
+
+    def _scans_by_boxes(self, gamma: float) -> bool:
+        """With the other metric, whole quadrants may tie, and boxes then skip little."""
+        return self.metric == "sqeuclidean" and gamma > 0 and self._is_narrow(1 / gamma)
 
     @cached_property
     def _cloud(self) -> CloudCost:

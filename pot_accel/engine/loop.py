@@ -4,7 +4,6 @@ import itertools
 import math
 from collections import Counter
 from enum import Enum
-from functools import partial
 
 from ..arrays.ops import Array
 from ..costs.cost import Cost
@@ -62,9 +61,8 @@ class Run:
         self.settings, self.warm_start, self._monitor = settings, warm_start, monitor
         self._budget = method.budget if settings.max_iter is None else settings.max_iter
         self._norm = problem.norm(problem.a.weights, problem.b.weights)
-        self._error = math.inf  # The latest of this stage.
         if monitor.active:
-            monitor.remind = partial(self._report, is_new=False)
+            monitor.begin(problem.reg, self.counts)
 
     @property
     def floor(self) -> float:
@@ -98,8 +96,9 @@ class Run:
         """An early stage: from ``g`` to an error in the given norm, unchecked."""
         size = 1.0 if norm == "l1" else self._norm
         accuracy = max(min(error / size, 1.0), _NEAR_FLOOR * FLOOR * self.xp.eps)
-        self._begin_stage(reg, accuracy * size, warm=False)
         objective = self._objective(cost, a, b, reg, g, accuracy)
+        self.regs.append(reg)
+        self.context.warm = False
         point = self._converge(objective, objective.start, accuracy * size, norm)
         # A last step in the columns is free, and removes noise that extrapolation would magnify.
         return objective.potentials(point._replace(g=point.g + point.step))
@@ -110,7 +109,8 @@ class Run:
         With ``on_trial``, returns None at once if ``g`` proves to be a poor start.
         """
         problem, accuracy = self.problem, tol / self._norm
-        self._begin_stage(reg, tol, warm=on_trial)
+        self.regs.append(reg)
+        self.context.warm = on_trial
         for check in itertools.count(1):
             objective = self._objective(
                 problem.cost, problem.a.floored, problem.b.floored, reg, g, accuracy
@@ -151,10 +151,6 @@ class Run:
             reg, potentials, sums, self.problem.norm(found[0] - rows, found[1] - columns)
         )
 
-    def _begin_stage(self, reg: float, target: float, warm: bool) -> None:
-        self.regs.append(reg)
-        self.context.warm, self.context.target, self._error = warm, target, math.inf
-
     def _objective(
         self, cost: Cost, a: Array, b: Array, reg: float, g: Array | None, accuracy: float
     ) -> Objective:
@@ -177,11 +173,12 @@ class Run:
 
     def _converge(self, objective: Objective, point: Point, target: float, norm: str) -> Point:
         """Iterate until the error in the given norm meets the target. Returns the best point."""
+        self._heed_callback()  # It may have been heard while the kernel was built.
         if self.interrupted:
             return point
         context, self.stop = self.context, Stop.CONVERGED
         context.target, context.norm = target, norm
-        self._error = error = least = milestone_error = context.error(point)
+        error = least = milestone_error = context.error(point)
         best = latest = milestone = point  # The milestone is where progress was last made.
         age = advanced = 0  # The iterations so far, and those up to the milestone.
         points = self.method.iterate(objective, point, context)
@@ -206,7 +203,7 @@ class Run:
                     best, least = following, error
                 if error < _PROGRESS * milestone_error:
                     milestone, milestone_error, advanced = following, error, age
-                self._record(following.l2, error)
+                self._record(following.l2, error, target)
         return best
 
     def _is_moving(self, old: Point, new: Point) -> bool:
@@ -215,16 +212,14 @@ class Run:
         low, high = self.xp.floats(moves.min(), moves.max())
         return not self.problem.forbids and new.dual > old.dual and high - low > _STILL_MOVING
 
-    def _record(self, l2: float, error: float) -> None:
+    def _record(self, l2: float, error: float, target: float) -> None:
         self.errors.append(l2)
         self.sweeps.append(self.counts["n_sweeps"])
-        self._error = error
         if self._monitor.active:
-            self._report(is_new=True)
+            progress = Progress(len(self.errors), self.sweeps[-1], self.regs[-1], error, target)
+            self._monitor.report(progress, len(self.regs))
+            self._heed_callback()
 
-    def _report(self, is_new: bool) -> None:
-        reg, sweeps = self.regs[-1] if self.regs else self.problem.reg, self.counts["n_sweeps"]
-        progress = Progress(len(self.errors), sweeps, reg, self._error, self.context.target)
-        self._monitor.report(progress, len(self.regs), is_new)
+    def _heed_callback(self) -> None:
         if self._monitor.stopped:
             self.stop = Stop.CALLBACK

@@ -16,7 +16,11 @@ from .registry import lookup
 
 
 class Progress(NamedTuple):
-    """What a ``callback`` is told after each iteration, and about once a second within one."""
+    """What a ``callback`` is told after each iteration.
+
+    During a long iteration it is told the same about once a second, with `n_sweeps` up to date.
+    Before the first has ended, `n_iter` is 0 and `error` is infinite.
+    """
 
     n_iter: int
     """The iterations so far, over all stages."""
@@ -25,7 +29,7 @@ class Progress(NamedTuple):
     reg: float
     """The regularisation of the current stage."""
     error: float
-    """The marginal error, or inf until the stage has one: l1 in an early stage, l2 in the last."""
+    """The marginal error of the current iterate: l1 in an early stage, l2 in the last."""
     target: float
     """The error at which this stage ends."""
 

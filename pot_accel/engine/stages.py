@@ -123,11 +123,11 @@ def _guess(run: Run, cost: Cost, a: Array, b: Array, reg: float, tol: float, sca
     xp, method = run.xp, run.method
     path = annealing.Path(xp.log(b), method.extrapolation)
     first = annealing.first_reg(method, scale, xp.stride)
-    if first > reg and (coarse := cost.coarsen(a, b)) and coarse.resolution < first:
+    if first > reg and (coarse := cost.coarsen(a, b, reg)) and coarse.resolution < first:
         first = max(reg, coarse.resolution)
         l1 = min(_COARSE_ERROR, annealing.early_error(method, reg, scale, run.problem.entropy))
         path.add(first, _from_coarse(run, coarse, first, l1, scale))
-        first /= method.ratio
+        first /= method.ratio  # That stage is done.
     for stage_reg in annealing.early_regs(method, first, reg):
         if run.interrupted:
             break

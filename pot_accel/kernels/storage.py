@@ -141,6 +141,8 @@ class Storage(ABC):
     """The nats by which the column potential may move before the kernel must be built again."""
     size = 0
     """The number of entries that `edges` draws from."""
+    latency = 0.0
+    """The entries that could be multiplied in the time that a product takes to start."""
     nbytes = 0
     """The memory that the entries take in this process."""
 

@@ -75,10 +75,10 @@ class Graph(NamedTuple):
 
         def solve(residual: np.ndarray) -> np.ndarray:
             if groups is None:
-                x = np.zeros(nodes)
-                x[:m] = residual
-                laplacian.solve(*factor, x)
-                return x[:m]
+                padded = np.zeros(nodes)
+                padded[:m] = residual
+                laplacian.solve(*factor, padded)
+                return padded[:m]
             x = np.bincount(groups, residual, nodes)
             laplacian.solve(*factor, x)
             return np.asarray(x[groups] + residual / diagonal)  # The diagonal acts within groups.

@@ -61,8 +61,7 @@ class HessianSolver:
 
         def run(kind: str, rhs: Array, max_iter: int) -> Iterate:
             if kind == "laplacian" and _can_sample(hessian.plan):
-                sample = preconditioners.sampled(xp, hessian)
-                factor = Graph.of(sample).inverse(sample)
+                factor = _host_factor(preconditioners.sampled(xp, hessian))
                 return _beside_factor(xp, multiply, factor, rhs, goal, max_iter)
             krylov = conjugate_gradients if hessian.definite else minimal_residuals
             return krylov(xp, multiply, self._build(kind, hessian), rhs, goal, max_iter)
@@ -104,11 +103,16 @@ class HessianSolver:
             return "cholesky", int(m / _COLUMNS_PER_PRODUCT * n * m / (n * m + _CALL_WORK)), 1
         work = storage.size / (ENTRY_WORK if dense else 1) + _NODE_WORK * (n + m)
         edge_work = _CONTRACTED_EDGE_WORK if n + m >= CONTRACTED_NODES else _EDGE_WORK
-        return "laplacian", _PASSES + edge_work * sample_size(plan)[1] / work, _PACE
+        factor_work = _PASSES * work + edge_work * sample_size(plan)[1]
+        return "laplacian", factor_work / (work + storage.latency), _PACE
 
 
 def _can_sample(plan: Plan) -> bool:
     return jit.ENABLED and isinstance(plan.storage, DistantStorage)
+
+
+def _host_factor(sample: Hessian) -> Operator:
+    return Graph.of(sample).inverse(sample)
 
 
 def _beside_factor(

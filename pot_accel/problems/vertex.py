@@ -110,7 +110,7 @@ class Vertex(Exact):
         """Lower reg until the plan is sparse, or gets no sparser."""
         cost, a, b, method = self.cost, self.a.floored, self.b.floored, run.method
         reg, width = self.scale / _FIRST_SHARPNESS, math.inf
-        if coarse := cost.coarsen(a, b):
+        if coarse := cost.coarsen(a, b, 0.0):
             reg = min(reg, coarse.resolution) or reg
         g = cold_start(run, reg, _ANNEALING_ERROR, self.scale)
         path = annealing.Path(np.log(b), method.extrapolation)

@@ -1,6 +1,9 @@
 import os
 import pickle
 import signal
+from collections import Counter
+from contextlib import contextmanager
+from unittest import mock
 
 import numpy as np
 import ot
@@ -9,6 +12,7 @@ from numpy.testing import assert_allclose
 from support import LEAN, assert_solves, clouds, unit
 
 import pot_accel
+from pot_accel.compiled import threads
 
 distributed = pytest.importorskip("distributed")
 dask_array = pytest.importorskip("dask.array")
@@ -19,18 +23,26 @@ X, Y, a, b = clouds(150, 120)
 M = ot.dist(X, Y)
 
 
-@pytest.fixture(scope="module")
-def client():
-    options = {
-        "threads_per_worker": 1,
-        "host": "127.0.0.1",
-        "dashboard_address": "127.0.0.1:0",
-        "env": LEAN,
-    }
+@contextmanager
+def local_cluster(n_workers, processes=True, threads_per_worker=1, **options):
+    options |= {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    options |= {"env": LEAN} if processes else {}
     with (
-        distributed.LocalCluster(n_workers=2, processes=True, **options) as cluster,
+        mock.patch.dict(os.environ),  # The nanny sets its variables in this process too.
+        distributed.LocalCluster(
+            n_workers=n_workers,
+            processes=processes,
+            threads_per_worker=threads_per_worker,
+            **options,
+        ) as cluster,
         distributed.Client(cluster) as client,
     ):
+        yield client
+
+
+@pytest.fixture(scope="module")
+def client():
+    with local_cluster(2) as client:
         yield client
 
 
@@ -74,13 +86,84 @@ def test_nan_is_found_on_the_workers(client):
         pot_accel.solve(dask_array.from_array(np.where(M > 1, np.nan, M)), reg=1)
 
 
+@pytest.mark.parametrize(("n", "reg"), [(150, 1e-3), (1500, 2e-4)])
+def test_a_cluster_takes_at_most_twice_the_sweeps(client, n, reg):
+    cost = pot_accel.PointCloud(*clouds(n, n)[:2])
+    remote = pot_accel.solve(cost, reg=reg, client=client)
+    assert remote.converged
+    assert remote.n_sweeps <= 2 * pot_accel.solve(cost, reg=reg).n_sweeps
+
+
+@pytest.mark.filterwarnings("error:Sending large graph")
+def test_long_vectors_pass_the_scheduler_by(client, monkeypatch):
+    relayed = []
+    for name in ("scatter", "gather"):
+        monkeypatch.setitem(client.cluster.scheduler.handlers, name, lambda **_: relayed.append(1))
+    X, Y, a, b = clouds(8, 1_400_000, 1)
+    cost = pot_accel.PointCloud(X, Y, client=client)
+    result = pot_accel.solve(cost, a, b, 5.0, tol=1e-7)
+    assert abs(result.plan.sum(0) - b).sum() < 1e-3
+    assert result.converged
+    assert not relayed
+
+
+def test_vectors_are_relayed_to_workers_out_of_reach(client, monkeypatch):
+    with distributed.Client(client.scheduler.address, set_as_default=False) as outsider:
+        scatter, routes = outsider.scatter, []
+
+        def through_the_scheduler(data, direct, **options):
+            routes.append(direct)
+            if direct:
+                raise OSError("Timed out trying to connect")
+            return scatter(data, direct=direct, **options)
+
+        monkeypatch.setattr(outsider, "scatter", through_the_scheduler)
+        X, Y, a, b = clouds(8, 20_000)
+        result = pot_accel.solve(pot_accel.PointCloud(X, Y), a, b, 1.0, client=outsider)
+        assert_solves(result, a, b, ot.dist(X, Y), 1.0)
+    assert 0 < sum(routes) <= 2 < len(routes)
+
+
+@pytest.mark.skipif(threads.cores() < 2, reason="there is only one core")
+def test_an_adaptive_cluster_starts_a_worker_that_uses_its_own_threads():
+    def metric(x, y):
+        if os.getpid() != parent:
+            assert (os.environ["OMP_NUM_THREADS"], threads.available()) == ("1", 2)
+        return ot.dist(x, y)
+
+    parent = os.getpid()
+    with local_cluster(0, threads_per_worker=2) as client:
+        client.cluster.adapt(minimum=0, maximum=1, interval="100ms", wait_count=20)
+        result = pot_accel.solve(pot_accel.PointCloud(X, Y, metric, client=client), a, b, 0.1)
+        assert_solves(result, a, b, M, 0.1)
+
+
+@pytest.mark.parametrize("kind", ["cloud", "array"])
+def test_a_worker_that_joins_late_gets_its_share(kind):
+    def grow(progress):
+        if progress.n_iter == 2 and len(client.nthreads()) == 1:
+            client.cluster.scale(2)
+            client.wait_for_workers(2)
+
+    cost = pot_accel.PointCloud(X, Y) if kind == "cloud" else dask_array.from_array(M)
+    with (
+        local_cluster(1, processes=False, protocol="tcp://") as client,
+        distributed.get_task_stream(client) as stream,
+    ):
+        result = pot_accel.solve(cost, a, b, 0.1, "rna", client=client, callback=grow)
+        assert_solves(result, a, b, M, 0.1)
+    tasks = Counter(task["worker"] for task in stream.data)
+    assert len(tasks) == 2
+    assert min(tasks.values()) >= result.n_sweeps - 4
+
+
 @pytest.mark.parametrize("kind", ["cloud", "array"])
 def test_a_worker_dies_in_mid_solve(client, kind):
     client.wait_for_workers(2)
     victim, killed = next(iter(client.run(os.getpid).values())), []
 
     def kill(progress):
-        if progress.n_iter == 3:
+        if progress.n_iter == 3 and not killed:
             killed.append(os.kill(victim, signal.SIGKILL))
 
     cost = (

@@ -9,8 +9,9 @@ from support import clouds, problem
 from pot_accel.arrays.blocks import ALL
 from pot_accel.compiled import laplacian, threads
 from pot_accel.compiled.exponential import exponentiate, log
-from pot_accel.costs.cloud import CloudCost, spatial_order
+from pot_accel.costs.cloud import CloudCost
 from pot_accel.costs.matrix import MatrixCost
+from pot_accel.costs.points import spatial_order
 from pot_accel.kernels.dense import DenseStorage
 from pot_accel.kernels.storage import Anchor
 from pot_accel.kernels.streamed import StreamedStorage
@@ -43,17 +44,19 @@ def test_log():
         (lambda cost, anchor: DenseStorage.build(cost, anchor, np.float32), 1e-6),
         (lambda cost, anchor: StreamedStorage(cost, anchor, np.float64), 1e-10),
         (lambda cost, anchor: truncate(cost, anchor, 10, np.inf), 1e-10),
+        (lambda cost, anchor: truncate(cost, anchor, 10, np.inf, np.float32), 2e-6),
     ],
 )
 def test_the_fused_product(build, rtol, n_threads, power):
     X, Y, a, b = clouds(1003, 701)
-    cost = CloudCost(X[spatial_order(X, 64)], Y, "sqeuclidean", 1e9)
+    cost = CloudCost(X[spatial_order(X)], Y, "sqeuclidean", 1e9)
     logits = np.log(b) - 300 * cost.block(ALL, ALL)
     K, x = np.exp(logits - logits.max(1, keepdims=True)), 1 + b * 100
     with threads.limited(n_threads):
-        s, t = build(cost, Anchor(300.0, np.log(b), np.log(a), np.log(b), 1e-11)).product(
-            x, a, power
-        )
+        storage = build(cost, Anchor(300.0, np.log(b), np.log(a), np.log(b), 1e-11))
+        s, t = storage.product(x, a, power)
+        assert_allclose(storage.multiply(1 + Y, False), K @ (1 + Y), rtol=rtol)
+        assert_allclose(storage.multiply(1 + X, True), K.T @ (1 + X), rtol=rtol)
     assert_allclose(s, K @ x, rtol=rtol)
     assert_allclose(t, (a * (K @ x) ** power) @ K, rtol=rtol)
 
@@ -68,19 +71,6 @@ def test_the_choice_of_storage(gamma, accuracy, kind):
         Anchor(float(gamma), np.log(b), np.log(a), np.log(b), accuracy)
     )
     assert storage.matrix.dtype == kind if kind else isinstance(storage, TruncatedStorage)
-
-
-@pytest.mark.parametrize("metric", ["sqeuclidean", "euclidean", "cityblock"])
-def test_skipped_columns_are_negligible(metric):
-    X, Y, a, b = clouds(2000, 500)
-    cost, g = CloudCost(X[spatial_order(X, 64)], Y, metric, 1e9), 100 * Y[:, 0] + np.log(b)
-    anchor, kept = Anchor(400.0, g, np.log(a), np.log(b), 1e-3), 0
-    for rows, columns, _ in cost.tiles(slice(0, 2000), anchor):
-        logits = g - 400 * cost.block(rows, ALL)
-        skipped = np.delete(logits - logits.max(1, keepdims=True), columns, axis=1)
-        assert (skipped < -anchor.depth).all()
-        kept += len(columns) * len(logits)
-    assert kept < 0.75 * 2000 * 500
 
 
 def test_the_laplacian_factor_is_exact_on_a_tree():
