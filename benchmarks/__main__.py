@@ -7,13 +7,16 @@ from pathlib import Path
 from .cases import CASES
 from .report import Report
 
+_SEEDS = 3
+
 SUITES = {
     "race": "race:run",
     "dense": "dense:run",
     "programs": "programs:run",
     "gradients": "gradients:run",
     "large": "large:run",
-    "cluster": "large:run_cluster",
+    "scaling": "large:run_scaling",
+    "cluster": "cluster:run",
     "constants": "constants:run",
     "soak": "soak:run",
     "small": "small:run",
@@ -31,11 +34,12 @@ def main():
     parser.add_argument(
         "--cases", nargs="+", choices=CASES, default=list(CASES), help="of the race"
     )
-    parser.add_argument("--limit", type=float, default=20, help="seconds for a peer in the race")
+    parser.add_argument("--limit", type=float, default=15, help="seconds for a peer in the race")
     parser.add_argument("--device", help="for POT and us: a torch device such as cuda, or cupy")
-    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--seed", type=int, default=0, help="the first of three")
     parser.add_argument("--output", default=Path(__file__).parents[1] / "docs" / "results")
     options = parser.parse_args()
+    options.seeds = range(options.seed, options.seed + _SEEDS)
     report = Report(options.output)
     report.machine()
     for suite in options.suites:

@@ -12,7 +12,6 @@ import pot_accel
 from . import cases
 from .timing import clock, isolated, timed
 
-_SEEDS = 3
 _SAME = 1e-4  # the l1 distance from the true barycenter within which an answer is the same
 _THRESHOLDS = (1e-4, 1e-5, 1e-6, 1e-7)  # each contestant gets the loosest that gives that answer
 _PEER_LIMIT = 25  # times our own time, after which POT is stopped
@@ -109,7 +108,7 @@ def _at_pots_defaults(seeds):
 
 
 def run(report, options):
-    seeds = range(options.seed, options.seed + _SEEDS)
+    seeds = options.seeds
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         header = "inputs", "reg", "solved by", "POT, ms", "within use, ms", "speed"

@@ -31,11 +31,11 @@ def _coldest(seed):
         yield [case, time if result.converged else "failed"]
 
 
-def _choice(seed):
-    """The time of `auto` over that of the fastest named method, on each of five seeds."""
+def _choice(seeds):
+    """The time of `auto` over that of the fastest named method, on each seed."""
     for case in cases.CASES:
         ratios = []
-        for k in range(seed, seed + 5):
+        for k in seeds:
             a, b, M, reg = cases.build(case, k)
             ours, *named = (seconds(M, a, b, reg, name) for name in ("auto", "rna", "newton"))
             ratios.append(ours / min(named))
@@ -116,7 +116,9 @@ def run(report, options):
         "warm", ["case", "warm time / cold time", "peak memory / plan"], _warm_and_memory(seed)
     )
     report.table(
-        "choice", ["case", "auto / the faster of rna and newton, median", "at worst"], _choice(seed)
+        "choice",
+        ["case", "auto / the faster of rna and newton, median", "at worst"],
+        _choice(options.seeds),
     )
     report.table("growth", ["n", "seconds", "ns per entry", "bytes per entry"], _growth(seed))
     report.table("misc", ["what", "figure"], _odds_and_ends(seed))

@@ -1,5 +1,6 @@
 """Exact transport against POT's network simplex, run to the end."""
 
+import math
 import statistics
 from functools import partial
 
@@ -9,9 +10,8 @@ import ot
 import pot_accel
 
 from . import cases
-from .timing import isolated, median_time, resident_peak, timed
+from .timing import forked, median_time, timed
 
-_SEEDS = 3
 _NO_LIMIT = 10**12
 _FAMILIES = {
     "embeddings": cases.embeddings,
@@ -20,6 +20,7 @@ _FAMILIES = {
     "sphere": cases.sphere,
     "MNIST": lambda rng, n: cases.mnist(rng, round(n**0.5)),
 }
+_COMPARED = 4200  # points of the clouds that POT solves too
 _SIZES = (10, 100, 400, 1000, 3000)
 
 
@@ -37,21 +38,42 @@ def _speedup(builder, n, seed):
     return pots / ours if right else float("nan")
 
 
-def _cloud(n, dimension, seed, peer):
-    X, Y = np.random.default_rng(seed).random((2, n, dimension))
-    pot_accel.solve(pot_accel.PointCloud(X[:5000], Y[:5000]), reg=0)
-    result, ours = timed(partial(pot_accel.solve, pot_accel.PointCloud(X, Y), reg=0))
-    row = [ours if result.converged else "failed", resident_peak() / 1e6]
-    if peer:
-        lazy = partial(ot.lp.emd2_lazy, X, Y, ot.unif(n), ot.unif(n), numItermax=_NO_LIMIT)
-        (value, _), pots = timed(lazy)
-        row += [pots, pots / ours if result.value <= value * (1 + 1e-10) else "wrong"]
-    yield row if peer else [*row, "not run", ""]
+def _points(n, dimension, seed):
+    return np.random.default_rng(seed).random((2, n, dimension))
+
+
+def _ours_on_points(n, dimension, seed):
+    cloud = pot_accel.PointCloud(*_points(n, dimension, seed))
+    result, seconds = timed(partial(pot_accel.solve, cloud, reg=0))
+    return result.value, seconds if result.converged else math.nan
+
+
+def _pot_on_points(is_lazy, n, dimension, seed):
+    (X, Y), w = _points(n, dimension, seed), ot.unif(n)
+    yield "ready"
+    if is_lazy:
+        yield timed(lambda: ot.lp.emd2_lazy(X, Y, w, w, numItermax=_NO_LIMIT)[0])
+    else:
+        yield timed(lambda: ot.emd2(w, w, ot.dist(X, Y), numItermax=_NO_LIMIT))
+
+
+def _cloud_row(n, dimension, seeds):
+    _ours_on_points(_COMPARED, dimension, seeds[0])  # to compile
+    values, ours = np.transpose([_ours_on_points(n, dimension, seed) for seed in seeds])
+    if n > _COMPARED:
+        return [np.median(ours), "not run", ""]
+    pots = []
+    for seed, value in zip(seeds, values, strict=True):
+        best, seconds = list(_pot_on_points(False, n, dimension, seed))[-1]
+        lazy = forked(_pot_on_points, True, n, dimension, seed, limits=(None, seconds))
+        assert value <= best * (1 + 1e-10)
+        pots.append(min(seconds, lazy[1]) if lazy else seconds)
+    return [np.median(ours), np.median(pots), np.median(pots / ours)]
 
 
 def run(report, options):
-    """Matrices, as medians over seeds; and point clouds."""
-    seeds = range(options.seed, options.seed + _SEEDS)
+    """Matrices and point clouds, as medians over seeds."""
+    seeds = options.seeds
 
     def matrices():
         rows = []
@@ -62,8 +84,7 @@ def run(report, options):
 
     report.table("exact", ["times faster than ot.emd", *(f"n = {n}" for n in _SIZES)], matrices())
     clouds = (
-        [f"{n} points in {d}-D", *isolated(_cloud, n, d, options.seed, n == 10_000)]
-        for n, d in ((10_000, 2), (10_000, 30), (50_000, 2))
+        [f"{n} points in {d}-D", *_cloud_row(n, d, seeds)]
+        for n, d in ((_COMPARED, 2), (_COMPARED, 30), (50_000, 2))
     )
-    header = ["uniform points", "seconds", "process peak, MB", "emd2_lazy, s", "times faster"]
-    report.table("exact_clouds", header, clouds)
+    report.table("exact_clouds", ["uniform points", "seconds", "POT, s", "times faster"], clouds)

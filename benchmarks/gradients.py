@@ -10,7 +10,7 @@ from .timing import clock, isolated, resident_peak
 _REG = 1e-2
 
 
-def _torch(method, seed, device):
+def _torch(method, seeds, device):
     import ot
     import torch
 
@@ -21,14 +21,13 @@ def _torch(method, seed, device):
         ot.sinkhorn2(a, b, cost, _REG, method, numItermax=10**5).backward()
         return cost.grad.cpu().numpy()
 
-    a, b, M = (
-        torch.tensor(x, device=device) for x in cases.colours(np.random.default_rng(seed), 1000)
-    )
-    step(a[:300], b[:300], M[:300, :300] / 10)
-    yield _measure(partial(step, a, b, M), compiles=method == "auto")
+    problems = [[torch.tensor(x, device=device) for x in _problem(seed)] for seed in seeds]
+    a, b, M = problems[0]
+    step(a[:600], b[:600], M[:600, :600] / 10)
+    yield _measure([partial(step, *problem) for problem in problems], compiles=method == "auto")
 
 
-def _ott(seed):
+def _ott(seeds):
     import jax
 
     jax.config.update("jax_enable_x64", True)
@@ -41,15 +40,20 @@ def _ott(seed):
             linear.solve(geometry, threshold=1e-9, norm_error=2, max_iterations=10**5).matrix * M
         ).sum()
 
-    M = jax.numpy.asarray(cases.colours(np.random.default_rng(seed), 1000)[2])
-    step = jax.jit(jax.grad(loss)).lower(M).compile()
-    yield _measure(lambda: np.asarray(step(M)), compiles=False)
+    costs = [jax.numpy.asarray(_problem(seed)[2]) for seed in seeds]
+    step = jax.jit(jax.grad(loss)).lower(costs[0]).compile()
+    yield _measure([lambda M=M: np.asarray(step(M)) for M in costs], compiles=False)
 
 
-def _measure(step, compiles):
+def _problem(seed):
+    return cases.colours(np.random.default_rng(seed), 1000)
+
+
+def _measure(steps, compiles):
     before = resident_peak()
-    gradient, seconds = clock(step, compiles)
-    return gradient, seconds, (resident_peak() - before) / 1e6
+    gradients, seconds = zip(*(clock(step, compiles) for step in steps), strict=True)
+    megabytes = (resident_peak() - before) / 1e6
+    return np.array(gradients), np.array(seconds), megabytes
 
 
 def _host_tensors(seed):
@@ -66,14 +70,13 @@ def _host_tensors(seed):
 
 
 def run(report, options):
-    """Gradients of the colour problem at n = 1000 and reg 1e-2."""
+    """Gradients of the colour problem at n = 1000 and reg 1e-2, as medians over the seeds."""
     with_torch = partial(isolated, frameworks=("PYTORCH",))
     device = options.device if options.device != "cupy" else None
     found = {
-        "pot_accel, auto": with_torch(_torch, "auto", options.seed, device),
-        "POT sinkhorn_log, unrolled": with_torch(_torch, "sinkhorn_log", options.seed, device),
-        "POT sinkhorn, unrolled": with_torch(_torch, "sinkhorn", options.seed, device),
-        "OTT-JAX, implicit": isolated(_ott, options.seed),
+        "pot_accel, auto": with_torch(_torch, "auto", options.seeds, device),
+        "POT sinkhorn, unrolled": with_torch(_torch, "sinkhorn", options.seeds, device),
+        "OTT-JAX, implicit": isolated(_ott, options.seeds),
     }
     ours, time, _ = found["pot_accel, auto"]
 
@@ -83,8 +86,8 @@ def run(report, options):
         gradient, seconds, megabytes = result
         return [
             name,
-            seconds,
-            seconds / time,
+            np.median(seconds),
+            np.median(seconds / time),
             megabytes,
             float(abs(gradient - ours).sum() / abs(ours).sum()),
         ]

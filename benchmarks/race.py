@@ -1,5 +1,6 @@
 """Time to a certified plan, for our methods and for POT, OTT-JAX and RegOT."""
 
+import math
 import statistics
 
 import numpy as np
@@ -7,16 +8,17 @@ import numpy as np
 from . import cases
 from .referee import certify
 from .report import subplots
-from .timing import isolated, median_time, timed
+from .timing import forked, isolated, median_time, timed
 
 OURS = ("auto", "newton", "rna", "sor", "mdot_pncg")
 POT = {"pot": "sinkhorn", "pot-stabilized": "sinkhorn_stabilized", "pot-log": "sinkhorn_log"}
 REGOT = {"regot-ssns": "sinkhorn_ssns", "regot-splr": "sinkhorn_splr"}
-PEERS = (*POT, "ott-kernel", "ott-log", *REGOT)
+PEERS = (*POT, *REGOT, "ott-log", "ott-kernel")
 
 TOL = 1e-9
 # Some peers stall just short of the tolerance, and their time counts all the same.
 _PEER_SLACK = 50
+_GRACE = 0.2  # seconds for a first call, beyond the time that a peer has to beat
 _ENOUGH = 10**6  # iterations: the time limit comes first
 
 
@@ -88,76 +90,63 @@ def _heat(name, problem, device):
 
 
 def _seconds(name, problem, limit, device):
-    frameworks = ("PYTORCH",) if device else ()
-    found = isolated(
-        _heat, name, problem, device, limits=(None, limit, None), frameworks=frameworks
-    )
-    return f">{limit:.2g}" if found is None else found
+    """A contestant's time, or "wrong", or None if it was stopped."""
+    limits = (None, limit, None)
+    if device:
+        return isolated(_heat, name, problem, device, limits=limits, frameworks=("PYTORCH",))
+    if name in OURS:
+        return list(_heat(name, problem, device))[-1]
+    return forked(_heat, name, problem, device, limits=limits)
 
 
-def run(report, options):
-    """The race of every solver on every case, and its summary."""
-    solvers, limit = (*OURS, *PEERS), options.limit
+def _round(problem, options, hopeless):
+    """The times of those that are right. Peers that use up the whole limit join ``hopeless``."""
+    times = {}
+    for name in (*OURS, *(peer for peer in PEERS if peer not in hopeless)):
+        if name in POT and "pot" in hopeless:  # The same iterations, at a higher price.
+            continue
+        to_beat = _best(times, PEERS)
+        limit = None if name in OURS else min(options.limit, 1.2 * to_beat + _GRACE)
+        found = _seconds(name, problem, limit, options.device)
+        if isinstance(found, float):
+            times[name] = found
+        elif found is None and limit == options.limit:
+            hopeless.add(name)
+    return times
 
-    def rows():
-        for case in options.cases:
-            problem = cases.build(case, options.seed)
-            row = {name: _seconds(name, problem, 120, options.device) for name in OURS}
-            for name in PEERS:
-                # Only the fastest of each library counts, so the others need not be waited for.
-                rivals = [
-                    t for other, t in row.items() if other[:3] == name[:3] and isinstance(t, float)
-                ]
-                row[name] = _seconds(
-                    name, problem, min([limit, *(2 * t + 0.5 for t in rivals)]), options.device
-                )
-            yield [case, *row.values()]
 
-    table = report.table("race", ["seconds", *solvers], rows())
-    times = {case: dict(zip(solvers, row, strict=True)) for case, *row in table}
+def _best(times, names):
+    return min((times[name] for name in names if name in times), default=math.inf)
 
-    def best(row, names):
-        return min(
-            (row[name] for name in names if isinstance(row[name], float)), default=float(limit)
-        )
 
-    def ratios():
-        for case, row in times.items():
-            if not all(isinstance(row[name], float) for name in OURS):
-                yield [case, *["failed"] * 7]
-                continue
-            against_pot = [best(row, POT) / row[name] for name in OURS]
-            yield [
-                case,
-                best(row, PEERS) / row["auto"],
-                *against_pot,
-                row["auto"] / best(row, OURS[1:]),
-            ]
-        if hard := [
-            best(row, PEERS) / best(row, ["auto"])
-            for case, row in times.items()
-            if case in cases.HARD
-        ]:
-            yield ["hard cases, geometric mean", statistics.geometric_mean(hard), *[""] * 6]
+def _median(rounds, over, under=None):
+    """Over the seeds, the best time among ``over``, or its ratio to the best among ``under``."""
+    return statistics.median(_best(x, over) / (_best(x, under) if under else 1) for x in rounds)
 
-    header = [
-        "times faster",
-        "auto / best peer",
-        *(f"{name} / POT" for name in OURS),
-        "auto's time / our best",
-    ]
-    report.table("ratios", header, ratios())
 
+def _shown(value, otherwise="none"):
+    return value if 0 < value < math.inf else otherwise
+
+
+def _ratios(races):
+    hard = []
+    for case, rounds in races.items():
+        lead = _median(rounds, PEERS, ["auto"])
+        least = min(_best(x, PEERS) / _best(x, ["auto"]) for x in rounds)
+        hard += [lead] * (case in cases.HARD and lead < math.inf)
+        against_pot = (_median(rounds, POT, [name]) for name in OURS)
+        yield [case, *map(_shown, (lead, least, *against_pot))]
+    if hard:
+        label = f"geometric mean of the {len(hard)} hard cases that a peer finished"
+        yield [label, statistics.geometric_mean(hard), *[""] * 6]
+
+
+def _plot(races, limit):
     figure, ax = subplots(figsize=(8, 4.4))
-    groups = {"pot_accel, auto": ["auto"], "POT": POT, "OTT-JAX": PEERS[3:5], "RegOT": REGOT}
-    for (label, names), marker in zip(groups.items(), "osD^", strict=True):
-        ax.plot(
-            [best(row, names) for row in times.values()],
-            list(times),
-            marker,
-            label=label,
-            alpha=0.85,
-        )
+    groups = {"pot_accel, auto": ["auto"], "POT": POT, "fastest of POT, OTT-JAX, RegOT": PEERS}
+    for (label, names), marker in zip(groups.items(), "osx", strict=True):
+        seconds = [min(_median(rounds, names), limit) for rounds in races.values()]
+        ax.plot(seconds, list(races), marker, label=label, alpha=0.85)
     ax.axvline(limit, color="grey", linestyle=":")
     ax.set(
         xscale="log",
@@ -165,5 +154,29 @@ def run(report, options):
     )
     ax.invert_yaxis()
     ax.grid(alpha=0.3)
-    figure.legend(loc="outside upper center", ncols=4)
-    report.figure("race", figure)
+    figure.legend(loc="outside upper center", ncols=3)
+    return figure
+
+
+def run(report, options):
+    """The race of every solver on every case, as medians over the seeds, and its summary."""
+    races = {}
+
+    def rows():
+        for case in options.cases:
+            hopeless = set()
+            rounds = races[case] = [
+                _round(cases.build(case, seed), options, hopeless) for seed in options.seeds
+            ]
+            winners = [min(x.keys() & PEERS, key=x.get, default="") for x in rounds]
+            yield [
+                case,
+                *(_shown(_median(rounds, [name]), "failed") for name in OURS),
+                *(_shown(_median(rounds, names)) for names in (POT, PEERS)),
+                statistics.mode(winners),
+            ]
+
+    report.table("race", ["seconds", *OURS, "POT", "fastest peer", "which is"], rows())
+    header = ["times faster", "auto / fastest peer", "on its worst seed"]
+    report.table("ratios", [*header, *(f"{name} / POT" for name in OURS)], _ratios(races))
+    report.figure("race", _plot(races, options.limit))

@@ -14,7 +14,6 @@ import pot_accel
 
 from . import cases
 
-_SEEDS = 3
 _ROUNDS, _ROUND_SECONDS = 3, 0.02
 
 
@@ -37,10 +36,10 @@ def _stock():
         pot_accel.install()
 
 
-def _compare(make, seed):
+def _compare(make, seeds):
     """The median over seeds of POT's seconds, ours, and their ratio. The two take turns."""
     rows = []
-    for k in range(seed, seed + _SEEDS):
+    for k in seeds:
         program, times = make(np.random.default_rng(k)), []
         for _ in range(_ROUNDS):
             with _stock():
@@ -126,7 +125,7 @@ def run(report, options):
 
     def rows():
         for name, programs in _groups():
-            found = {label: _compare(make, options.seed) for label, make in programs}
+            found = {label: _compare(make, options.seeds) for label, make in programs}
             label = min(found, key=lambda label: found[label][2])
             pots, ours, worst = found[label]
             typical = statistics.geometric_mean(x[2] for x in found.values())

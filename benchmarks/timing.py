@@ -57,12 +57,18 @@ def _serve(job, arguments, pipe):
         pipe.send(type(error).__name__)
 
 
-def isolated(job, *arguments, limits=(None,), frameworks=()):
+def forked(job, *arguments, limits=(None,)):
+    """`isolated`, in a process that has the peers imported already. Not for measuring memory."""
+    multiprocessing.set_forkserver_preload(["ot", "regot", "ott.solvers.linear"])
+    return isolated(job, *arguments, limits=limits, start="forkserver")
+
+
+def isolated(job, *arguments, limits=(None,), frameworks=(), start="spawn"):
     """Run a generator in a fresh process. Returns its last message, or None if one comes too late.
 
     ``limits`` holds the seconds allowed for each message. POT loads only the given frameworks.
     """
-    context, message = multiprocessing.get_context("spawn"), "crashed"
+    context, message = multiprocessing.get_context(start), "crashed"
     results, pipe = context.Pipe(duplex=False)
     switches = [
         f"POT_BACKEND_DISABLE_{name}" for name in ("PYTORCH", "JAX") if name not in frameworks

@@ -6,9 +6,8 @@ from functools import partial
 import numpy as np
 
 from . import cases
-from .timing import clock, isolated
+from .timing import clock, forked
 
-_SEEDS = 3
 _RIGHT = 1e-6  # the l1 distance from the optimum, over its mass, within which a plan is right
 _LIMIT = 10  # seconds for a peer
 _POT = ("sinkhorn", "sinkhorn_stabilized", "sinkhorn_translation_invariant")
@@ -71,7 +70,7 @@ def _times(builder, n, reg, rho, seed, peers):
     result, ours = clock(partial(pot_accel.solve, M, a, b, reg, unbalanced=rho))
     assert abs(result.plan - optimum).sum() <= _RIGHT * optimum.sum()
     found = {
-        peer: isolated(_race, peer, (a, b, M, reg, rho), optimum, limits=(None, _LIMIT, None))
+        peer: forked(_race, peer, (a, b, M, reg, rho), optimum, limits=(None, _LIMIT, None))
         for peer in peers
     }
     right = {peer: time for peer, time in found.items() if isinstance(time, float)}
@@ -84,7 +83,7 @@ def run(report, options):
     def rows():
         for name, case in CASES.items():
             runs, peers = [], (*_POT, "ott")
-            for seed in range(options.seed, options.seed + _SEEDS):
+            for seed in options.seeds:
                 runs.append(_times(*case, seed, peers))
                 peers = runs[0][2]
 

@@ -12,7 +12,7 @@ from .plugin import disable, enable, install, uninstall, use
 from .result import Result
 from .theory import birkhoff_ratio, optimal_relaxation, relaxation_range, sinkhorn_rate, sor_rate
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Grid",

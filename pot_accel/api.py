@@ -57,8 +57,8 @@ def solve(
     init : Result or pair of arrays, optional
         Potentials to start from. They are a hint: a poor one is dropped.
     callback : callable, optional
-        Called with a :class:`Progress` after each iteration. If it returns true, the solve stops
-        with its best iterate.
+        Called with a :class:`Progress` after each iteration, and about once a second during a
+        long one. If it returns true, the solve stops with its best iterate.
     progress : bool, default False
         Show a progress bar.
     **options
@@ -81,7 +81,8 @@ def solve(
     compiled : bool, default True
         False sends a NumPy or torch matrix or cloud down the path that device arrays take.
     max_memory, client : optional
-        As in :class:`PointCloud`, whose own they replace. ``client`` also serves a ``dask.array``.
+        As in :class:`PointCloud`, whose own they replace. ``max_memory`` also serves a
+        :class:`Grid`, and ``client`` a ``dask.array``.
     verbose : bool, default False
         Print the error as it falls.
     warn : bool, default True

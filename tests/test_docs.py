@@ -1,14 +1,19 @@
 """Every Python snippet of the README and the manual runs, each page from top to bottom."""
 
+import inspect
 import re
 import textwrap
 from pathlib import Path
 
+import ot
+import ot.coot
 import pytest
 from support import python
 
+from pot_accel.plugin.table import SEAMS
+
 ROOT = Path(__file__).parents[1]
-NEEDS = {"backends.rst": "torch", "large.rst": "distributed"}
+NEEDS = {"training.rst": "torch", "cluster.rst": "distributed"}
 
 
 def snippets(page):
@@ -31,6 +36,30 @@ def test_snippets(page):
     assert python(["-W", "error::UserWarning", "-c", code], frameworks=needs == "torch").endswith(
         "done"
     )
+
+
+def coverage():
+    """For each name in the manual's table, what its column "by name" says."""
+    rows = (ROOT / "docs" / "coverage.rst").read_text(encoding="utf-8").split("   * - ")[2:]
+    cells = (row.split("\n     - ") for row in rows)
+    return {
+        name: by_name for names, by_name, *_ in cells for name in re.findall(r"``(\w+)``", names)
+    }
+
+
+def test_the_coverage_table_has_every_public_function_that_is_patched():
+    patched = {seam.path.partition(":")[2].partition(".")[0] for seam in SEAMS}
+    assert {name for name in patched if not name.startswith("_")} <= coverage().keys()
+
+
+@pytest.mark.parametrize(("name", "by_name"), coverage().items())
+def test_the_coverage_table_says_which_functions_take_a_method(name, by_name):
+    modules = ot, ot.bregman, ot.unbalanced._sinkhorn, ot.da, ot.gromov, ot.optim, ot.coot
+    function = next(getattr(module, name) for module in modules if hasattr(module, name))
+    parameters = inspect.signature(function).parameters.keys()
+    # The `method` of solve_gromov is that of its outer loop.
+    takes_one = name != "solve_gromov" and parameters & {"method", "method_sinkhorn", "kwargs"}
+    assert by_name == ("yes" if takes_one else "no")
 
 
 def test_the_main_job_of_the_readme(tmp_path):

@@ -14,7 +14,7 @@ from ..kernels.choice import choose
 from ..kernels.storage import Anchor, Potentials, Storage, Tile
 from .coarse import Clusters, Coarse
 from .cost import LazyCost, Measurement, Merged
-from .points import distinct, fewest_distinct, spatial_order
+from .points import count_distinct, distinct, spatial_order
 from .tiled import TiledCost
 from .tilers import LEAF, Boxes, Panels, runs
 
@@ -22,12 +22,12 @@ Metric = str | Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 _BOX_DIMENSION = 6  # above this boxes around points are too loose to skip anything by
 _DIRECT_DIMENSION = 15  # above this a matrix product gives a block faster than SciPy's loop
-_PANEL_DIMENSION = 128  # above this a panel does not fit in the first cache, and BLAS is faster
+_PANEL_DIMENSION = 64  # above this BLAS is so much faster than a panel that screening seldom pays
 _PARTS_PER_THREAD = 8  # because skipping leaves some rows far more work than others
 _TILE_ENTRIES = 2**20  # of a tile that is a matrix: tall enough for BLAS, small enough for cache
 TILE_SHARE = 0.25  # the share of `max_memory` that such a tile and its temporaries may take
 TILE_ENTRY_BYTES = 32  # an entry and three temporaries
-_ORDER_ABOVE = 2**18  # pairs: for fewer, putting the points in order takes longer than it saves
+_ORDER_ABOVE = 2**21  # pairs: for fewer, putting the points in order takes longer than it saves
 _COARSEN_ABOVE = 2**24  # pairs: smaller problems anneal faster than they cluster
 _MERGE_BELOW = 0.7  # merge equal points if that leaves less than this share of the pairs
 _NEGLIGIBLE = 1e-17  # the final check skips entries below this share of their row
@@ -106,7 +106,7 @@ class CloudCost(TiledCost, LazyCost):
         fits = TILE_ENTRY_BYTES * math.prod(self.shape) <= self.budget()
         return [self.block(ALL, ALL)] if fits else None
 
-    def order(self, axis: int, weights: np.ndarray) -> np.ndarray | None:
+    def order(self, axis: int, weights: np.ndarray, reg: float) -> np.ndarray | None:
         if not self._is_screened or math.prod(self.shape) < _ORDER_ABOVE:
             return None
         support = np.flatnonzero(weights)
@@ -147,7 +147,7 @@ class CloudCost(TiledCost, LazyCost):
         pairs = math.prod(self.shape)
         if not self.in_boxes or pairs < _COARSEN_ABOVE:
             return None
-        if fewest_distinct(self.X) * fewest_distinct(self.Y) > _MERGE_BELOW * pairs:
+        if count_distinct(self.X) * count_distinct(self.Y) > _MERGE_BELOW * pairs:
             return None
         (X, rows), (Y, columns) = distinct(self.X), distinct(self.Y)
         return Merged(self._with(X, Y), np.bincount(rows, a), np.bincount(columns, b), columns)

@@ -69,7 +69,7 @@ class Cost(ABC):
     def max_logits(self, gamma: float, potential: Array, axis: int) -> Array:
         """The maxima along ``axis`` of ``potential - gamma * M``, the potential laid along it."""
 
-    def order(self, axis: int, weights: np.ndarray) -> np.ndarray | None:
+    def order(self, axis: int, weights: np.ndarray, reg: float) -> np.ndarray | None:
         """The rows, or columns, of positive weight, in a faster order if there is one."""
         return None
 

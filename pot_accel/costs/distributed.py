@@ -107,8 +107,8 @@ class RemoteCost(LazyCost):
             return False
         return any(self._blocks.map(_validate, lambda rows: (rows.start,)))
 
-    def order(self, axis: int, weights: np.ndarray) -> np.ndarray | None:
-        return self._cloud.order(axis, weights) if self._cloud else None
+    def order(self, axis: int, weights: np.ndarray, reg: float) -> np.ndarray | None:
+        return self._cloud.order(axis, weights, reg) if self._cloud else None
 
     def coarsen(self, a: np.ndarray, b: np.ndarray, reg: float) -> Coarse | None:
         return self._cloud.coarsen(a, b, reg) if self._cloud else None

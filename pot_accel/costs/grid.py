@@ -62,8 +62,8 @@ class GridCost(LazyCost):
     def validate(self) -> bool:
         return False
 
-    def order(self, axis: int, weights: np.ndarray) -> np.ndarray | None:
-        return self._cloud.order(axis, weights)
+    def order(self, axis: int, weights: np.ndarray, reg: float) -> np.ndarray | None:
+        return self._cloud.order(axis, weights, reg) if self._is_narrow(reg, CLUSTER) else None
 
     def coarsen(self, a: np.ndarray, b: np.ndarray, reg: float) -> Coarse | None:
         return self._cloud.coarsen(a, b, reg) if self._is_narrow(reg, CLUSTER) else None

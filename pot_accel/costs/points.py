@@ -33,7 +33,7 @@ def distinct(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return found[order], order.argsort()[labels.ravel()]
 
 
-def fewest_distinct(points: np.ndarray) -> int:
+def count_distinct(points: np.ndarray) -> int:
     """About how many points are distinct, from one projection. `distinct` is far slower."""
     return len(np.unique(sum(x * np.sqrt(k + np.pi) for k, x in enumerate(points.T))))
 

@@ -11,6 +11,8 @@ from ..kernels.storage import Anchor, Tile
 
 LEAF = panels.PANEL_BYTES // 4  # rows that are screened together
 _BRANCHES = 4  # the boxes of rows within a box of the next larger size
+_TRIED_ONE_IN = 16  # columns, which tell whether screening them all is worth its time
+_WORTH_SCREENING = 0.7  # it is if it keeps less than this share
 
 _CODES = {
     "sqeuclidean": sources.SQEUCLIDEAN,
@@ -90,10 +92,9 @@ class Panels:
         for leaf in runs(rows, LEAF):
             near = every
             if anchor and self._squared and anchor.gamma > 0:
-                near = screens.by_float32(
-                    self._rough_X[leaf], self._rough_Y, self._norms, anchor.gamma * self._radius**2,
-                    anchor.g, anchor.log_a[leaf].max(), anchor.log_b, anchor.depth,
-                )  # fmt: skip
+                tried = self._screen(leaf, _TRIED_ONE_IN, anchor)
+                if _TRIED_ONE_IN * len(tried) < _WORTH_SCREENING * len(every):
+                    near = self._screen(leaf, 1, anchor)
             for k in row_blocks((leaf.stop - leaf.start, len(near)), entries):
                 part = slice(leaf.start + k.start, leaf.start + k.stop)
                 costs = np.empty((k.stop - k.start, len(near)))
@@ -101,3 +102,10 @@ class Panels:
                 if not self._squared:
                     np.sqrt(costs, out=costs)
                 yield Tile(part, ALL if len(near) == len(every) else near, read_only(costs))
+
+    def _screen(self, leaf: slice, stride: int, anchor: Anchor) -> np.ndarray:
+        columns = self._rough_Y, self._norms, anchor.g, anchor.log_b
+        Y, norms, g, log_b = (np.ascontiguousarray(x[::stride]) for x in columns)
+        gamma, log_a = anchor.gamma * self._radius**2, anchor.log_a[leaf].max()
+        X = self._rough_X[leaf]
+        return np.asarray(screens.by_float32(X, Y, norms, gamma, g, log_a, log_b, anchor.depth))

@@ -12,11 +12,10 @@ from ..plans.solution import Solution
 from .method import Context, Method
 from .monitor import Monitor
 from .objective import Objective, Point
-from .problem import Problem
+from .problem import FLOOR, Problem
 from .settings import Progress, Settings
 
 _AIM = 0.7  # the share of the tolerance to aim for, leaving the rest for truncation and rounding
-FLOOR = 16  # the smallest error that can be reached, in rounding errors of the marginals
 _PROGRESS = 0.98  # the error has made progress once it is below this share of its last such value
 _NEAR_FLOOR = 30  # within this factor of the floor, a lack of progress is put down to rounding
 _PATIENCE_AT_FLOOR = 50  # iterations without progress that are then allowed
@@ -67,7 +66,7 @@ class Run:
     @property
     def floor(self) -> float:
         """The l2 error that rounding alone may leave in the returned plan."""
-        return self._norm * max(FLOOR * self.xp.eps, self.problem.eps)
+        return self._norm * self.problem.least_error
 
     @property
     def noise(self) -> float:

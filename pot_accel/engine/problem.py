@@ -20,6 +20,8 @@ from .objective import Objective
 if TYPE_CHECKING:
     from .loop import Run
 
+FLOOR = 16  # the smallest error that can be reached, in rounding errors of the marginals
+
 
 class Problem(ABC):
     """A cost between two weights of mass one. A subclass gives the conditions of optimality.
@@ -43,8 +45,8 @@ class Problem(ABC):
     ) -> None:
         self.forbids = forbids
         """Whether some pair has an infinite cost."""
-        self.a = Marginal.of(a, cost.order(0, a), cost.xp)
-        self.b = Marginal.of(b, cost.order(1, b), cost.xp)
+        self.a = Marginal.of(a, cost.order(0, a, reg), cost.xp)
+        self.b = Marginal.of(b, cost.order(1, b, reg), cost.xp)
         whole = self.a.support is ALL and self.b.support is ALL
         self.cost = cost if whole else cost.restrict(self.a.support, self.b.support)
         self.whole_cost, self.mass, self.reg = cost, mass, reg
@@ -67,6 +69,11 @@ class Problem(ABC):
     def sinkhorn_start(self, run: "Run") -> Array:
         """The column potential from which POT's iteration for this problem sets out."""
         return self.cost.xp.log(self.b.floored)
+
+    @property
+    def least_error(self) -> float:
+        """The error, over the weights' norm, that rounding alone may leave in the caller's plan."""
+        return max(FLOOR * self.cost.xp.eps, self.eps)
 
     @cached_property
     def entropy(self) -> float:

@@ -58,13 +58,18 @@ def mass_slack(a: Any, b: Any) -> float:
     )
 
 
+def masses_agree(mass: Any, other: Any, slack: float) -> Any:
+    """Whether two masses are positive, finite and equal but for ``slack``. They may be arrays."""
+    return (abs(mass - other) <= slack * mass) & (mass > 0) & (mass < math.inf)
+
+
 def balanced_weights(
     a: Any, b: Any, shape: tuple[int, ...]
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """Both weights in float64 and of mass one, and the mass that they had."""
     slack = mass_slack(a, b)
     (a, mass), (b, other) = checked_weights("a", a, shape, 0), checked_weights("b", b, shape, 1)
-    if abs(mass - other) > slack * mass:
+    if not masses_agree(mass, other, slack):
         raise InputError(
             f"`a` and `b` must have the same mass, got {mass:.9g} and {other:.9g}. Normalise them, "
             "or use unbalanced transport (`unbalanced=`, or ot.sinkhorn_unbalanced)."

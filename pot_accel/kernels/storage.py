@@ -155,7 +155,7 @@ class Storage(ABC):
         return None
 
     def multiply(self, X: Array, transpose: bool) -> Array:
-        """``K @ X`` or ``K.T @ X`` for a matrix, in one pass over the entries."""
+        """``K @ X`` or ``K.T @ X`` in one pass. Only the storages behind a lazy plan have it."""
         raise NotImplementedError
 
     def column_squares(self, w: np.ndarray) -> np.ndarray | float:
@@ -165,8 +165,8 @@ class Storage(ABC):
     def edges(self, u: np.ndarray, draw: "Draw") -> "Edges":
         """A sample of the plan ``u * K * draw.v``. See `compiled.edges`."""
         raise Unsupported(
-            "This preconditioner needs single entries of the kernel, but here it is applied axis "
-            "by axis, or to several problems at once."
+            "This option needs the kernel's entries in host memory, but here the kernel is applied "
+            "axis by axis, or to several problems at once."
         )
 
 

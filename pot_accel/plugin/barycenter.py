@@ -1,7 +1,7 @@
 """``ot.barycenter``, its debiased and convolutional forms, and the functions behind them."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,14 +24,29 @@ _PYTHON_WORK = 200_000
 _EARLY_STOP = 100  # times sooner its debiased iteration stops at its default, which is very loose
 
 
+class _Variant(NamedTuple):
+    """The algorithm that POT would run for a call."""
+
+    debiased: bool
+    on_grid: bool
+    in_logs: bool
+    stabilised: bool
+
+    @classmethod
+    def of(cls, call: Call) -> "_Variant":
+        """POT names it in the function, or in ``method``."""
+        words = f"{call.name}_{call['method']}".lower().split("_")
+        return cls("debiased" in words, not call.takes("M"), "log" in words, "stabilized" in words)
+
+
 def barycenter(call: Call) -> Any:
     """The hook of all of them."""
     return follow(call, route_for(call["method"]), _solve)
 
 
 def _solve(call: Call, route: Route) -> Any:
-    A, weights, reg, debiased = call["A"], call["weights"], call["reg"], "debiased" in call.name
-    variant, on_grid = f"{call.name} {call['method']}".lower(), not call.takes("M")
+    A, weights, reg, variant = call["A"], call["weights"], call["reg"], _Variant.of(call)
+    debiased, on_grid, *_ = variant
     if on_grid and len(shape := np.shape(A)) != 3:
         raise InputError(f"`A` must be a stack of images, of shape (k, h, w); got {tuple(shape)}.")
     cost, options = Grid(np.shape(A)[1:]) if on_grid else call["M"], options_of(call, route)
@@ -41,7 +56,7 @@ def _solve(call: Call, route: Route) -> Any:
     if conventions.as_pot:
         _leave_to_pot_if_better(call, variant)
     if conventions.as_pot or "tol" in options:
-        options["tol"] = _tolerance(call, on_grid, variant)
+        options["tol"] = _tolerance(call, variant)
     rules = conventions.rules | {"absolute_tol": False}
     task = BarycenterTask(
         cost, A, weights, reg, route.method, debiased, options | route.options, **rules
@@ -51,19 +66,19 @@ def _solve(call: Call, route: Route) -> Any:
     return (answer, _log(call, task.kind, result, conventions, on_grid)) if call["log"] else answer
 
 
-def _tolerance(call: Call, on_grid: bool, variant: str) -> float:
+def _tolerance(call: Call, variant: _Variant) -> float:
     """Our ``tol`` that implies POT's test with its ``stopThr``."""
     A = to_host("A", call["A"])
-    count = len(A) if on_grid else A.shape[-1] if A.ndim else 0
+    count = len(A) if variant.on_grid else A.shape[-1] if A.ndim else 0
     if not (count and A.size and (mass := A.sum(dtype=float) / count) > 0):
         return 0.0  # The solve will say what is wrong.
-    if "debiased" in variant and not (on_grid or "log" in variant):  # It tests a single entry.
+    if variant.debiased and not (variant.on_grid or variant.in_logs):  # It tests a single entry.
         return float(call["stopThr"] / mass)
     # It adds up, over the points, the standard deviation of the plans' marginals.
     return float(call["stopThr"] / mass * count / math.sqrt(A.size))
 
 
-def _leave_to_pot_if_better(call: Call, variant: str) -> None:
+def _leave_to_pot_if_better(call: Call, variant: _Variant) -> None:
     A, M, weights = call["A"], call["M"], call["weights"]
     shares = np.ones(1) if weights is None else to_host("weights", weights)
     if not abs(shares.sum() - 1) <= mass_slack(weights, weights):
@@ -71,9 +86,8 @@ def _leave_to_pot_if_better(call: Call, variant: str) -> None:
     if ArrayKind.of(A).on_device and M is None:
         raise Unsupported("We would solve on the host, and POT stays on the device.")
     # With unequal weights, POT's plain iteration on a matrix ends at another point.
-    is_plain = variant in ("barycenter sinkhorn", "barycenter_sinkhorn none")
-    is_wrong = is_plain and np.ptp(shares) > 0
-    if not ("log" in variant or is_wrong) and _is_quick_for_pot(call, "debiased" in variant):
+    is_wrong = not any(variant) and np.ptp(shares) > 0
+    if not (variant.in_logs or is_wrong) and _is_quick_for_pot(call, variant.debiased):
         raise Unsupported("POT's own iteration is right and quicker on so easy a problem.")
 
 

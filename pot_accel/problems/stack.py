@@ -10,7 +10,7 @@ import numpy as np
 
 from ..arrays.ops import Array
 from ..costs.device import DeviceStack
-from ..engine.loop import FLOOR, Run
+from ..engine.loop import Run
 from ..engine.objective import Point
 from ..engine.stages import solve_regularised
 from ..plans.solution import Solution
@@ -46,7 +46,7 @@ class Stack(Balanced):
         a, b = (np.maximum(w / w.sum(1, keepdims=True), _NOTHING) for w in (a, b))
         super().__init__(cost, a.ravel() / count, b.ravel() / count, 1, reg, dtype, cost.validate())
         norms = np.sqrt((a * a).sum(1) + (b * b).sum(1))
-        self.tolerances = np.maximum(tol, norms * max(FLOOR * cost.xp.eps, self.eps))
+        self.tolerances = np.maximum(tol, norms * self.least_error)
         self.joint_tolerance = float(np.linalg.norm(self.tolerances)) / count
         scales = (count * self.joint_tolerance / self.tolerances) ** 2
         self.objective = partial(StackDual, cost.xp.asarray(scales))

@@ -3,15 +3,13 @@
 It takes positive weights and finite costs that are not negative. `problems.vertex` takes the rest.
 """
 
-import math
-
 import numpy as np
 
 from ..arrays.blocks import read_only
 from ..arrays.kind import ArrayKind
 from ..compiled import pairs
 from ..engine.settings import Settings
-from ..inputs.weights import mass_slack
+from ..inputs.weights import mass_slack, masses_agree
 from ..linalg import simplex
 from ..problems.vertex import CLOSE, DIRECT_ENTRIES
 from ..result import Result
@@ -28,7 +26,7 @@ def solve(inputs: Inputs, kind: ArrayKind, name: str, settings: Settings) -> Res
     if a is None or b is None:
         return None
     mass, other = float(a.sum()), float(b.sum())
-    equal = abs(mass - other) <= mass_slack(inputs.a, inputs.b) * mass < math.inf
+    equal = masses_agree(mass, other, mass_slack(inputs.a, inputs.b))
     if not (equal and a.min() > 0 and b.min() > 0 and M.min() >= 0 and M.max() < 1e100):
         return None
     a, b, f = a[0] / mass, b[0] / other, np.empty(n)

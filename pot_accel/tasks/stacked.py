@@ -16,7 +16,7 @@ from ..engine.report import report
 from ..engine.settings import Settings
 from ..engine.stages import shortfall
 from ..inputs.costs import device_matrix, is_matrix
-from ..inputs.weights import mass_slack
+from ..inputs.weights import mass_slack, masses_agree
 from ..problems.stack import Stack
 from ..result import Result
 from .batch import summary
@@ -70,8 +70,8 @@ def _stack(
     if a is None or b is None or not (batch or count * n * m <= _MOST_SHARED):
         return None
     a, b = np.broadcast_to(a, (count, n)), np.broadcast_to(b, (count, m))
-    masses, slack = a.sum(1), mass_slack(inputs.a, inputs.b)
-    equal = (abs(masses - b.sum(1)) <= slack * masses) & (masses > 0) & (masses < math.inf)
+    masses = a.sum(1)
+    equal = masses_agree(masses, b.sum(1), mass_slack(inputs.a, inputs.b))
     if not (equal.all() and a.min() >= 0 and b.min() >= 0):
         return None
     M = device_matrix(inputs.M, kind, xp)

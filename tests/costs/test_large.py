@@ -110,6 +110,7 @@ def test_the_order_makes_boxes():
 @pytest.fixture
 def coarse_levels(monkeypatch):
     monkeypatch.setattr(cloud, "_COARSEN_ABOVE", 10**6)
+    monkeypatch.setattr(cloud, "_ORDER_ABOVE", 10**6)
 
 
 def test_wide_clusters_are_split_before_the_fine_level(monkeypatch, coarse_levels):

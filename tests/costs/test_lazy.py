@@ -34,8 +34,9 @@ def with_zeros(weights):
 
 
 @pytest.mark.parametrize("metric", ["sqeuclidean", "euclidean", "cityblock", "cosine", "chebyshev"])
-@pytest.mark.parametrize("dimension", [2, 7, 20])
-def test_metrics(metric, dimension):
+@pytest.mark.parametrize("dimension", [2, 7, 20, 70])
+def test_metrics(monkeypatch, metric, dimension):
+    monkeypatch.setattr(cloud, "_ORDER_ABOVE", 0)
     X, Y, a, b = clouds(150, 130, dimension)
     Y[:5] = X[:5]
     given = (lambda x, y: cdist(x, y, metric)) if metric == "chebyshev" else metric
