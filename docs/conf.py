@@ -7,7 +7,7 @@ author = "The pot_accel developers"
 copyright = f"2026, {author}"
 release = pot_accel.__version__
 
-extensions = ["sphinx.ext.autodoc", "numpydoc", "sphinx_gallery.gen_gallery"]
+extensions = ["sphinx.ext.autodoc", "numpydoc", "sphinx_copybutton", "sphinx_gallery.gen_gallery"]
 exclude_patterns = ["_build"]
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"
@@ -20,8 +20,13 @@ sphinx_gallery_conf = {
     "write_computation_times": False,
 }
 
-html_theme = "alabaster"
-html_theme_options = {"page_width": "1120px", "description": "Fast, verified Sinkhorn for POT"}
+copybutton_exclude = ".linenos, .gp, .go"  # Prompts and output are not copied.
+
+html_title = f"{project} {release}"
+html_theme = "pydata_sphinx_theme"
+html_theme_options = {"secondary_sidebar_items": ["page-toc"], "navbar_align": "left"}
+html_sidebars = {"start": [], "benchmarks": []}  # They have no pages below them.
+html_css_files = ["custom.css"]
 html_static_path = ["_static"]
 html_math_renderer = "mathml"
 
