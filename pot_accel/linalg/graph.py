@@ -21,6 +21,7 @@ _SHARES = (3e-3, 0.1)
 # The share for each entry of a line, so that a factor costs about twenty products.
 _SHARE_PER_DEGREE = 1e-3
 _EDGES_PER_ENTRY = 0.15  # about how many edges the sample has for each entry
+_NARROW_COLUMNS = 50.0  # a column with k partners is sampled 1 + this / k**2 times as finely
 _FILL = 5  # the factor's entries per edge, as a first guess
 
 
@@ -49,8 +50,11 @@ class Graph(NamedTuple):
         # The diagonal of both terms together: near a permutation it is far below the column sums.
         squares = plan.storage.column_squares(hessian.row_weights) * plan.v**2
         diagonal = np.maximum(columns - squares, ROUNDING * columns) + hessian.column_extra
-        draw = Draw(plan.v, 1 / (share * diagonal), share, m, expected / n)
-        return cls(plan.storage.edges(plan.u, draw))
+        scale = 1 / (share * diagonal)
+        if n + m >= CONTRACTED_NODES:
+            # Among so many columns with few partners, some would lose their only links.
+            scale *= 1 + _NARROW_COLUMNS * (squares / columns) ** 2
+        return cls(plan.storage.edges(plan.u, Draw(plan.v, scale, share, m, expected / n)))
 
     def contracted(self, hessian: Hessian) -> "Graph":
         """The graph between groups of strongly joined nodes: the coarse level of a multigrid."""

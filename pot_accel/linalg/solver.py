@@ -36,6 +36,7 @@ _CONTRACTED_EDGE_WORK = 20  # and as contracting one
 # For a kernel on a device: the host factorises the sample of this many rows in the time that it
 # takes to launch a CG iteration, and of one more row for this many entries of the product.
 _ROWS_PER_ITERATION, _ENTRIES_PER_ROW = 100, 3e5
+_STALE = 1.5  # a kept graph is stale if it takes this many times the iterations of a new one
 _PACE = 3.5  # CG iterations for each decade of the residual, with a fresh approximate factor
 
 
@@ -48,7 +49,7 @@ class HessianSolver:
 
     def __init__(self, xp: Ops, preconditioner: str = "auto", rough: bool = False) -> None:
         self._xp, self._choice, self._rough = xp, preconditioner, rough
-        self._paces = {"diagonal": 0.0, "kept": 0.0}
+        self._paces = {"diagonal": 0.0, "kept": 0.0, "new": 0.0}
         """The iterations for each decade of the residual, when each was last used."""
         self._kept: dict[tuple[int, int], Graph] = {}
         """The latest contracted graph, under its plan's shape. It costs little to factorise."""
@@ -68,13 +69,18 @@ class HessianSolver:
 
         kind, price, pace = self._best_factor(hessian.plan)
         cheap = "kept" if hessian.plan.shape in self._kept else "diagonal"
+        if cheap == "kept":  # Sampling again pays only if the graph has got worse than a new one.
+            pace = max(pace, _STALE * self._paces["new"])
         if not price or (self._paces[cheap] - pace) * decades * _STEPS_AHEAD > price:
-            return run(kind, rhs, max_iter)
+            found = run(kind, rhs, max_iter)
+            self._paces["new"] = found.n_iter / decades
+            return found
         first = run(cheap, rhs, min(max(1, int(price + pace * decades)), max_iter))
         self._paces[cheap] = first.n_iter / decades
         if first.converged or first.n_iter == max_iter or heartbeat.beat():
             return first
         second = run(kind, first.residual, max_iter - first.n_iter)
+        self._paces["new"] = second.n_iter / decades
         return second._replace(x=first.x + second.x, n_iter=first.n_iter + second.n_iter)
 
     def _build(self, kind: str, hessian: Hessian) -> Operator:
