@@ -5,13 +5,9 @@ import pytest
 import pot_accel
 
 # These import optional packages, and hold no examples.
-collect_ignore = [
+collect_ignore_glob = [
     "pot_accel/autodiff/jax.py",
-    "pot_accel/autodiff/torch.py",
-    "pot_accel/autodiff/torch_barycenter.py",
-    "pot_accel/autodiff/torch_fused.py",
-    "pot_accel/autodiff/torch_implicit.py",
-    "pot_accel/autodiff/torch_lazy.py",
+    "pot_accel/autodiff/torch*.py",
     "pot_accel/costs/cluster.py",
     "pot_accel/costs/distributed.py",
     "tests/absent",

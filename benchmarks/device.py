@@ -18,7 +18,7 @@ from tests.counting_device import CountingDevice
 from .timing import median_time
 
 LAUNCH, WAIT, BANDWIDTH = 8e-6, 15e-6, 1.5e12  # assumed: seconds, seconds, bytes a second
-_SEEDS, _SIZES = 3, (600, 2000)
+_SIZES = 600, 2000
 
 
 def modelled(device, host=0.0):
@@ -130,7 +130,7 @@ def _sweeps(seeds):
 
 
 def run(report, options):
-    seeds = range(options.seed, options.seed + _SEEDS)
+    seeds = options.seeds
     report.table("device_sweeps", ("n", "on the stand-in", "on the host", "ratio"), _sweeps(seeds))
     header = "problem", "launches", "waits", "auto, modelled ms", "POT, modelled ms"
     report.table("device", (*header, "modelled speed", "peak, in costs"), _speeds(seeds))

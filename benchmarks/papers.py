@@ -181,10 +181,8 @@ def brauer(report, rng):
     methods = {"Sinkhorn": Sinkhorn(), "Newton": newton(cg_tol=1e-13, cg_max_iter=34)}
     runs = {label: _violations(method, problem, 1e-13) for label, method in methods.items()}
     (slow, _), (fast, error) = (run[:, -1] for run in runs.values())
-    claim, ours = (
-        "1e-13 on the 20 x 20 grid in far fewer products",
-        f"{fast:.0f} sweeps against {slow:.0f}",
-    )
+    claim = "1e-13 on the 20 x 20 grid in far fewer products"
+    ours = f"{fast:.0f} sweeps against {slow:.0f}"
     yield _row("Brauer", claim, "algorithm 1", ours, 2 * fast < slow and error <= 1e-13)
     sizes = {
         f"n = {n}": _violations(

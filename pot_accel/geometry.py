@@ -48,8 +48,7 @@ class PointCloud:
     def __post_init__(self) -> None:
         if not callable(self.metric):
             checks.choice("metric", self.metric, CLOUD_METRICS)
-        if self.max_memory != math.inf:
-            checks.number("max_memory", self.max_memory)
+        checks.budget("max_memory", self.max_memory)
 
 
 @dataclass(frozen=True, eq=False)

@@ -172,9 +172,9 @@ def second_eigenvalue(gram: Callable[[np.ndarray], np.ndarray], columns: np.ndar
     else:
         operator = LinearOperator((m, m), shifted, dtype=np.float64)
         start = np.random.default_rng(0).normal(size=m)
-        value = eigsh(operator, 1, which="LA", v0=start, ncv=_LANCZOS_VECTORS, tol=_LANCZOS_TOL)[0][
-            0
-        ]
+        (value,), _ = eigsh(
+            operator, 1, which="LA", v0=start, ncv=_LANCZOS_VECTORS, tol=_LANCZOS_TOL
+        )
     return min(max(float(value) - 1, 0.0), 1.0)
 
 

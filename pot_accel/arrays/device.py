@@ -106,10 +106,8 @@ class DeviceOps(Ops):
         columns = self.maximum(columns, floor * b)
         step, excess, surplus = self.log(b / columns), columns - b, []
         if rows is not a:
-            surplus, excess = (
-                [(row_excess := rows - a).sum()],
-                self.concatenate([row_excess, excess]),
-            )
+            row_excess = rows - a
+            surplus, excess = [row_excess.sum()], self.concatenate([row_excess, excess])
         l1, square, first, second, low, high, *extra = self.floats(
             self._l1(excess), self.dot(excess, excess), self.dot(a, f), self.dot(b, g),
             *self.extremes(step), *surplus,

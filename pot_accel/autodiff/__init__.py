@@ -38,7 +38,7 @@ def require_values(*arrays: Any) -> None:
 
         is_traced = any(isinstance(x, Tracer) for x in arrays)
     elif "torch" in backends:
-        from .torch_fused import is_transformed
+        from .torch_graph import is_transformed
 
         is_traced = is_transformed()
     if is_traced:

@@ -31,7 +31,7 @@ Arrays = dict[str, Array]
 
 def solve_with_derivatives(task: Task) -> Result:
     """See `autodiff.solve`."""
-    inputs, dtype = task.inputs, task.kind.dtype
+    inputs, dtype, settings = task.inputs, task.kind.dtype, task.settings
     if not _any_traced(inputs):
         return task.run(inputs, keep_plan=task.wants_plan)
     if task.geometry or not is_matrix(inputs.M):
@@ -51,9 +51,8 @@ def solve_with_derivatives(task: Task) -> Result:
     def on_host(arrays: Arrays) -> tuple[Outputs, np.ndarray]:
         result = task.run(inputs._replace(**arrays), ArrayKind(np.zeros(0, dtype)))
         results[:] = [result._amended(plan=None)]
-        numbers = [getattr(result, name) for name in _REPORTED] + result.log.get(
-            "each_converged", []
-        )
+        numbers = [getattr(result, name) for name in _REPORTED]
+        numbers += result.log.get("each_converged", [])
         return Outputs.of(result), np.array(numbers, dtype)
 
     @jax.custom_jvp
@@ -69,8 +68,7 @@ def solve_with_derivatives(task: Task) -> Result:
         moving = {k: x for k, x in tangents[0].items() if not isinstance(x, SymbolicZero)}
         at = _variables(inputs._replace(**primals[0]), dtype)
         changes = _variables(Inputs(None, None, None)._replace(**moving), dtype)
-        threads_ = task.settings.n_threads
-        changes = _push_forward(at, outputs, changes, task.settings.compiled, threads_)
+        changes = _push_forward(at, outputs, changes, settings.compiled, settings.n_threads)
         return (outputs, numbers), (changes, jnp.zeros_like(numbers))
 
     solve.defjvp(rule, symbolic_zeros=True)
@@ -90,14 +88,11 @@ def solve_with_derivatives(task: Task) -> Result:
 
 def _variables(inputs: Inputs, dtype: str) -> Variables:
     """The differentiable inputs, or their tangents, in the dtype of the results."""
-    a, b, reg, M, rho_a, rho_b = (
-        None
-        if x is None or not np.size(x)
-        else jnp.asarray(x if isinstance(x, jax.Array) else to_host("input", x), dtype)
-        for x in (inputs.a, inputs.b, inputs.reg, inputs.M, inputs.rho_a, inputs.rho_b)
-    )
-    reg, rho_a, rho_b = (None if x is None else x.reshape(()) for x in (reg, rho_a, rho_b))
-    return Variables(a, b, reg, M, rho_a, rho_b)
+
+    def convert(x: Any) -> Array:
+        return jnp.asarray(x if isinstance(x, jax.Array) else to_host("input", x), dtype)
+
+    return Variables.of(inputs, convert)
 
 
 @partial(jax.jit, static_argnums=(3, 4))

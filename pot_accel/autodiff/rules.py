@@ -12,9 +12,12 @@ from dataclasses import dataclass
 from functools import cache, cached_property
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from ..arrays.blocks import ALL
 from ..arrays.ops import Array
 from ..result import Result
+from ..tasks.inputs import Inputs
 
 
 class Outputs(NamedTuple):
@@ -45,6 +48,14 @@ class Variables(NamedTuple):
     M: Array
     rho_a: Array = None
     rho_b: Array = None
+
+    @classmethod
+    def of(cls, inputs: Inputs, convert: Callable[[Any], Array]) -> "Variables":
+        """Those among a task's inputs. An empty one stands for uniform weights, and is left out."""
+        given = (getattr(inputs, name) for name in cls._fields)
+        a, b, reg, M, *rho = (None if x is None or 0 in np.shape(x) else convert(x) for x in given)
+        reg, *rho = (None if x is None else x.reshape(()) for x in (reg, *rho))
+        return cls(a, b, reg, M, *rho)
 
 
 class Block(NamedTuple):
@@ -94,18 +105,11 @@ class Derivatives(ABC):
         if extras is None:
             return self.solve(P, p, q)
         # That is the system of a plan with one more row and column, which hold the extras.
-        (rows, columns), zero = self.marginals, xp.zeros_like(p[..., :1])
-        P = xp.concatenate([P, (extras[0] * rows)[..., None]], -1)
-        P = xp.concatenate(
-            [
-                P,
-                xp.concatenate([extras[1] * columns, xp.zeros_like(rows[..., :1])], -1)[
-                    ..., None, :
-                ],
-            ],
-            -2,
-        )
-        x, y = self.solve(P, _appended(xp, p, zero), _appended(xp, q, xp.zeros_like(q[..., :1])))
+        rows, columns = self.marginals
+        last_column, last_row = extras[0] * rows, _with_a_zero(xp, extras[1] * columns)
+        P = xp.concatenate([P, last_column[..., None]], -1)
+        P = xp.concatenate([P, last_row[..., None, :]], -2)
+        x, y = self.solve(P, _with_a_zero(xp, p), _with_a_zero(xp, q))
         return x[..., :-1], y[..., :-1]
 
     @cached_property
@@ -236,9 +240,9 @@ class Derivatives(ABC):
         return self.marginals[0].sum(-1)[..., None]
 
 
-def _appended(xp: Any, vector: Array, last: Array) -> Array:
-    """``concatenate``, which torch's vectorised Jacobians know only by its shorter name."""
-    return getattr(xp, "cat", xp.concatenate)([vector, last], -1)
+def _with_a_zero(xp: Any, vector: Array) -> Array:
+    # torch's vectorised Jacobians know ``concatenate`` only by its shorter name.
+    return getattr(xp, "cat", xp.concatenate)([vector, xp.zeros_like(vector[..., :1])], -1)
 
 
 def all_zero(*arrays: Array) -> bool:

@@ -12,13 +12,14 @@ from ..arrays.eager import eager
 from ..arrays.kind import to_host
 from ..guards.errors import Unsupported
 from ..inputs.costs import is_matrix
-from ..inputs.weights import regularisation
+from ..inputs.scalars import regularisation
 from ..result import Result
 from ..tasks.inputs import Inputs
 from ..tasks.task import Task
 from .balanced import BalancedDerivatives
 from .rules import Derivatives, Outputs, Variables
-from .torch_fused import can_fuse, fused_pull_back, is_transformed
+from .torch_fused import can_fuse, fused_pull_back
+from .torch_graph import is_tracked, is_transformed
 from .torch_implicit import differentiable_tangents, solve_system
 from .torch_lazy import lazy_cotangents
 from .unbalanced import UnbalancedDerivatives
@@ -31,8 +32,7 @@ def solve_with_derivatives(task: Task) -> Result:
         x.detach() if torch.is_tensor(x) else x for x in (task.inputs.log_u, task.inputs.log_v)
     )
     inputs = task.inputs._replace(log_u=log_u, log_v=log_v)
-    tracked = torch.is_grad_enabled() and any(getattr(x, "requires_grad", False) for x in inputs)
-    if not (tracked or is_transformed()):
+    if not (is_tracked(*inputs) or is_transformed()):
         return task.run(inputs, keep_plan=task.wants_plan)
     # The rules read these, so they become tensors too.
     read = ["M"] if task.geometry is None and is_matrix(inputs.M) else []
@@ -158,12 +158,7 @@ def _unpacked(saved: Sequence[Any]) -> tuple[Inputs, Outputs]:
 
 def _variables(inputs: Inputs, like: torch.Tensor) -> Variables:
     """The differentiable inputs, or their tangents, in the dtype of the results."""
-    a, b, reg, M, rho_a, rho_b = (
-        None if x is None or not x.numel() else x.to(like.device, like.dtype)
-        for x in (inputs.a, inputs.b, inputs.reg, inputs.M, inputs.rho_a, inputs.rho_b)
-    )
-    reg, rho_a, rho_b = (None if x is None else x.reshape(()) for x in (reg, rho_a, rho_b))
-    return Variables(a, b, reg, M, rho_a, rho_b)
+    return Variables.of(inputs, lambda x: x.to(like.device, like.dtype))
 
 
 def _derivatives(ctx: Any, inputs: Inputs, outputs: Outputs) -> Derivatives:

@@ -1,6 +1,7 @@
 """A barycenter as one node of torch's graph."""
 
 import dataclasses
+from functools import partial
 from typing import Any
 
 import torch
@@ -10,23 +11,20 @@ from ..arrays.kind import to_host
 from ..guards.errors import Unsupported
 from ..result import BarycenterResult
 from ..tasks.barycenter import BarycenterTask
+from .torch_graph import FirstOrder, is_tracked
 
 
 def barycenter_with_derivatives(task: BarycenterTask) -> BarycenterResult:
     """See `autodiff.barycenter`."""
-    if _is_tracked(*task.constants):
+    if is_tracked(*task.constants):
         raise Unsupported(
             "A barycenter has derivatives only in `A` and `weights`. Detach the cost and `reg`."
         )
     result = task.run()
-    if not _is_tracked(task.A, task.weights):
+    if not is_tracked(task.A, task.weights):
         return result
     attached = _Barycenter.apply(task, result, task.A, task.weights)
     return dataclasses.replace(result, barycenter=attached)
-
-
-def _is_tracked(*arrays: Any) -> bool:
-    return torch.is_grad_enabled() and any(getattr(x, "requires_grad", False) for x in arrays)
 
 
 class _Barycenter(torch.autograd.Function):
@@ -41,23 +39,15 @@ class _Barycenter(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, p_bar: torch.Tensor) -> Any:
-        return None, None, *_Gradients.apply(ctx.task, p_bar, *ctx.saved_tensors[:2])
+        refusal = "pot_accel has no second derivatives of a barycenter."
+        gradients = partial(_gradients, ctx.task)
+        return None, None, *FirstOrder.apply(gradients, refusal, p_bar, *ctx.saved_tensors[:2])
 
 
-class _Gradients(torch.autograd.Function):
-    """Computes gradients as a node that depends on the inputs, and has no derivative."""
-
-    @staticmethod
-    @eager
-    def forward(ctx: Any, task: BarycenterTask, p_bar: torch.Tensor, *inputs: Any) -> Any:
-        found = task.pull_back(to_host("the gradient", p_bar))
-        return tuple(
-            torch.from_numpy(x_bar).to(x.dtype).to(x.device)
-            if getattr(x, "requires_grad", 0)
-            else None
-            for x, x_bar in zip(inputs, found, strict=True)
-        )
-
-    @staticmethod
-    def backward(ctx: Any, *cotangents: Any) -> Any:
-        raise RuntimeError("pot_accel has no second derivatives of a barycenter.")
+@eager
+def _gradients(task: BarycenterTask, p_bar: torch.Tensor, *inputs: Any) -> tuple[Any, ...]:
+    found = task.pull_back(to_host("the gradient", p_bar))
+    return tuple(
+        torch.from_numpy(x_bar).to(x.dtype).to(x.device) if getattr(x, "requires_grad", 0) else None
+        for x, x_bar in zip(inputs, found, strict=True)
+    )

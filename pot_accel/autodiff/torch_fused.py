@@ -3,7 +3,6 @@
 import numpy as np
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
 from ..arrays.blocks import read_only
 from ..arrays.kind import to_host
@@ -11,23 +10,18 @@ from ..arrays.ops import HOST
 from ..compiled import adjoint, jit, threads
 from ..linalg import implicit
 from .rules import Outputs, Variables
-
-
-def is_transformed() -> bool:
-    """Whether ``torch.func`` or forward mode is at work."""
-    return forward_ad._current_level >= 0 or bool(torch._C._are_functorch_transforms_active())
+from .torch_graph import is_transformed, is_vectorised
 
 
 def can_fuse(plan: Tensor, bar: Outputs, wanted: Variables) -> bool:
     """Whether `fused_pull_back` is all that is needed, and nothing will differentiate it."""
-    is_batched = torch._C._functorch.is_legacy_batchedtensor
     return (
         jit.ENABLED
         and plan.is_cpu
         and bar.f is bar.g is None
         and not (bar.plan is bar.value_linear is None)
         and not (wanted.a or wanted.b or wanted.reg or torch.is_grad_enabled() or is_transformed())
-        and not any(x is not None and is_batched(x) for x in bar)
+        and not is_vectorised(*bar)
     )
 
 

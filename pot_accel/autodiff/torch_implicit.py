@@ -12,15 +12,15 @@ from ..arrays.eager import eager
 from ..arrays.kind import ArrayKind, to_host
 from ..compiled import threads
 from ..linalg import implicit
+from .torch_graph import is_vectorised
 
 
 def solve_system(
     compiled: bool, n_threads: int, P: Tensor, p: Tensor, q: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The change of the potentials that changes the sums of ``P`` by ``p`` and ``q``."""
-    # Vectorised Jacobians use an older vmap, which loops over operators but not over functions.
-    is_batched = torch._C._functorch.is_legacy_batchedtensor
-    apply = torch.ops.pot_accel.solve_system if is_batched(p) or is_batched(q) else _System.apply
+    # The older vmap loops over operators, but not over functions.
+    apply = torch.ops.pot_accel.solve_system if is_vectorised(p, q) else _System.apply
     x, y = apply(compiled, n_threads, P, p, q)
     return x, y
 

@@ -1,7 +1,7 @@
 """Gradients in torch for a cost that is not a matrix: the same rules, block by block."""
 
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
@@ -21,6 +21,7 @@ from ..tasks.inputs import Inputs
 from ..tasks.task import Task
 from .balanced import BalancedDerivatives
 from .rules import Block, Blocks, Derivatives, Outputs, Variables
+from .torch_graph import FirstOrder
 from .unbalanced import UnbalancedDerivatives
 
 _TEMPORARIES = 12  # arrays of a block's size that the rules hold at a time
@@ -31,7 +32,9 @@ def lazy_cotangents(
 ) -> Inputs:
     """The cotangents of the ``tensors`` among a task's inputs. Differentiating them raises."""
 
-    def pull_back(tensors: Inputs, outputs: Outputs, bar: Outputs) -> tuple[Any, ...]:
+    def pull_back(*flat: Tensor) -> tuple[Any, ...]:
+        n, k = len(Inputs._fields), len(Outputs._fields)
+        tensors, outputs, bar = flat[:n], Outputs(*flat[n:-k]), flat[-k:]
         with task.running():
             inputs = task.inputs.overlaid(tensors)
             lazy = _LazyBalanced if inputs.rho_a is None else _LazyUnbalanced
@@ -44,24 +47,8 @@ def lazy_cotangents(
             None if x is None else x.to(outputs.f.dtype).to(outputs.f.device) for x in found
         )
 
-    return Inputs(*_FirstOrder.apply(pull_back, *tensors, *outputs, *bar))
-
-
-class _FirstOrder(torch.autograd.Function):
-    """Computes gradients as a node that depends on all its tensors, and has no derivative."""
-
-    @staticmethod
-    def forward(pull_back: Callable[..., Any], *tensors: Tensor) -> Any:
-        n, k = len(Inputs._fields), len(Outputs._fields)
-        return pull_back(Inputs(*tensors[:n]), Outputs(*tensors[n:-k]), Outputs(*tensors[-k:]))
-
-    @staticmethod
-    def setup_context(ctx: Any, arguments: Any, output: Any) -> None:
-        """Nothing is kept."""
-
-    @staticmethod
-    def backward(ctx: Any, *cotangents: Any) -> Any:
-        raise RuntimeError("pot_accel has no second derivatives unless the cost is a dense matrix.")
+    refusal = "pot_accel has no second derivatives unless the cost is a dense matrix."
+    return Inputs(*FirstOrder.apply(pull_back, refusal, *tensors, *outputs, *bar))
 
 
 class _LazyDerivatives(Derivatives):

@@ -40,10 +40,8 @@ class UnbalancedDerivatives(Derivatives):
             if tangents.reg is not None:
                 de = de + side.e * tangents.reg / reg
             if d_rho is not None:
-                de, d_value = (
-                    de - side.e * d_rho / side.rho,
-                    d_value + d_rho * self._rho_slope(side),
-                )
+                de = de - side.e * d_rho / side.rho
+                d_value = d_value + d_rho * self._rho_slope(side)
             pull = side.sums * side.phi * de
             rhs[k], imbalance = rhs[k] - pull, imbalance - sign * pull.sum(-1)
             if d_weights is not None:
@@ -60,10 +58,8 @@ class UnbalancedDerivatives(Derivatives):
                 d_logs[k] = d_weights / self._nonzero(side.weights)
         d_phi, d_psi = self._solve(rhs[0], rhs[1], imbalance)
         dP, d_linear = self._plan_tangent(dP, d_phi, d_psi)
-        df, dg = (
-            self._known(self.outputs.f, d_phi + d_logs[0]),
-            self._known(self.outputs.g, d_psi + d_logs[1]),
-        )
+        df = self._known(self.outputs.f, d_phi + d_logs[0])
+        dg = self._known(self.outputs.g, d_psi + d_logs[1])
         return Outputs(dP, df, dg, d_value, direct + d_linear)
 
     def pull_back(self, bar: Outputs, wanted: Variables) -> Variables:

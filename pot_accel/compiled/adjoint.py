@@ -5,7 +5,8 @@ import numpy as np
 from .intrinsics import borrow
 from .jit import inner, jit
 from .products import dense
-from .stage import DIRECT_COLUMNS, solve_hessian
+from .stage import solve_hessian
+from .tuning import DIRECT_COLUMNS
 
 _EMPTY = 1e-290  # a line of a plan with a smaller sum counts as empty
 _CG_ITERATIONS = 40  # on the diagonal, after which a factorisation is quicker
@@ -48,11 +49,9 @@ def _solve(P: np.ndarray, p: np.ndarray, q: np.ndarray, rtol: float) -> bool:
             # One exact step, from which CG goes on if rounding has left it short.
             ones, root = np.empty(m), np.empty(n)
             for j in range(m):
-                ones[j], direction[j], image[j] = (
-                    1.0,
-                    residual[j],
-                    columns[j] if weights[j] else 1.0,
-                )
+                ones[j] = 1.0
+                direction[j] = residual[j]
+                image[j] = columns[j] if weights[j] else 1.0
             for i in range(n):
                 root[i] = np.sqrt(inverse[i])
             if not solve_hessian(P, root, ones, image, direction):
@@ -64,10 +63,8 @@ def _solve(P: np.ndarray, p: np.ndarray, q: np.ndarray, rtol: float) -> bool:
         curvature = slope = 0.0
         for j in range(m):
             image[j] = columns[j] * direction[j] - image[j]
-            curvature, slope = (
-                curvature + direction[j] * image[j],
-                slope + direction[j] * residual[j],
-            )
+            curvature += direction[j] * image[j]
+            slope += direction[j] * residual[j]
         if not curvature > 0:
             return False
         previous, energy, square = energy, 0.0, 0.0

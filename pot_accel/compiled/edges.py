@@ -44,11 +44,9 @@ def _draw_row(
             chance += odds
             if chance >= 1:
                 if size < len(weights):
-                    ends[2 * size], ends[2 * size + 1], weights[size] = (
-                        columns[k],
-                        node,
-                        entries[k] / odds,
-                    )
+                    ends[2 * size] = columns[k]
+                    ends[2 * size + 1] = node
+                    weights[size] = entries[k] / odds
                 chance, size = chance - 1, size + 1
     return size
 

@@ -115,18 +115,14 @@ def solve(
 ) -> None:
     """Overwrite the right-hand side ``x`` with the solution that the factors give."""
     for step in range(len(order)):
-        nodes, row = (
-            indices[indptr[step] : indptr[step + 1]],
-            values[indptr[step] : indptr[step + 1]],
-        )
+        nodes = indices[indptr[step] : indptr[step + 1]]
+        row = values[indptr[step] : indptr[step + 1]]
         source = x[order[step]]
         for k in range(len(row)):
             x[nodes[k]] += row[k] * source
     for step in range(len(order) - 1, -1, -1):
-        nodes, row = (
-            indices[indptr[step] : indptr[step + 1]],
-            values[indptr[step] : indptr[step + 1]],
-        )
+        nodes = indices[indptr[step] : indptr[step + 1]]
+        row = values[indptr[step] : indptr[step + 1]]
         total = x[order[step]] / pivots[step]
         for k in range(len(row)):
             total += row[k] * x[nodes[k]]

@@ -40,12 +40,10 @@ def dense(
     n, real = len(K), x.dtype.type
     y0 = y1 = y2 = y3 = real(0)
     for i in range(0, n + 4, 4):
-        a0, a1, a2, a3 = (
-            K[min(i, n - 1)],
-            K[min(i + 1, n - 1)],
-            K[min(i + 2, n - 1)],
-            K[min(i + 3, n - 1)],
-        )
+        a0 = K[min(i, n - 1)]
+        a1 = K[min(i + 1, n - 1)]
+        a2 = K[min(i + 2, n - 1)]
+        a3 = K[min(i + 3, n - 1)]
         h = max(i - 4, 0)
         b0, b1, b2, b3 = K[h], K[min(h + 1, n - 1)], K[min(h + 2, n - 1)], K[min(h + 3, n - 1)]
         s0 = s1 = s2 = s3 = real(0)

@@ -9,14 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from . import scans
+from . import scans, tuning
 from .intrinsics import borrow, carve
 from .jit import inner, jit
 from .products import dense
 from .spread import SAMPLE_SIDE, spread
 from .stage import (
     CONVERGED,
-    DIRECT_COLUMNS,
     EPS,
     MOST_ITERATIONS,
     N_SWEEPS,
@@ -30,11 +29,8 @@ from .stage import (
     sweep,
 )
 
-RATIO, _TAU = 4.0, 0.15  # the defaults of annealing
-_FIRST_SHARPNESS = 64.0  # spread / reg at which a cold start still takes only a few sweeps
 _SHARPEST = 2e4  # spread / reg beyond which truncated kernels and restarts are needed
 _LIGHTEST = 1e-60  # of the mass: lighter weights need the general engine's floor
-_AIM, _TRIAL_SWEEPS, _TRIAL_ERROR = 0.7, 3, 0.25  # as in `engine.loop`
 
 
 class Figures(NamedTuple):
@@ -61,7 +57,7 @@ _END, _N_STAGES, _PLAIN_SINKHORN, _ERROR, _TOL, _MASS, _VALUE, _LINEAR = range(6
 
 def room_needed(n: int, m: int) -> int:
     """The numbers that one solve may carve from its memory: those of every stage, and its own."""
-    stages = 2 + round(math.log(_SHARPEST / _FIRST_SHARPNESS, RATIO))
+    stages = 2 + round(math.log(_SHARPEST / tuning.FIRST_SHARPNESS, tuning.RATIO))
     return (stages + 1) * (24 * m + 2 * n + 2 * MOST_ITERATIONS) + 16 * n
 
 
@@ -169,7 +165,9 @@ def _solve(
     scale, tol = _scale(M), figures[_TOL]
     if invalid or not scale <= _SHARPEST * reg:
         return UNFINISHED
-    stages = int(np.log(max(scale / _FIRST_SHARPNESS / reg, 1.0)) / np.log(RATIO) + 0.5)
+    stages = int(
+        np.log(max(scale / tuning.FIRST_SHARPNESS / reg, 1.0)) / np.log(tuning.RATIO) + 0.5
+    )
     own = plan if len(plan) == n else np.empty((n, m))
     K, top, anchor, point = own, carve(room, (n,)), carve(room, (m,)), new_point(room, n, m)
     earlier, latest = carve(room, (m,)), carve(room, (m,))  # The potentials of the last two stages.
@@ -179,9 +177,9 @@ def _solve(
 
     end, stage, on_trial = CONVERGED, 0 if warm else stages, warm
     while stage >= 0:
-        if stages and m > DIRECT_COLUMNS and not on_trial:
+        if stages and m > tuning.DIRECT_COLUMNS and not on_trial:
             return UNFINISHED
-        gamma = 1 / (reg * RATIO**stage)
+        gamma = 1 / (reg * tuning.RATIO**stage)
         reach = (gamma - latest_gamma) / (latest_gamma - earlier_gamma) if latest_gamma else 0.0
         for j in range(m):
             anchor[j] = g[j] if on_trial else latest[j] + reach * (latest[j] - earlier[j])
@@ -195,18 +193,18 @@ def _solve(
         else:
             scans.fill(M, gamma, anchor, top, K)
         figures[_N_STAGES] += 1
-        for trial in range(1 + _TRIAL_SWEEPS * on_trial):
+        for trial in range(1 + tuning.TRIAL_SWEEPS * on_trial):
             for j in range(m if trial else 0):
                 point[0][G, j] += point[0][STEP, j]
             found, figures[N_SWEEPS] = sweep(K, a, b, point), figures[N_SWEEPS] + 1
-            if found[0] <= _TRIAL_ERROR:
+            if found[0] <= tuning.TRIAL_ERROR:
                 break
-        if on_trial and stages and not found[0] <= _TRIAL_ERROR:
+        if on_trial and stages and not found[0] <= tuning.TRIAL_ERROR:
             stage, on_trial, figures[_N_STAGES] = stages, False, 0
             continue
-        target = tol if found[1] <= tol else _AIM * tol
+        target = tol if found[1] <= tol else tuning.AIM * tol
         if stage:
-            target = _TAU * min(_entropy(a), _entropy(b)) / (gamma * scale) + EPS * 1e3
+            target = tuning.TAU * min(_entropy(a), _entropy(b)) / (gamma * scale) + EPS * 1e3
         end, point = converge(
             K, a, b, point, found, target, stage > 0, budget, figures, history, room
         )
@@ -316,7 +314,7 @@ def solve_each(
             usable = usable and abs(g[j]) <= _SHARPEST
         if not (usable and abs(mass - other_mass) <= mass_slack * mass):
             continue
-        floor = np.sqrt(norm) * (2.0**-23 if single else 16 * EPS)
+        floor = np.sqrt(norm) * (2.0**-23 if single else tuning.FLOOR * EPS)
         figures[_TOL], figures[_MASS] = max(tol / max(mass if absolute_tol else 1, 1), floor), mass
 
         whole = len(a) == n and len(b) == m

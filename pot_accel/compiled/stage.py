@@ -7,7 +7,7 @@ those at which the kernel was built.
 
 import numpy as np
 
-from . import cholesky
+from . import cholesky, tuning
 from .exponential import log
 from .intrinsics import carve
 from .jit import inner
@@ -20,16 +20,13 @@ N_ITER, N_SWEEPS, N_RNA, N_REJECTED, N_NEWTON, IN_NEWTON = range(6)  # The count
 CONVERGED, OUT_OF_ITERATIONS, UNFINISHED = range(3)
 
 MOST_ITERATIONS = 400  # a solve that needs more is left to the general engine
-DIRECT_COLUMNS = 200  # beyond this a dense factor takes longer than an approximate one
 MAX_DRIFT = 200.0  # nats over which a float64 kernel stays valid
-_FLOOR = np.exp(-MAX_DRIFT)  # the share of a column that the kernel may have lost
+_LOST = np.exp(-MAX_DRIFT)  # the share of a column that the kernel may have lost
 EPS = 2.0**-52
-_ORDER, _RIDGE = 8, 1e-10  # RNA's defaults
 _WATCH = 5  # the fewest sweeps by which to judge RNA
 _SWEEPS_PER_COLUMN = 0.7  # a few Newton steps take as long as this many sweeps for each column
 _SPARSE_NEWTON = 100.0  # sweeps that take as long as leaving a wide problem to the general engine
 _PATIENCE = 30  # iterations without a lower error, after which the general engine takes over
-_FAR, _PLAIN_SWEEPS, _FIRST_RADIUS, _BACKTRACKS = 1.5, 2, 10.0, 8  # as in `solvers.newton`
 
 
 @inner
@@ -60,7 +57,7 @@ def sweep(
         sums[j] *= v[j]
     for i in range(len(a)):
         f[i] = log(a[i] / s[i])
-    l1, l2, dual, size, low, high = summarise(a, b, f, columns[G], a, sums, _FLOOR, columns[STEP])
+    l1, l2, dual, size, low, high = summarise(a, b, f, columns[G], a, sums, _LOST, columns[STEP])
     return l1, l2, dual, 4 * EPS * (1 + size), max(high, -low)
 
 
@@ -74,17 +71,17 @@ def _extrapolate(
     out: np.ndarray,
 ) -> None:
     """RNA's move, after ``count`` remembered steps. The rows of ``memory`` are two rings."""
-    slot, used, m = count % _ORDER, min(count + 1, _ORDER), len(b)
-    step, image, weights = columns[STEP], memory[2 * _ORDER], gram[_ORDER]
+    slot, used, m = count % tuning.ORDER, min(count + 1, tuning.ORDER), len(b)
+    step, image, weights = columns[STEP], memory[2 * tuning.ORDER], gram[tuning.ORDER]
     for j in range(m):
         memory[slot, j] = columns[G, j] + step[j] - image[j] if count else 0.0
-        image[j], memory[_ORDER + slot, j], out[j] = columns[G, j] + step[j], step[j], step[j]
+        image[j], memory[tuning.ORDER + slot, j], out[j] = columns[G, j] + step[j], step[j], step[j]
     for k in range(used):
-        other, total = memory[_ORDER + k], 0.0
+        other, total = memory[tuning.ORDER + k], 0.0
         for j in range(m):
             total += b[j] * step[j] * other[j]
         gram[slot, k] = gram[k, slot] = total
-    mixing_weights(gram, slot, used, _RIDGE, gram[_ORDER + 1 :], weights)
+    mixing_weights(gram, slot, used, tuning.RIDGE, gram[tuning.ORDER + 1 :], weights)
     for k in range(used):
         change, weight = memory[k], weights[k]
         for j in range(m):
@@ -128,7 +125,7 @@ def _newton(
         u[i] = np.sqrt(a[i]) / rows[KV, i]
     for j in range(len(b)):
         out[j] = b[j] - columns[COLUMNS, j]
-        diagonal[j] = columns[COLUMNS, j] + (abs(out[j]) + (0.1 * l1 + EPS) * b[j]) / radius
+        diagonal[j] = columns[COLUMNS, j] + (abs(out[j]) + (tuning.EVEN * l1 + EPS) * b[j]) / radius
     if solve_hessian(K, u, columns[V], diagonal, out):
         for j in range(len(b)):
             out[j] = min(max(out[j], -radius), radius)
@@ -156,11 +153,12 @@ def converge(
     """
     n, m = K.shape
     trial, move, best = new_point(room, n, m), carve(room, (m,)), carve(room, (m,))
-    memory, gram = carve(room, (2 * _ORDER + 1, m)), carve(room, (2 * _ORDER + 2, _ORDER))
+    memory = carve(room, (2 * tuning.ORDER + 1, m))
+    gram = carve(room, (2 * tuning.ORDER + 2, tuning.ORDER))
     least = carve(room, (MOST_ITERATIONS + 1,))  # The lowest error up to each iteration.
     least[0] = error = found[0] if in_l1 else found[1]
     age = best_age = plain = remembered = int(0.0)  # A literal would compile its callee twice.
-    radius, length, longest = _FIRST_RADIUS, 1.0, 0.0
+    radius, length, longest = tuning.FIRST_RADIUS, 1.0, 0.0
     while not error <= target:
         g = point[0][G]
         if age == best_age:
@@ -177,7 +175,7 @@ def converge(
         if not counts[IN_NEWTON] and age >= _WATCH:
             span = max(_WATCH, age // 2)
             left = span * np.log(least[age] / target) / np.log(least[age - span] / least[age])
-            if m <= DIRECT_COLUMNS:
+            if m <= tuning.DIRECT_COLUMNS:
                 counts[IN_NEWTON] = left > _WATCH + _SWEEPS_PER_COLUMN * m
             elif left > _SPARSE_NEWTON and age >= 2 * _WATCH:
                 return UNFINISHED, point
@@ -186,11 +184,13 @@ def converge(
         if not counts[IN_NEWTON]:
             _extrapolate(b, point[0], memory, gram, remembered, move)
             tries, remembered, counts[N_RNA] = 1, remembered + 1, counts[N_RNA] + 1
-        elif found[4] > _FAR and plain < _PLAIN_SWEEPS:
+        elif found[4] > tuning.FAR and plain < tuning.PLAIN_SWEEPS:
             plain += 1
         else:
             longest = _newton(K, a, b, point, found[0], radius, move)
-            tries, plain, counts[N_NEWTON] = _BACKTRACKS * (longest > 0), 0, counts[N_NEWTON] + 1
+            tries = tuning.BACKTRACKS * (longest > 0)
+            plain = 0
+            counts[N_NEWTON] += 1
         # Backtrack along the move while the dual falls. The last resort is Sinkhorn's step.
         dual, length = found[2], 1.0
         for attempt in range(tries + 1):
@@ -204,7 +204,10 @@ def converge(
             length /= 3
         if tries and counts[IN_NEWTON]:
             moved = length * longest if attempt < tries else 0.0
-            radius = max(radius, 3 * moved) if attempt == 0 else max(moved, 1.0)
+            if attempt == 0:
+                radius = max(radius, tuning.GROWTH * moved)
+            else:
+                radius = max(moved, tuning.LEAST_RADIUS)
         elif tries and attempt:
             remembered, counts[N_REJECTED] = 0, counts[N_REJECTED] + 1
 

@@ -40,6 +40,7 @@ class CloudCost(TiledCost, LazyCost):
     def __init__(self, X: np.ndarray, Y: np.ndarray, metric: Metric, max_memory: float) -> None:
         self.X, self.Y, self.metric, self.max_memory = X, Y, metric, max_memory
         self.shape = (len(X), len(Y))
+        self._tile_entries = int(min(_TILE_ENTRIES, TILE_SHARE * max_memory / TILE_ENTRY_BYTES))
         dimension = X.shape[1]
         self._direct = not callable(metric) and (
             dimension <= _DIRECT_DIMENSION or metric == "cityblock"
@@ -121,11 +122,10 @@ class CloudCost(TiledCost, LazyCost):
         return list(runs(whole, LEAF << (leaves - 1).bit_length()))  # Each is a box of the order.
 
     def tiles(self, rows: slice, anchor: Anchor | None = None) -> Iterator[Tile]:
-        entries = int(min(_TILE_ENTRIES, TILE_SHARE * self.max_memory / TILE_ENTRY_BYTES))
         if self._is_compiled:
-            tiles = self._tiler.tiles(rows, anchor if self._is_screened else None, entries)
+            tiles = self._tiler.tiles(rows, anchor if self._is_screened else None)
         else:
-            parts = runs(rows, max(1, entries // self.shape[1]))
+            parts = runs(rows, max(1, self._tile_entries // self.shape[1]))
             tiles = (Tile(i, ALL, read_only(self.block(i, ALL))) for i in parts)
         for tile in tiles:
             heartbeat.beat()
@@ -168,8 +168,9 @@ class CloudCost(TiledCost, LazyCost):
 
     @cached_property
     def _tiler(self) -> Boxes | Panels:
-        kind = Boxes if self.in_boxes or self.metric == "cityblock" else Panels
-        return kind(self.X, self.Y, str(self.metric))
+        if self.in_boxes or self.metric == "cityblock":
+            return Boxes(self.X, self.Y, str(self.metric))
+        return Panels(self.X, self.Y, str(self.metric), self._tile_entries)
 
     @cached_property
     def _column_norms(self) -> np.ndarray:

@@ -28,12 +28,11 @@ class Clusters(NamedTuple):
     @classmethod
     def of(cls, points: np.ndarray, weights: np.ndarray, metric: str) -> "Clusters":
         """The runs of `CLUSTER` points that are in spatial order."""
-        starts = np.arange(0, len(points), CLUSTER)
-        masses = np.add.reduceat(weights, starts)
-        centres = np.add.reduceat(weights[:, None] * points, starts) / masses[:, None]
+        masses = _run_sums(weights)
+        centres = _run_sums(weights[:, None] * points) / masses[:, None]
         offsets = points - centres[np.arange(len(points)) // CLUSTER]
         costs = cdist(offsets, 0 * offsets[:1], metric)[:, 0]
-        return cls(centres, masses, np.add.reduceat(weights * costs, starts) / masses)
+        return cls(centres, masses, _run_sums(weights * costs) / masses)
 
     @classmethod
     def sampled(cls, points: np.ndarray, weights: np.ndarray, metric: str) -> "Clusters":
@@ -44,8 +43,8 @@ class Clusters(NamedTuple):
         kept = points[::CLUSTER]
         costs = cdist(kept[spread_out(len(kept), _PROBED)], kept, metric)
         gaps = np.diff(np.sort(costs, axis=1)[:, 1:3], axis=1)
-        masses = np.add.reduceat(weights, np.arange(0, len(points), CLUSTER))
-        return cls(kept, masses, np.full(len(kept), gaps.mean() / 2 if gaps.size else np.inf))
+        blur = gaps.mean() / 2 if gaps.size else np.inf
+        return cls(kept, _run_sums(weights), np.full(len(kept), blur))
 
     def split(self, errors: np.ndarray, points: np.ndarray, weights: np.ndarray) -> "Clusters":
         """With the clusters of the largest errors replaced by their points."""
@@ -55,6 +54,11 @@ class Clusters(NamedTuple):
         mixed = [np.concatenate([x[~wide], y]) for x, y in zip(self, single, strict=True)]
         order = spatial_order(mixed[0])
         return Clusters(*(x[order] for x in mixed))
+
+
+def _run_sums(values: np.ndarray) -> np.ndarray:
+    """The sum over each run of `CLUSTER` points."""
+    return np.add.reduceat(values, np.arange(0, len(values), CLUSTER))
 
 
 class Coarse(NamedTuple):

@@ -1,6 +1,6 @@
 """The ways to compute a cloud's tiles, and to skip the columns that their rows cannot reach."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -48,8 +48,8 @@ class Boxes:
         self._X, self._Yt = np.pad(X, padding), np.pad(Y, padding).T.copy()
         self._code = _CODES[metric]
 
-    def tiles(self, rows: slice, anchor: Anchor | None, entries: int) -> Iterator[Tile]:
-        """Tiles that cover ``rows``. They take no memory, whatever ``entries`` allows."""
+    def tiles(self, rows: slice, anchor: Anchor | None) -> Iterator[Tile]:
+        """Tiles that cover ``rows``."""
         if anchor is None:
             return (Tile(i, ALL, (self._X[i], self._Yt, self._code)) for i in runs(rows, LEAF))
         size = LEAF
@@ -74,9 +74,11 @@ class Panels:
     """For Euclidean distances in tens of dimensions, where a box is too loose to skip anything.
 
     Squared distances are screened pair by pair in float32, and those kept are computed in float64.
+    Each tile is a matrix of about ``entries`` at most.
     """
 
-    def __init__(self, X: np.ndarray, Y: np.ndarray, metric: str) -> None:
+    def __init__(self, X: np.ndarray, Y: np.ndarray, metric: str, entries: int) -> None:
+        self._entries = entries
         self._X, self._Y = np.ascontiguousarray(X), np.ascontiguousarray(Y)
         self._squared, centre = metric == "sqeuclidean", Y.mean(0)
         norms = [np.linalg.norm(points - centre, axis=1) for points in (X, Y)]
@@ -86,16 +88,13 @@ class Panels:
             ((points - centre) / self._radius).astype(np.float32, order="C") for points in (X, Y)
         )
 
-    def tiles(self, rows: slice, anchor: Anchor | None, entries: int) -> Iterator[Tile]:
-        """Tiles that cover ``rows``, each a matrix of about ``entries`` at most."""
+    def tiles(self, rows: slice, anchor: Anchor | None) -> Iterator[Tile]:
+        """Tiles that cover ``rows``."""
         every = np.arange(len(self._Y))
+        screen = self._screen(anchor) if anchor and self._squared and anchor.gamma > 0 else None
         for leaf in runs(rows, LEAF):
-            near = every
-            if anchor and self._squared and anchor.gamma > 0:
-                tried = self._screen(leaf, _TRIED_ONE_IN, anchor)
-                if _TRIED_ONE_IN * len(tried) < _WORTH_SCREENING * len(every):
-                    near = self._screen(leaf, 1, anchor)
-            for k in row_blocks((leaf.stop - leaf.start, len(near)), entries):
+            near = screen(leaf) if screen else every
+            for k in row_blocks((leaf.stop - leaf.start, len(near)), self._entries):
                 part = slice(leaf.start + k.start, leaf.start + k.stop)
                 costs = np.empty((k.stop - k.start, len(near)))
                 panels.squared_distances(self._X[part], self._Y, near, costs)
@@ -103,9 +102,21 @@ class Panels:
                     np.sqrt(costs, out=costs)
                 yield Tile(part, ALL if len(near) == len(every) else near, read_only(costs))
 
-    def _screen(self, leaf: slice, stride: int, anchor: Anchor) -> np.ndarray:
+    def _screen(self, anchor: Anchor) -> Callable[[slice], np.ndarray]:
+        """The columns to keep for a leaf: all, if a sample shows that few could be skipped."""
+        gamma, m = anchor.gamma * self._radius**2, len(self._Y)
         columns = self._rough_Y, self._norms, anchor.g, anchor.log_b
-        Y, norms, g, log_b = (np.ascontiguousarray(x[::stride]) for x in columns)
-        gamma, log_a = anchor.gamma * self._radius**2, anchor.log_a[leaf].max()
-        X = self._rough_X[leaf]
-        return np.asarray(screens.by_float32(X, Y, norms, gamma, g, log_a, log_b, anchor.depth))
+        whole, sample = (
+            [np.ascontiguousarray(x[::stride]) for x in columns] for stride in (1, _TRIED_ONE_IN)
+        )
+
+        def kept(leaf: slice, among: list[np.ndarray]) -> np.ndarray:
+            Y, norms, g, log_b = among
+            X, log_a = self._rough_X[leaf], anchor.log_a[leaf].max()
+            return np.asarray(screens.by_float32(X, Y, norms, gamma, g, log_a, log_b, anchor.depth))
+
+        def screen(leaf: slice) -> np.ndarray:
+            pays = _TRIED_ONE_IN * len(kept(leaf, sample)) < _WORTH_SCREENING * m
+            return kept(leaf, whole) if pays else np.arange(m)
+
+        return screen

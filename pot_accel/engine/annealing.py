@@ -7,10 +7,10 @@ import numpy as np
 
 from ..arrays.ops import Array
 from ..compiled import spread as compiled
+from ..compiled import tuning
 from ..costs.cost import Cost
 from .method import Method
 
-_FIRST_SHARPNESS = 64.0  # spread / reg at which a cold start still takes only a few sweeps
 _CLUSTERED = 600.0  # spread / reg from which a plan splits into nearly disconnected clusters
 _LONG_WAY = 8.0  # a fall in reg by this factor turns an error of a few nats into too many
 
@@ -22,7 +22,7 @@ def spread(cost: Cost) -> float:
 
 def first_reg(method: Method, scale: float, stride: int) -> float:
     """The ``reg`` at which to start from cold. Where sweeps come in strides, they are cheaper."""
-    return method.first_reg or scale / (_FIRST_SHARPNESS * math.sqrt(stride))
+    return method.first_reg or scale / (tuning.FIRST_SHARPNESS * math.sqrt(stride))
 
 
 def early_regs(method: Method, first: float, last: float) -> list[float]:

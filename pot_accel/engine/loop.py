@@ -6,16 +6,16 @@ from collections import Counter
 from enum import Enum
 
 from ..arrays.ops import Array
+from ..compiled import tuning
 from ..costs.cost import Cost
 from ..kernels.storage import Potentials
 from ..plans.solution import Solution
 from .method import Context, Method
 from .monitor import Monitor
 from .objective import Objective, Point
-from .problem import FLOOR, Problem
+from .problem import Problem
 from .settings import Progress, Settings
 
-_AIM = 0.7  # the share of the tolerance to aim for, leaving the rest for truncation and rounding
 _PROGRESS = 0.98  # the error has made progress once it is below this share of its last such value
 _NEAR_FLOOR = 30  # within this factor of the floor, a lack of progress is put down to rounding
 _PATIENCE_AT_FLOOR = 50  # iterations without progress that are then allowed
@@ -23,8 +23,6 @@ _PATIENCE_AT_FLOOR = 50  # iterations without progress that are then allowed
 _STILL_MOVING = 100.0
 _CHECKS = 4  # the most checks against the full cost; after a failed one the kernel is built again
 _REFINEMENT = 1e-2  # and is then more accurate by this factor
-_TRIAL_SWEEPS = 3  # plain sweeps that a warm start gets before it is judged
-_TRIAL_ERROR = 0.25  # the l1 error above which a warm start is then slower than annealing
 
 
 class Stop(Enum):
@@ -71,7 +69,7 @@ class Run:
     @property
     def noise(self) -> float:
         """The l2 error below which a lack of progress is put down to rounding."""
-        return self._norm * _NEAR_FLOOR * FLOOR * self.xp.eps
+        return self._norm * _NEAR_FLOOR * tuning.FLOOR * self.xp.eps
 
     @property
     def tol(self) -> float:
@@ -94,7 +92,7 @@ class Run:
     ) -> Potentials:
         """An early stage: from ``g`` to an error in the given norm, unchecked."""
         size = 1.0 if norm == "l1" else self._norm
-        accuracy = max(min(error / size, 1.0), _NEAR_FLOOR * FLOOR * self.xp.eps)
+        accuracy = max(min(error / size, 1.0), _NEAR_FLOOR * tuning.FLOOR * self.xp.eps)
         objective = self._objective(cost, a, b, reg, g, accuracy)
         self.regs.append(reg)
         self.context.warm = False
@@ -118,7 +116,7 @@ class Run:
             if start is None:
                 break
             # A warm start that already meets the tolerance needs no iteration.
-            target = tol if check == 1 and start.l2 <= tol else _AIM * tol
+            target = tol if check == 1 and start.l2 <= tol else tuning.AIM * tol
             potentials = objective.potentials(self._converge(objective, start, target, "l2"))
             del objective  # Its memory is about to hold the plan.
             solution = self.measure(reg, potentials)
@@ -164,11 +162,11 @@ class Run:
 
     def _judge_start(self, objective: Objective) -> Point | None:
         point = objective.start
-        for _ in range(_TRIAL_SWEEPS):
-            if point.l1 <= _TRIAL_ERROR:
+        for _ in range(tuning.TRIAL_SWEEPS):
+            if point.l1 <= tuning.TRIAL_ERROR:
                 break
             point = objective.sweep(point.g + point.step)
-        return point if point.l1 <= _TRIAL_ERROR else None
+        return point if point.l1 <= tuning.TRIAL_ERROR else None
 
     def _converge(self, objective: Objective, point: Point, target: float, norm: str) -> Point:
         """Iterate until the error in the given norm meets the target. Returns the best point."""

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any, ClassVar
 
+from ..compiled import tuning
 from ..guards import checks
 from ..guards.errors import InputError
 from .objective import Objective, Point
@@ -61,10 +62,10 @@ class Method(ABC):
 
     anneal: bool = True
     first_reg: float | None = None
-    ratio: float = 4.0
+    ratio: float = tuning.RATIO
     schedule: Sequence[float] | None = None
     extrapolation: str = "linear"
-    tau: float = 0.15
+    tau: float = tuning.TAU
     start: str = "weights"
 
     budget: ClassVar[int] = 200_000

@@ -1,6 +1,5 @@
 """What the engine needs of a problem."""
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
@@ -9,18 +8,17 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..arrays.blocks import ALL
-from ..arrays.ops import HOST, Array
+from ..arrays.ops import Array
+from ..compiled import tuning
 from ..costs.cost import Cost, LazyCost, Measurement
 from ..inputs.weights import Marginal
 from ..kernels.storage import Potentials
 from ..plans.lazy import LazyPlan
-from ..plans.solution import Patch, Solution
+from ..plans.solution import Patch, Solution, joint_norm
 from .objective import Objective
 
 if TYPE_CHECKING:
     from .loop import Run
-
-FLOOR = 16  # the smallest error that can be reached, in rounding errors of the marginals
 
 
 class Problem(ABC):
@@ -64,7 +62,7 @@ class Problem(ABC):
 
     def norm(self, rows: np.ndarray, columns: np.ndarray) -> float:
         """The norm of a pair of marginals, or of their errors, in which ``tol`` is meant."""
-        return math.sqrt(HOST.dot(rows, rows) + HOST.dot(columns, columns))
+        return joint_norm(rows, columns)
 
     def sinkhorn_start(self, run: "Run") -> Array:
         """The column potential from which POT's iteration for this problem sets out."""
@@ -73,7 +71,7 @@ class Problem(ABC):
     @property
     def least_error(self) -> float:
         """The error, over the weights' norm, that rounding alone may leave in the caller's plan."""
-        return max(FLOOR * self.cost.xp.eps, self.eps)
+        return max(tuning.FLOOR * self.cost.xp.eps, self.eps)
 
     @cached_property
     def entropy(self) -> float:

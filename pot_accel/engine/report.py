@@ -49,10 +49,8 @@ def fail(
     forbids: bool = False,
 ) -> str:
     """Warn that a solve did not converge, and return its status, which has the figures too."""
-    start, advice = (
-        f"Sinkhorn did not converge: method {name!r}",
-        _advice(stop, regularised, forbids),
-    )
+    start = f"Sinkhorn did not converge: method {name!r}"
+    advice = _advice(stop, regularised, forbids)
     missed = "marginal error" if regularised else "relative gap"
     warn_unless_silenced(f"{start} reached a {missed} above its tolerance. {advice}", settings)
     return f"{start} {shortfall}. {advice}"

@@ -70,8 +70,8 @@ class Settings:
             checks.count("max_iter", self.max_iter, 0)
         if self.n_threads is not None:
             checks.count("n_threads", self.n_threads)
-        if self.max_memory is not None and self.max_memory != math.inf:
-            checks.number("max_memory", self.max_memory)
+        if self.max_memory is not None:
+            checks.budget("max_memory", self.max_memory)
         if self.callback is not None and not callable(self.callback):
             raise InputTypeError(f"`callback` must be callable, got {self.callback!r}.")
 
@@ -120,15 +120,6 @@ def _configure(
             raise InputTypeError(
                 f"Method {method!r} has no option `{name}`.{checks.suggestion(name, known)}"
             )
-    return (
-        lookup(method)(
-            **{
-                name: value
-                for name, value in options.items()
-                if name not in general and name != "init"
-            }
-        ),
-        Settings(
-            **{name: value for name, value in options.items() if name in general}, **conventions
-        ),
-    )
+    shared = {name: value for name, value in options.items() if name in general}
+    own = {name: value for name, value in options.items() if name not in shared and name != "init"}
+    return lookup(method)(**own), Settings(**shared, **conventions)

@@ -29,6 +29,12 @@ def count(name: str, value: Any, least: int = 1) -> None:
         raise InputError(f"`{name}` must be a whole number, got {value!r}.")
 
 
+def budget(name: str, value: Any) -> None:
+    """Require a positive number, or ``inf`` for no limit."""
+    if value != math.inf:
+        number(name, value)
+
+
 def flag(name: str, value: Any) -> None:
     """Require True or False."""
     if not isinstance(value, bool | np.bool_):

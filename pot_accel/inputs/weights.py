@@ -1,4 +1,4 @@
-"""The weights and ``reg``, checked and normalised."""
+"""The weights, checked and normalised."""
 
 import math
 from typing import Any, NamedTuple
@@ -8,7 +8,7 @@ import numpy as np
 from ..arrays.blocks import ALL, Index, scatter
 from ..arrays.kind import to_host
 from ..arrays.ops import Array, Ops, dtype_name
-from ..guards.errors import InputError, InputTypeError
+from ..guards.errors import InputError
 
 # The relative difference of masses that rounding can explain, by the weights' coarsest dtype.
 _COARSE_SLACK = {"bfloat16": 1.6e-2, "float16": 2e-3, "float32": 1e-5}
@@ -75,42 +75,6 @@ def balanced_weights(
             "or use unbalanced transport (`unbalanced=`, or ot.sinkhorn_unbalanced)."
         )
     return a / mass, b / other, mass
-
-
-def regularisation(value: Any) -> float:
-    """``reg`` as a number."""
-    if type(value) is float and 1e-300 < value < math.inf:
-        return value
-    if value is None or isinstance(value, str):
-        raise InputTypeError(f"`reg` must be a number, got {value!r}.")
-    array = to_host("reg", value)
-    if array.size != 1:
-        raise InputError(f"`reg` must be one number, got shape {array.shape}.")
-    reg = float(array.reshape(()))
-    if not (reg == 0 or 1e-300 < reg < math.inf):
-        raise InputError(f"`reg` must be positive and finite, or 0 for exact transport; got {reg}.")
-    return reg
-
-
-def penalty_pair(value: Any) -> tuple[Any, Any]:
-    """``unbalanced`` as one value for the rows and one for the columns, not yet checked."""
-    shape = (len(value),) if isinstance(value, list | tuple) else tuple(getattr(value, "shape", ()))
-    if shape not in ((), (1,), (2,)):
-        raise InputError(f"`unbalanced` must be a number or a pair, got shape {shape}.")
-    return (value[0], value[-1]) if shape else (value, value)
-
-
-def penalty(value: Any) -> float:
-    """One of them as a number."""
-    if (
-        value is None
-        or isinstance(value, str | bool)
-        or (array := to_host("unbalanced", value)).size != 1
-    ):
-        raise InputTypeError(f"`unbalanced` must be a number or a pair of them, got {value!r}.")
-    if not (rho := float(array.reshape(()))) >= 0:
-        raise InputError(f"`unbalanced` must be positive, or inf to fix a marginal; got {rho}.")
-    return max(rho, 1e-300)
 
 
 def checked_weights(

@@ -18,8 +18,8 @@ from .truncated import TruncatedStorage, entry_bytes, truncate
 _ALWAYS_DENSE = 40_000  # entries: a float64 kernel this small stays in cache, so nothing is probed
 _PROBED_ROWS = 16  # enough to tell the density within a factor of about 1.3
 _SPARSE_BELOW = 0.2  # the density at which indexed and dense products take equal time
-_NEARLY_FREE = 0.004  # or if it adds less than this density, a fiftieth of the cost of a build
 _DEEPER_GROWTH = 1.3  # double the depth if that multiplies the entries by less than this
+_NEARLY_FREE = 0.004  # or if it adds less than this density, a fiftieth of the cost of a build
 _DEEPEST = 100.0  # nats of depth: with more, squares of the scalings could overflow
 _MOST_OF_PLAN = 0.9  # where a matrix fits, compressed rows may take this share of a float64 one
 _CACHED_ENTRIES = 2**21  # fewer compressed entries than this gain nothing from float32

@@ -9,10 +9,14 @@ import numpy as np
 from ..arrays.device import DeviceOps
 from ..arrays.ops import Array
 from ..guards import heartbeat
-from .storage import SAMPLED_PER_ROW, DistantStorage, Rows
+from .storage import Rows, Storage
+
+_SAMPLED_PER_ROW = 16  # entries, from which the host builds a preconditioner
 
 
-class _OnDevice(DistantStorage):
+class OnDevice(Storage):
+    """A kernel of which the host sees only a few entries."""
+
     def __init__(self, xp: DeviceOps, row_max: Array) -> None:
         self._xp, self.row_max = xp, row_max
         self.depth = -0.4 * math.log(xp.tiny)  # The rest of the range is for the weights.
@@ -23,10 +27,11 @@ class _OnDevice(DistantStorage):
         """``K * v``, some rows at a time, or some matrices of a stack."""
 
     def strongest(self, v: Array) -> list[Rows]:
+        """A few of the largest entries in each row of ``K * v``, brought to the host."""
         xp, found = self._xp, []
         for tile in self._scaled_tiles(v):
             width = tile.shape[-1]
-            found.append(xp.largest(tile, min(SAMPLED_PER_ROW, width)))
+            found.append(xp.largest(tile, min(_SAMPLED_PER_ROW, width)))
             del tile
         values, columns = (xp.to_numpy(xp.concatenate(x)) for x in zip(*found, strict=True))
         if columns.ndim == 3:
@@ -36,7 +41,7 @@ class _OnDevice(DistantStorage):
         return [Rows(slice(0, n), indptr, indices, values.astype(np.float64).ravel())]
 
 
-class DeviceStorage(_OnDevice):
+class DeviceStorage(OnDevice):
     """The whole kernel. A stack of matrices stands for the matrix that has them on its diagonal."""
 
     def __init__(self, xp: DeviceOps, matrix: Array, row_max: Array) -> None:
@@ -57,7 +62,7 @@ class DeviceStorage(_OnDevice):
         return (K[k] * (v if len(K.shape) == 2 else v[k, None]) for k in self._xp.blocks(K.shape))
 
 
-class StreamedDeviceStorage(_OnDevice):
+class StreamedDeviceStorage(OnDevice):
     """Only a function that computes some rows."""
 
     def __init__(

@@ -85,10 +85,8 @@ class SeparateStorage(Storage):
         self.max_drift = min(storage.max_drift for storage in storages)
 
     def product(self, x: Array, w: Array, power: float, rough: bool = False) -> tuple[Array, Array]:
-        x, each = (
-            x.reshape(len(self._rows), -1),
-            enumerate(zip(self._storages, self._rows, strict=True)),
-        )
+        x = x.reshape(len(self._rows), -1)
+        each = enumerate(zip(self._storages, self._rows, strict=True))
         s, t = zip(*(storage.product(x[k], w[i], power) for k, (storage, i) in each), strict=True)
         return self._xp.concatenate(s), self._xp.concatenate(t)
 

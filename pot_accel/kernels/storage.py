@@ -18,7 +18,6 @@ from ..guards.errors import Unsupported
 
 Value = TypeVar("Value")
 
-SAMPLED_PER_ROW = 16  # entries, for the preconditioner of a kernel on a device
 _DEPTH_MARGIN = 7.0  # nats kept beyond the accuracy, as dropped entries are many and may grow
 
 
@@ -155,24 +154,16 @@ class Storage(ABC):
         return None
 
     def multiply(self, X: Array, transpose: bool) -> Array:
-        """``K @ X`` or ``K.T @ X`` in one pass. Only the storages behind a lazy plan have it."""
+        """``K @ X`` or ``K.T @ X``, computing no cost twice. Only a lazy plan's storage has it."""
         raise NotImplementedError
 
     def column_squares(self, w: np.ndarray) -> np.ndarray | float:
         """``(K**2).T @ w``, or zero where rows are so wide that it is small beside ``K.T @ w``."""
         return 0.0
 
-    def edges(self, u: np.ndarray, draw: "Draw") -> "Edges":
+    def edges(self, u: np.ndarray, draw: Draw) -> Edges:
         """A sample of the plan ``u * K * draw.v``. See `compiled.edges`."""
         raise Unsupported(
             "This option needs the kernel's entries in host memory, but here the kernel is applied "
             "axis by axis, or to several problems at once."
         )
-
-
-class DistantStorage(Storage):
-    """A kernel that is kept on a device."""
-
-    @abstractmethod
-    def strongest(self, v: Array) -> list[Rows]:
-        """A few of the largest entries in each row of ``K * v``, brought to this process."""

@@ -20,11 +20,9 @@ class StreamedStorage(TiledStorage):
         self._cost, self._anchor, self._dtype = cost, anchor, dtype
         self._rough_anchor = anchor._replace(accuracy=max(anchor.accuracy, _ROUGH_ACCURACY))
         self.row_max = top = np.empty(cost.shape[0])
-        self.depth, self.max_drift, self.parts = (
-            anchor.depth,
-            DRIFT_PER_DEPTH * anchor.depth,
-            cost.parts(),
-        )
+        self.depth = anchor.depth
+        self.max_drift = DRIFT_PER_DEPTH * anchor.depth
+        self.parts = cost.parts()
 
         count = min(threads.available(), len(self.parts))
         self._groups = [self.parts[k::count] for k in range(count)]  # Each sums into one vector.

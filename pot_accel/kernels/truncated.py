@@ -10,7 +10,7 @@ from ..compiled import edges, products, scans, threads
 from ..guards import memory
 from .storage import Anchor, Draw, Edges, Rows, Storage, Tiles
 
-# Max_drift over depth; it can exceed 1 because neighbouring potentials move together.
+# `max_drift` over `depth`. It can exceed 1 because neighbouring potentials move together.
 DRIFT_PER_DEPTH = 1.5
 ENTRY_WORK = 5  # multiplications in a dense row that take as long as one indexed entry
 _COPIES = 6  # the peak memory of a conversion to SciPy, in copies of the entries

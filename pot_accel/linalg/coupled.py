@@ -14,15 +14,13 @@ class _Blocks(Hessian):
     def __init__(self, xp: Ops, weights: Array, *hessian: Any) -> None:
         super().__init__(*hessian)
         self._xp, self._weights = xp, weights[:, None]
+        self._by_plan = len(weights), -1
 
     def shortened(self, xp: Ops, step: Array, radius: float) -> Array:
         """As a whole, because the blocks must move together. Light columns are only clipped."""
         heavy = self.columns > _LIGHT * self.columns.max()
         step = step * (radius / xp.clip((abs(step) * heavy).max(), radius, None))
         return super().shortened(xp, step, radius)
-
-    def _lines(self, vector: Array) -> Array:
-        return vector.reshape(len(self._weights), -1)
 
 
 class Coupled(_Blocks):
@@ -34,11 +32,11 @@ class Coupled(_Blocks):
 
     def __init__(self, xp: Ops, weights: Array, *hessian: Any) -> None:
         super().__init__(xp, weights, *hessian)
-        shares = self._weights / self._lines(self.diagonal)
+        shares = self._weights / self.diagonal.reshape(self._by_plan)
         self._shares = shares / xp.sum(self._weights * shares, 0)
 
     def reduced(self, rhs: Array) -> Array:
-        lines = self._lines(rhs)
+        lines = rhs.reshape(self._by_plan)
         return (lines - self._weights * self._xp.sum(self._shares * lines, 0)).reshape(-1)
 
     def dot(self, x: Array, rough: bool = False) -> Array:
@@ -59,16 +57,16 @@ class Debiased(_Blocks):
         self._last = xp.asarray(self._weights == 0)
         # At the solution the last plan's columns are the sum of the others'. Taking that sum here
         # keeps the curvature in h negative on the way there, whatever the damping.
-        others = xp.sum(self._lines(self.diagonal)[:-1], 0)
-        self._own_diagonal = others + self._lines(self.column_extra)[-1]
+        others = xp.sum(self.diagonal.reshape(self._by_plan)[:-1], 0)
+        self._own_diagonal = others + self.column_extra.reshape(self._by_plan)[-1]
 
     def reduced(self, rhs: Array) -> Array:
-        lines = self._lines(rhs)
+        lines = rhs.reshape(self._by_plan)
         return ((1 - self._last) * lines - self._weights * lines[-1]).reshape(-1)
 
     def dot(self, x: Array, rough: bool = False) -> Array:
         xp, u, v = self._xp, self.plan.u, self.plan.v
-        lines = self._lines(x)
+        lines = x.reshape(self._by_plan)
         h = xp.sum(self._weights * lines, 0)
         x, m = ((1 - self._last) * lines + self._last * h).reshape(-1), len(h)
         s, t = self.plan.product(v * x, self.row_weights, 1, rough)

@@ -36,11 +36,8 @@ def solve_for_matrices(xp: Ops, P: Array, p: Array, q: Array) -> tuple[Array, Ar
         return _solve_together(xp, P, p, q)
     x, y, solved = p * 1, q * 1, np.zeros(len(P), bool)
     if math.prod(P.shape[1:]) <= _SMALL:
-        # A float32 plan has no more digits to give.
-        P, rtol = (
-            np.require(P, requirements=["C", "W"]),
-            max(_RTOL, float(np.finfo(P.dtype).eps) / 10),
-        )
+        P = np.require(P, requirements=["C", "W"])
+        rtol = max(_RTOL, float(np.finfo(P.dtype).eps) / 10)  # A float32 plan has no more digits.
         x, y = np.ascontiguousarray(x), np.ascontiguousarray(y)
         threads.run(
             lambda k: adjoint.solve_each(P[k], x[k], y[k], rtol, solved[k]),

@@ -7,9 +7,9 @@ import numpy as np
 
 from ..arrays.ops import Array, Ops
 from ..compiled import cholesky as dense
+from ..kernels.device import OnDevice
 from ..kernels.entries import as_matrix
 from ..kernels.kernel import Plan
-from ..kernels.storage import DistantStorage
 from ..kernels.truncated import TruncatedStorage
 from .cg import Operator
 from .graph import ROUNDING
@@ -44,7 +44,7 @@ def sampled(xp: Ops, hessian: Hessian) -> Hessian:
     It stands in for a plan that is on a device.
     """
     plan = hessian.plan
-    assert isinstance(plan.storage, DistantStorage)
+    assert isinstance(plan.storage, OnDevice)
     blocks = plan.storage.strongest(plan.v)
     u, *diagonals = xp.to_float64(plan.u, hessian.rows + hessian.row_extra, hessian.diagonal)
     ones = np.ones(len(plan.v))

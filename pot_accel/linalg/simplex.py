@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from ot.lp import emd_wrap
 
-_OPTIMAL = 1  # POT's result code
+OPTIMAL = 1  # POT's result code
 _NO_LIMIT = 2**62  # on the pivots
 _UNITS = 2**52  # in the whole mass, at most: twice this is the largest exact sum
 
@@ -47,10 +47,8 @@ def is_available() -> bool:
     """Whether POT has a simplex for sparse costs, and both of its solvers answer as expected."""
     counts, ends = Counts(np.ones(1), np.ones(1), 1.0), np.zeros(1, np.int64)
     try:
-        dense, sparse = (
-            solve_dense(counts, np.ones((1, 1))),
-            solve_elastic(counts, ends, ends, np.zeros(1)),
-        )
+        dense = solve_dense(counts, np.ones((1, 1)))
+        sparse = solve_elastic(counts, ends, ends, np.zeros(1))
     except (AttributeError, TypeError, ValueError):
         return False
     return dense[0].tolist() == [[1.0]] and sparse[0].masses.tolist() == [1.0]
@@ -86,7 +84,7 @@ def solve_elastic(
 
 
 def _require_optimal(code: int) -> None:
-    if code != _OPTIMAL:
+    if code != OPTIMAL:
         raise RuntimeError(
             f"POT's network simplex ended with the code {code} on a feasible problem."
         )

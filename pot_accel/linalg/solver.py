@@ -8,10 +8,10 @@ import numpy as np
 
 from ..arrays.ops import HOST, Array, Ops
 from ..compiled import jit
-from ..compiled.stage import DIRECT_COLUMNS
+from ..compiled.tuning import DIRECT_COLUMNS
 from ..guards import heartbeat
+from ..kernels.device import OnDevice
 from ..kernels.kernel import Plan
-from ..kernels.storage import DistantStorage
 from ..kernels.truncated import ENTRY_WORK
 from . import preconditioners
 from .cg import Iterate, Operator, conjugate_gradients
@@ -114,7 +114,7 @@ class HessianSolver:
 
 
 def _can_sample(plan: Plan) -> bool:
-    return jit.ENABLED and isinstance(plan.storage, DistantStorage)
+    return jit.ENABLED and isinstance(plan.storage, OnDevice)
 
 
 def _host_factor(sample: Hessian) -> Operator:

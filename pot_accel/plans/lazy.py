@@ -77,11 +77,8 @@ class LazyPlan:
         """The entries that matter. A rounded plan's patch is replaced by a sparse plan."""
         storage = self.cost.truncated(self._anchor)
         entries = as_sparse(storage, len(self.b.weights)).tocoo()
-        i, j, values = (
-            entries.row,
-            entries.col,
-            entries.data * self._row_scaling(storage.row_max)[entries.row],
-        )
+        i, j = entries.row, entries.col
+        values = entries.data * self._row_scaling(storage.row_max)[i]
         if self.patch:
             i, j, values = map(
                 np.concatenate, zip((i, j, values), _north_west_corner(self.patch), strict=True)
@@ -116,10 +113,8 @@ class LazyPlan:
 
 def _north_west_corner(patch: Patch) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The north-west corner plan between the marginals of a patch."""
-    rows, columns = (
-        (patch.left * patch.right.sum()).cumsum(),
-        (patch.right * patch.left.sum()).cumsum(),
-    )
+    rows = (patch.left * patch.right.sum()).cumsum()
+    columns = (patch.right * patch.left.sum()).cumsum()
     ends = np.union1d(rows, columns)
     i, j = (np.minimum(np.searchsorted(side, ends), len(side) - 1) for side in (rows, columns))
     return i, j, np.diff(ends, prepend=0)

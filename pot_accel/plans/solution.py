@@ -43,5 +43,9 @@ class Solution(NamedTuple):
 def marginal_error(xp: Ops, sums: Measurement, a: np.ndarray, b: np.ndarray) -> float:
     """The l2 distance of a plan's two marginals from ``a`` and ``b``."""
     rows, columns = xp.to_float64(sums.rows, sums.columns)
-    rows, columns = rows - a, columns - b
+    return joint_norm(rows - a, columns - b)
+
+
+def joint_norm(rows: np.ndarray, columns: np.ndarray) -> float:
+    """The l2 norm of two vectors end to end."""
     return math.sqrt(HOST.dot(rows, rows) + HOST.dot(columns, columns))

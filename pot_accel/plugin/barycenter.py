@@ -9,13 +9,14 @@ from .. import autodiff
 from ..arrays.kind import ArrayKind, to_host
 from ..geometry import Grid
 from ..guards.errors import InputError, Unsupported
-from ..inputs.weights import mass_slack, regularisation
+from ..inputs.scalars import regularisation
+from ..inputs.weights import mass_slack
 from ..result import BarycenterResult
 from ..tasks.barycenter import BarycenterTask
 from .conventions import Conventions
+from .options import options_of
 from .routing import Route, follow, route_for
 from .seams import Call
-from .sinkhorn import options_of
 
 # POT's plain iteration is done before ours has begun if its multiplications in one iteration, plus
 # those that its Python is worth, times the largest cost over reg, are fewer than this.

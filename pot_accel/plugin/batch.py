@@ -12,7 +12,7 @@ from .conventions import Conventions, is_unregularised
 from .logs import scalings
 from .routing import Route, Standing, follow, route_for
 from .seams import Call
-from .unified import as_pots_result, require_entropic
+from .unified import as_pots_result, reg_of, require_entropic
 
 
 def _keyword(call: Call) -> str:
@@ -55,7 +55,7 @@ def _solve(call: Call, route: Route) -> OTResult:
     in_scalings = not route.named and call[_keyword(call)] == "sinkhorn"
     # POT's loop in the scalings starts them in the backend's default dtype.
     starts = [backend_of(M).ones((0,))] if in_scalings else []
-    reg = 0 if call["reg"] is None else call["reg"]
+    reg = reg_of(call)
     conventions = Conventions(route, reg, M, a, b, *starts, tol_given="tol" in call.given)
     rules = conventions.rules | {"rows_first": True, "count": len(M)}
     result = as_pots_result(call, route.solve(M, a, b, reg, options, **rules), a, b, conventions)

@@ -17,7 +17,6 @@ from ..problems.vertex import DIRECT_ENTRIES
 from .routing import Route, Standing, logger
 from .seams import Call
 
-_OPTIMAL = 1  # POT's result code
 _KNOWN_OPTIONS = 4  # of POT's simplex: its limit, its threads, and two warm starts
 
 
@@ -47,6 +46,6 @@ def _solve(
             reason = result.status
             if result.converged:
                 logger.info("%s: solved by %r", name, route.method)
-                return result.plan, float(result.value), *result.potentials, _OPTIMAL
+                return result.plan, float(result.value), *result.potentials, simplex.OPTIMAL
     logger.info("%s: left to POT. %s", name, reason)
     return emd_wrap.emd_c(a, b, M, *options)

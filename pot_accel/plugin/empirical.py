@@ -11,9 +11,9 @@ from ..geometry import CLOUD_METRICS, PointCloud
 from ..result import Result
 from .conventions import Conventions
 from .logs import Log, log_of
+from .options import options_of, require_positive
 from .routing import Route, follow, route_for, scope
 from .seams import Call
-from .sinkhorn import options_of, require_positive
 
 
 def empirical_sinkhorn(call: Call) -> Any:

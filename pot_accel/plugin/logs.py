@@ -51,10 +51,8 @@ def _exponentials(f: Array, g: Array) -> tuple[Array, Array]:
 def _centred(f: Array, g: Array) -> tuple[Array, Array]:
     """The potentials, with their free constant chosen to keep ``exp`` of both in range."""
     nx = backend_of(f)
-    (f_low, f_high), (g_low, g_high) = (
-        _finite_range(nx, nx.detach(f)),
-        _finite_range(nx, nx.detach(g)),
-    )
+    f_low, f_high = _finite_range(nx, nx.detach(f))
+    g_low, g_high = _finite_range(nx, nx.detach(g))
     shift = (nx.maximum(g_high, -f_low) - nx.maximum(f_high, -g_low)) / 2
     return f + shift, g - shift
 

@@ -6,37 +6,21 @@ from typing import Any
 import numpy as np
 
 from ..engine.registry import POT_METHODS, methods
-from ..engine.settings import Settings, option_names
+from ..engine.settings import Settings
 from ..guards import checks
-from ..guards.errors import InputError, InputTypeError, warn
+from ..guards.errors import InputError, InputTypeError
 from ..inputs.costs import is_matrix
 from ..result import Result
 from ..tasks.batch import stack
 from . import logs
-from .conventions import Conventions, is_unregularised
+from .conventions import Conventions
+from .options import options_of, require_positive
 from .routing import Route, follow, route_for
 from .seams import Call
 
-_SPELLINGS = {
-    "numItermax": "max_iter",
-    "numIterMax": "max_iter",
-    "stopThr": "tol",
-    "warmstart": "init",
-}
-_MISSPELLINGS = {"max_iter": "numItermax", "tol": "stopThr", "init": "warmstart"}
 _STABILISED = ("sinkhorn_stabilized", "sinkhorn_epsilon_scaling")
 _FEWEST_STAGES = 35  # that POT's epsilon-scaling makes, whatever `numItermax` is
 _INNER_ITERATIONS = 100  # its default for each
-# Options of POT's own methods, and what its callers let slip through.
-_FOREIGN = {
-    "print_period",
-    "epsilon0",
-    "numInnerItermax",
-    "tol_rel",
-    "tol_abs",
-    "alpha_min",
-    "alpha_max",
-}
 
 
 def dispatch_sinkhorn(call: Call) -> Any:
@@ -60,35 +44,6 @@ def dispatch_sinkhorn(call: Call) -> Any:
 def inner_sinkhorn(call: Call) -> Any:
     """The hook of ``sinkhorn_knopp`` and its three siblings, which some callers use directly."""
     return follow(call, route_for(call["method"]), _solve)
-
-
-def options_of(call: Call, route: Route) -> dict[str, Any]:
-    """The options of `solve` for a call in POT's spelling. Its defaults are left for ours."""
-    options = {
-        ours: call.given[pots]
-        for pots, ours in _SPELLINGS.items()
-        if pots in call.given and call.takes(pots)
-    }
-    options.update(verbose=bool(call["verbose"]), warn=bool(call.given.get("warn", True)))
-    if route.named and (extras := call.extras()):
-        known = option_names(route.method) - _MISSPELLINGS.keys()
-        for name, value in extras.items():
-            if name in known:
-                options[name] = value
-            elif name not in _FOREIGN:
-                own = [spelling for spelling in _SPELLINGS if call.takes(spelling)]
-                hint = checks.suggestion(_MISSPELLINGS.get(name, name), [*known, *own])
-                warn(f"Method {route.method!r} has no option `{name}`, so it is ignored.{hint}")
-    return options
-
-
-def require_positive(reg: Any) -> None:
-    """Sinkhorn's entry points have no meaning without regularisation."""
-    if is_unregularised(reg):
-        raise InputError(
-            f"`reg` must be positive, got {reg}. "
-            "For exact transport use ot.solve(M, a, b, method='auto')."
-        )
 
 
 def _solve(call: Call, route: Route) -> Any:
@@ -116,12 +71,12 @@ def _solve(call: Call, route: Route) -> Any:
     else:
         wants_plan, result = False, _solve_columns(route, M, a, b, reg, options, conventions)
     answer = result.plan if wants_plan else result.value_linear
-    log = logs.log_of(result, conventions, limit) if call["log"] else None
-    if log is None:
+    if not call["log"]:
         return conventions.cast(answer)
-    return conventions.cast(answer), logs.in_cost_units(
-        log, reg, conventions
-    ) if stabilised else log
+    log = logs.log_of(result, conventions, limit)
+    if stabilised:
+        log = logs.in_cost_units(log, reg, conventions)
+    return conventions.cast(answer), log
 
 
 def _arrays_in(init: Any) -> list[Any]:

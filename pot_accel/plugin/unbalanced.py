@@ -11,12 +11,12 @@ from ..autodiff.rules import Outputs
 from ..geometry import PointCloud
 from ..guards import checks
 from ..guards.errors import InputError, Unsupported
-from ..inputs.weights import penalty_pair
+from ..inputs.scalars import penalty_pair
 from ..result import Result
 from .conventions import Conventions
+from .options import options_of, require_positive
 from .routing import Route, follow, route_for, scope
 from .seams import Call
-from .sinkhorn import options_of, require_positive
 
 _SIBLINGS = ("sinkhorn_translation_invariant", "sinkhorn_reg_scaling")
 _DEFAULT_FIT_LIMIT = 10  # the iterations of UnbalancedSinkhornTransport, too few to converge in
@@ -92,10 +92,8 @@ class PotsProblem(NamedTuple):
             (a, a_extra), (b, b_extra) = (
                 _powered(nx, *x, reg) for x in zip((a, b), logs, rho, strict=True)
             )
-            offsets, extra = (
-                [0, 0],
-                a_extra + b_extra + reg * (math.prod(shape) - nx.sum(a, -1) * nx.sum(b, -1)),
-            )
+            offsets = [0, 0]
+            extra = a_extra + b_extra + reg * (math.prod(shape) - nx.sum(a, -1) * nx.sum(b, -1))
         if (init := options.get("init")) is not None:
             options["init"] = _shifted_start(init, offsets, shape, count)
         if conventions.as_pot and isinstance(options.get("tol"), float):

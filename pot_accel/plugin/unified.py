@@ -39,6 +39,11 @@ def solve_sample(call: Call) -> Any:
     return call.stock()
 
 
+def reg_of(call: Call) -> Any:
+    """POT's ``reg=None`` is our 0."""
+    return 0 if call["reg"] is None else call["reg"]
+
+
 def require_entropic(call: Call, route: Route) -> None:
     """Raise unless the call is for a problem that the route is meant for."""
     if call["unbalanced"] is not None:
@@ -118,7 +123,7 @@ def _solve(call: Call, route: Route) -> Result:
     )
     if call["unbalanced"] is not None:
         return _solve_unbalanced(call, route, M, options, conventions)
-    result = route.solve(M, a, b, 0 if reg is None else reg, options, **conventions.rules)
+    result = route.solve(M, a, b, reg_of(call), options, **conventions.rules)
     return as_pots_result(call, result, a, b, conventions)
 
 
@@ -135,7 +140,7 @@ def _solve_lazily(call: Call, route: Route) -> Result:
     X, Y, a, b, options = call["X_a"], call["X_b"], call["a"], call["b"], _options(call, route)
     if call["scaler"] is not None:
         X, Y = ot.utils.apply_scaler(X, Y, scaler=call["scaler"])
-    reg = 0 if call["reg"] is None else call["reg"]
+    reg = reg_of(call)
     lazy = LazyCall(route, X, Y, a, b, call["metric"], reg, options)
     if call["unbalanced"] is not None:
         return _solve_unbalanced(call, route, lazy.cloud, options, lazy.conventions)

@@ -47,6 +47,7 @@ class BarycenterDual(Objective):
     def __init__(self, weights: np.ndarray, masses: np.ndarray, cost: Cost, *rest: Any) -> None:
         self._host_weights, self._weights = weights, cost.xp.asarray(weights)
         self._masses = cost.xp.asarray(masses[:, None])
+        self._by_plan = len(masses), -1
         super().__init__(cost, *rest)
 
     def sweep(self, g: Array, f: Array | None = None, relaxation: float = 1.0) -> Point:
@@ -61,7 +62,7 @@ class BarycenterDual(Objective):
         self.counts["n_sweeps"] += 1
         f, columns, dual = self._plans(kernel.f_absorbed + xp.log(self.a / s), g, v * t, s)
         # Truncation may have taken this much from a column, so a step from it never overshoots.
-        columns = self._lines(columns) / self._masses + self._floor
+        columns = columns.reshape(self._by_plan) / self._masses + self._floor
         logs = xp.log(columns)
         mean, log_mean = geometric_mean(xp, self._weights, logs)
         step, excess = self._step(log_mean - logs), columns - mean
@@ -83,16 +84,12 @@ class BarycenterDual(Objective):
         plan, kind = self.kernel.plan(point.f, point.g), Coupled if self.concave else Debiased
         return kind(self.xp, self._weights, plan, point.rows, point.columns, damping)
 
-    def _lines(self, vector: Array) -> Array:
-        """A row for each plan."""
-        return vector.reshape(len(self._masses), -1)
-
     def _weighted_sum(self, g: Array) -> Array:
         """That of the whole potentials, for these relative ones."""
-        return self._origins_sum + self.xp.matmul(self._lines(g).T, self._weights)
+        return self._origins_sum + self.xp.matmul(g.reshape(self._by_plan).T, self._weights)
 
     def _constrained(self, g: Array) -> Array:
-        return (self._lines(g) - self._weighted_sum(g)).reshape(-1)
+        return (g.reshape(self._by_plan) - self._weighted_sum(g)).reshape(-1)
 
     def _plans(self, f: Array, g: Array, columns: Array, s: Array) -> tuple[Array, Array, Any]:
         """The row potential, the columns, and the objective with the size of its terms."""
@@ -103,10 +100,10 @@ class BarycenterDual(Objective):
 
     def _anchored(self, g: Array) -> tuple[Array, np.ndarray]:
         """A first guess that meets the constraint, and by how much rounding makes it miss that."""
-        xp, lines = self.xp, self._lines(g)
+        xp, lines = self.xp, g.reshape(self._by_plan)
         lines = lines - xp.sum(lines, 1)[:, None] / lines.shape[1]
         g = (lines - xp.matmul(lines.T, self._weights)).reshape(-1)
-        return g, self._host_weights @ self._lines(xp.to_float64(g)[0])
+        return g, self._host_weights @ xp.to_float64(g)[0].reshape(self._by_plan)
 
     def _start_from(self, g: Array, log_columns: Array | None = None) -> None:
         g, missed = self._anchored(g)
@@ -161,10 +158,10 @@ class DebiasedDual(BarycenterDual):
         return (1 - last) * super()._step(ratios) + ratios[-1] / 2
 
     def _anchored(self, g: Array) -> tuple[Array, np.ndarray]:
-        xp, lines = self.xp, self._lines(g)[:-1]
+        xp, lines = self.xp, g.reshape(self._by_plan)[:-1]
         lines = lines - xp.max(lines, 1)[:, None]
         g = xp.concatenate([lines.reshape(-1), xp.matmul(lines.T, self._weights[:-1])])
-        exact = self._lines(xp.to_float64(g)[0])
+        exact = xp.to_float64(g)[0].reshape(self._by_plan)
         return g, self._host_weights @ exact - exact[-1]
 
 
@@ -188,6 +185,7 @@ class Barycenter(Problem):
             histograms = np.vstack([histograms, np.full(m, 1 / m)])
             masses, weights = np.append(weights, 1) / 2, np.append(weights, 0)
         self.weights, self.masses = weights, masses
+        self._by_plan = len(masses), -1
         a, b = (masses[:, None] * histograms).ravel(), np.repeat(masses / m, m)
         super().__init__(RepeatedCost(cost, len(masses)), a, b, 1, reg, dtype, forbids)
         self.objective = (
@@ -197,8 +195,8 @@ class Barycenter(Problem):
 
     def norm(self, rows: np.ndarray, columns: np.ndarray) -> float:
         """Every plan counts at mass one, however small its weight."""
-        rows, columns = self.a.expand(rows, 0).reshape(len(self.masses), -1), self._lines(columns)
-        return super().norm(*((x / self.masses[:, None]).ravel() for x in (rows, columns)))
+        sides = (x.reshape(self._by_plan) for x in (self.a.expand(rows, 0), columns))
+        return super().norm(*((x / self.masses[:, None]).ravel() for x in sides))
 
     def targets(
         self, reg: float, potentials: Potentials, sums: Measurement
@@ -210,7 +208,7 @@ class Barycenter(Problem):
 
     def mean(self, sums: Measurement) -> np.ndarray:
         """The barycenter: the geometric mean of the plans' columns."""
-        columns = self._lines(self.cost.xp.to_float64(sums.columns)[0])
+        columns = self.cost.xp.to_float64(sums.columns)[0].reshape(self._by_plan)
         return np.asarray(geometric_mean(HOST, self.weights, np.log(columns + HOST.tiny))[0])
 
     def solve(self, run: Run) -> Solution:
@@ -219,8 +217,8 @@ class Barycenter(Problem):
             raise Unsupported("`rounding` is for one plan, not for a barycenter.")
         solution, count = solve_regularised(run), len(self.masses) - self._debiased
         f, g, df, dg = self.cost.xp.to_float64(*solution.potentials)
-        f = self._lines(self.a.expand(f + df, -np.inf)) - np.log(self.masses[:, None])
-        return solution._replace(duals=(f[:count], self._lines(g + dg)[:count]))
+        f = self.a.expand(f + df, -np.inf).reshape(self._by_plan) - np.log(self.masses[:, None])
+        return solution._replace(duals=(f[:count], (g + dg).reshape(self._by_plan)[:count]))
 
     def pull_back(self, solution: Solution, p_bar: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """From the barycenter's cotangent, those of the histograms and of ``sum(w[k] * g[k])``.
@@ -238,14 +236,10 @@ class Barycenter(Problem):
         y = np.zeros((len(self.masses), m))
         y[:count] = p_bar
         y = xp.asarray(y.ravel())
-        y = (
-            y
-            - implicit.solve_to_rounding(
-                xp, hessian, Hessian.dot(hessian, y), dual.start.columns * y
-            ).x
-        )
+        image, terms = Hessian.dot(hessian, y), dual.start.columns * y
+        y = y - implicit.solve_to_rounding(xp, hessian, image, terms).x
         (images,) = xp.to_float64(Hessian.dot(hessian, y))
-        shared = self._lines(images)[:count].sum(0) / self.masses[:count].sum()
+        shared = images.reshape(self._by_plan)[:count].sum(0) / self.masses[:count].sum()
 
         # Points of zero weight have a derivative too, so these rows are all of them.
         ones, even = xp.zeros(len(y)) + 1, xp.zeros(self.a.size) + 1
@@ -253,7 +247,7 @@ class Barycenter(Problem):
         del dual, hessian
         storage = self.whole_cost.build(anchor)
         sums, totals = xp.to_float64(*(storage.product(x, even, 0)[0] for x in (y, ones)))
-        means = np.nan_to_num(self._lines(sums / totals))
+        means = np.nan_to_num((sums / totals).reshape(self._by_plan))
         return (self.weights[:, None] * means)[:count], shared
 
     def _debiased_dual(
@@ -261,13 +255,10 @@ class Barycenter(Problem):
     ) -> Objective:
         """Each ``reg`` sets out from ``h = 0``, because a point once emptied is slow to fill."""
         if self._latest_reg not in (0, reg):
-            lines = self._lines(g)
+            lines = g.reshape(self._by_plan)
             g = (lines - cost.xp.matmul(lines.T, cost.xp.asarray(self.weights))).reshape(-1)
         self._latest_reg = reg
         return DebiasedDual(self.weights, self.masses, cost, a, b, reg, g, *rest)
-
-    def _lines(self, vector: np.ndarray) -> np.ndarray:
-        return vector.reshape(len(self.masses), -1)
 
 
 def _require_symmetry(cost: Cost) -> None:

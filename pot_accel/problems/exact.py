@@ -53,10 +53,8 @@ class Exact(Entropic):
             if last or upper - bound.value <= allowed:
                 # What rounding adds to a cost of zero would leave the relative gap open.
                 solution = self._feasible(run, solution, iterate=not (last or allowed))
-                upper, allowed = (
-                    float(solution.sums.linear),
-                    self._allowed_gap(solution, bound, rtol),
-                )
+                upper = float(solution.sums.linear)
+                allowed = self._allowed_gap(solution, bound, rtol)
                 closed = abs(upper - bound.value) <= allowed and solution.error <= 4 * run.floor
                 if closed or last:
                     break

@@ -27,7 +27,7 @@ from ..linalg.hessian import Hessian
 from ..plans.solution import Solution
 
 _STIFFEST = 1e-3  # the least k at which targets are measured: they carry 1 / k times the rounding
-_STIFFEST_FLOAT32 = 0.5
+_STIFFEST_FLOAT32 = 0.5  # the same in float32, which has far fewer digits to lose
 _SERIES_BELOW = 1e-3  # the range of phi / k under which a soft minimum is taken from its expansion
 _UNSEEN = 1e3  # a column below this many times the tolerance is not resolved by it
 _DESTROYED = 1e-2  # and one below this share of its weight as well gets an exact step at the end
@@ -109,10 +109,8 @@ class UnbalancedDual(Objective):
         found = v * t / xp.exp(log_mass)
         columns = xp.maximum(found, self._floor)
         step, target = self._columns.step(self.log_b, xp.log(columns), psi)
-        step, target = (
-            xp.where((found > self._floor) + (step > 0), step, self._zero),
-            xp.maximum(target, self._floor),
-        )
+        step = xp.where((found > self._floor) + (step > 0), step, self._zero)
+        target = xp.maximum(target, self._floor)
         _, _, (l1, l2, _, _, low, high) = xp.summarise(row_target, target, f, g, rows, columns, 0.0)
         first, first_size = row_penalty.soft_minimum(self.a, phi)
         second, second_size = self._columns.soft_minimum(self.b, psi)
@@ -144,10 +142,8 @@ class UnbalancedDual(Objective):
         self._floor = xp.clip(
             xp.exp(kernel.anchor.log_b - kernel.storage.depth), xp.tiny**0.8, None
         )
-        self._phi_origin, self._psi_origin = (
-            kernel.f_origin - self.log_a,
-            kernel.g_origin - self.log_b,
-        )
+        self._phi_origin = kernel.f_origin - self.log_a
+        self._psi_origin = kernel.g_origin - self.log_b
 
 
 class Unbalanced(Problem):
@@ -156,10 +152,8 @@ class Unbalanced(Problem):
     def __init__(
         self, cost: Cost, a: Any, b: Any, reg: float, dtype: str, rho: tuple[float, float]
     ) -> None:
-        (a, a_mass), (b, b_mass) = (
-            checked_weights("a", a, cost.shape, 0),
-            checked_weights("b", b, cost.shape, 1),
-        )
+        a, a_mass = checked_weights("a", a, cost.shape, 0)
+        b, b_mass = checked_weights("b", b, cost.shape, 1)
         if forbids := cost.validate():
             a, b = _with_partners(cost, a, b, rho)
         self._rho, self._masses = rho, (a_mass, b_mass)
@@ -174,10 +168,8 @@ class Unbalanced(Problem):
         xp, targets = self.cost.xp, []
         found, parts = (sums.rows, sums.columns), (potentials.whole_f, potentials.whole_g)
         for side, rho, have, whole in zip((self.a, self.b), self._rho, found, parts, strict=True):
-            log_weights, log_sums = (
-                xp.asarray(np.log(side.weights)),
-                xp.log(xp.clip(have, xp.tiny, None)),
-            )
+            log_weights = xp.asarray(np.log(side.weights))
+            log_sums = xp.log(xp.clip(have, xp.tiny, None))
             _, target = Penalty(xp, rho / reg).step(log_weights, log_sums, whole - log_weights)
             targets.append(xp.to_numpy(target).astype(np.float64))
         return targets[0], targets[1]
@@ -233,10 +225,8 @@ class Unbalanced(Problem):
         xp, sides, (f, g, df, dg) = self.cost.xp, (self.a, self.b), solution.potentials
         anchors, corrections, moved = (f, g), [df, dg], False
         for k in (1, 0) if run.method._moves_rows else (1,):
-            sums, weights = (
-                solution.sums.columns if k else solution.sums.rows,
-                xp.asarray(sides[k].weights),
-            )
+            sums = solution.sums.columns if k else solution.sums.rows
+            weights = xp.asarray(sides[k].weights)
             light = (sums < _UNSEEN * run.tol) * (sums < _DESTROYED * weights)
             if solution.shortfall or not xp.floats(xp.asarray(light).sum())[0]:
                 continue

@@ -7,7 +7,7 @@ from itertools import islice
 from typing import ClassVar, NamedTuple
 
 from ..arrays.ops import Array
-from ..compiled.stage import DIRECT_COLUMNS
+from ..compiled.tuning import DIRECT_COLUMNS
 from ..engine.method import Context, Method
 from ..engine.objective import Objective, Point
 from .newton import Newton

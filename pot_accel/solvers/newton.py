@@ -7,6 +7,7 @@ from functools import partial
 from typing import ClassVar
 
 from ..arrays.ops import Array, Ops
+from ..compiled import tuning
 from ..engine.method import Context, Method
 from ..engine.objective import Objective, Point
 from ..guards import checks
@@ -14,17 +15,10 @@ from ..kernels.kernel import Plan
 from ..linalg.cg import conjugate_gradients
 from ..linalg.solver import PRECONDITIONERS, HessianSolver
 
-_FAR = 1.5  # nats: while Sinkhorn's step is longer than this, Newton's linear model is poor
-_PLAIN_SWEEPS = 2  # the most plain sweeps taken for that reason before each step
-_FIRST_RADIUS = 10.0  # nats: the first trust radius, about what a guess from annealing is off by
-_LEAST_RADIUS = 1.0  # nats: within this the linear model always holds
-_GROWTH = 3.0  # the radius after a full step, in lengths of that step
 _FLAT = 0.1  # on a plateau a step gains what its slope promises to within this; elsewhere, half
 _NOISY = 1.5  # the factor by which a step that the objective cannot judge may raise the error
-_EVEN = 0.1  # the share of the damping that goes to all columns alike, whatever their own error
 _LOOSEST_CG = 0.1  # the largest relative residual at which CG stops
 _PAPERS_CG = 1e-10  # the relative residual of CG in the paper's section 3.3
-_BACKTRACKS = 8  # shorter steps to try before taking a plain sweep instead
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -96,9 +90,12 @@ class Newton(Method):
         solver = context.memory.setdefault(
             "hessian", HessianSolver(xp, self.preconditioner, rough=self.cg_tol is None)
         )
-        radius, forcing, sweeps = _FIRST_RADIUS, _LOOSEST_CG, 0
+        radius, forcing, sweeps = tuning.FIRST_RADIUS, _LOOSEST_CG, 0
         while True:
-            if max(point.highest_step, -point.lowest_step) > _FAR and sweeps < _PLAIN_SWEEPS:
+            if (
+                max(point.highest_step, -point.lowest_step) > tuning.FAR
+                and sweeps < tuning.PLAIN_SWEEPS
+            ):
                 point, sweeps = objective.sweep(point.g + point.step), sweeps + 1
                 yield point
                 continue
@@ -106,7 +103,7 @@ class Newton(Method):
             residual = target - point.columns
             # The Hessian is a Laplacian, so by the maximum principle this damping keeps every
             # potential within the radius, without shortening the steps of all the others.
-            damping = (abs(residual) + (_EVEN * point.l1 + xp.eps) * target) / radius
+            damping = (abs(residual) + (tuning.EVEN * point.l1 + xp.eps) * target) / radius
             rtol = min(_LOOSEST_CG, max(forcing, point.l1, context.target / error / 2))
             rtol = self.cg_tol or rtol
             hessian = objective.hessian(point, damping)
@@ -117,12 +114,14 @@ class Newton(Method):
             del hessian  # It holds the kernel, which the search may replace.
             point, length, moved, is_flat = _search(objective, point, direction, residual)
             if is_flat:  # Only the damping kept this step short.
-                radius = max(radius, min(_GROWTH * radius, objective.longest_step / 2))
+                radius = max(radius, min(tuning.GROWTH * radius, objective.longest_step / 2))
             if length == 1:  # Past half the longest step it grows slowly: each costs a new kernel.
-                wider = min(_GROWTH * moved, max(objective.longest_step, _GROWTH * moved) / 2)
+                wider = min(
+                    tuning.GROWTH * moved, max(objective.longest_step, tuning.GROWTH * moved) / 2
+                )
                 radius = max(radius, wider)
             else:
-                radius = max(moved, _LEAST_RADIUS)
+                radius = max(moved, tuning.LEAST_RADIUS)
             sweeps = 0
             yield point
             forcing = (context.error(point) / error) ** 2  # Eisenstat and Walker's second choice
@@ -147,7 +146,7 @@ def _search(
     slope, longest = xp.floats(xp.dot(gradient, direction), abs(direction).max())
     if slope > 0 or (longest > 0 and not objective.concave):
         length, noise = 1.0, objective.gain(point, point)
-        for _ in range(_BACKTRACKS):
+        for _ in range(tuning.BACKTRACKS):
             trial = objective.sweep(point.g + length * direction)
             is_hidden = length * slope < noise
             if objective.gain(point, trial) >= 0 and not (

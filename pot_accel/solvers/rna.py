@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays.ops import Array, Ops
-from ..compiled import vectors
+from ..compiled import tuning, vectors
 from ..engine.method import Context, Method
 from ..engine.objective import Objective, Point
 from ..guards import checks
@@ -37,9 +37,9 @@ class Rna(Method):
         plateaus.
     """
 
-    order: int = 8
+    order: int = tuning.ORDER
     relaxation: float = 1.0
-    ridge: float = 1e-10
+    ridge: float = tuning.RIDGE
     absolute_ridge: bool = False
     safeguard: bool = True
 

@@ -15,7 +15,7 @@ from ..guards import checks
 from ..guards.errors import InputError, InputTypeError
 from ..inputs.costs import make_cost
 from ..inputs.histograms import checked_histograms, checked_shares, is_stack
-from ..inputs.weights import regularisation
+from ..inputs.scalars import regularisation
 from ..problems.barycenter import Barycenter
 from ..result import BarycenterResult
 from .task import Task
@@ -70,10 +70,8 @@ class BarycenterTask:
             )
             run = Run(problem, self.method, settings, monitor, self._warm_start(cost.shape[1]))
             self.solution = solution = problem.solve(run)
-            mass, (f, g) = (
-                self.masses.mean(),
-                (np.full((len(used), size), np.nan) for size in cost.shape),
-            )
+            mass = self.masses.mean()
+            f, g = (np.full((len(used), size), np.nan) for size in cost.shape)
             f[used], g[used] = solution.duals[0] + np.log(mass), solution.duals[1]
             found = mass * problem.mean(solution.sums)
             fields = report(run, solution, self.name)
@@ -111,10 +109,8 @@ class BarycenterTask:
         pair = getattr(self._init, "potentials", self._init)
         if not hasattr(pair, "__len__") or len(pair) != 2:
             raise InputTypeError("A warm start must be a result, or its pair of potentials.")
-        g, expected = (
-            to_host("the warm start", pair[1]),
-            self.laid_out(np.empty((len(self.used), m))).shape,
-        )
+        g = to_host("the warm start", pair[1])
+        expected = self.laid_out(np.empty((len(self.used), m))).shape
         if g.shape != expected:
             raise InputError(
                 f"The warm start's second potential must have shape {expected}, got {g.shape}."

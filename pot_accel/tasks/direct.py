@@ -13,8 +13,7 @@ from ..inputs.weights import mass_slack, masses_agree
 from ..linalg import simplex
 from ..problems.vertex import CLOSE, DIRECT_ENTRIES
 from ..result import Result
-from .inputs import Inputs
-from .small import host_matrix, weight_rows
+from .inputs import Inputs, host_matrix, weight_rows
 
 
 def solve(inputs: Inputs, kind: ArrayKind, name: str, settings: Settings) -> Result | None:

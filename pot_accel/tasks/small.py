@@ -7,7 +7,7 @@ import numpy as np
 
 from ..arrays.blocks import read_only
 from ..arrays.kind import ArrayKind, to_host
-from ..compiled import jit, small, stage, threads
+from ..compiled import jit, small, stage, threads, tuning
 from ..compiled.small import Figures
 from ..engine.loop import Stop
 from ..engine.method import Method
@@ -15,11 +15,10 @@ from ..engine.report import fail
 from ..engine.settings import Settings
 from ..engine.stages import shortfall
 from ..guards import memory
-from ..inputs.costs import is_matrix
 from ..inputs.weights import mass_slack
 from ..result import Result
 from ..solvers.auto import Auto
-from .inputs import Inputs
+from .inputs import Inputs, host_matrix, weight_rows
 
 _ALONE = 2**18  # entries: beyond this one problem gains more from threads than it loses to Python
 _IN_A_BATCH = 2**20  # the same where each thread has problems of its own
@@ -65,7 +64,7 @@ class Found(NamedTuple):
             "method": "newton" if figures.in_newton else "rna" if n_iter else name,
             "err": [*errors, figures.error],
             "sweeps": [*map(int, sweeps), n_sweeps],
-            "regs": [self.reg * small.RATIO**step for step in range(stages - 1, -1, -1)],
+            "regs": [self.reg * tuning.RATIO**step for step in range(stages - 1, -1, -1)],
             "n_builds": stages,
         }
         if n_iter:
@@ -149,23 +148,3 @@ def solve(
             lambda part: small.solve_each(part.start, part.stop, *arguments, np.empty(room)), parts
         )
     return found
-
-
-def host_matrix(M: Any, most: int, batched: bool) -> np.ndarray | None:
-    """A matrix of at most that many entries, or a stack of them, in float64; or else None."""
-    if not is_matrix(M) or getattr(M, "is_sparse", False):
-        return None
-    M = M if hasattr(M, "shape") else to_host("M", M)
-    if len(M.shape) not in (2, 2 + batched) or not 0 < math.prod(M.shape[-2:]) <= most:
-        return None
-    return np.asarray(to_host("M", M), np.float64, order="C")
-
-
-def weight_rows(name: str, weights: Any, size: int, count: int | None) -> np.ndarray | None:
-    """Weights as the rows of a float64 matrix, or None if their shape is wrong."""
-    array = None if weights is None else to_host(name, weights)
-    if array is None or array.shape == (0,):
-        return np.full((1, size), 1 / size)
-    if array.shape != (size,) and array.shape != (count, size):
-        return None
-    return np.array(array, np.float64, order="C", ndmin=2)

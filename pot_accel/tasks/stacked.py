@@ -20,8 +20,7 @@ from ..inputs.weights import mass_slack, masses_agree
 from ..problems.stack import Stack
 from ..result import Result
 from .batch import summary
-from .inputs import Inputs
-from .small import weight_rows
+from .inputs import Inputs, weight_rows
 
 _MOST_SHARED = 2**27  # entries of the kernels of problems that share a cost, and so have none each
 

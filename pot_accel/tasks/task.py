@@ -20,7 +20,7 @@ from ..engine.settings import Settings, configure
 from ..geometry import Grid, PointCloud
 from ..guards.errors import InputTypeError, Unsupported
 from ..inputs.costs import flat_weights, make_cost
-from ..inputs.weights import penalty, penalty_pair, regularisation
+from ..inputs.scalars import penalty, penalty_pair, regularisation
 from ..linalg import simplex
 from ..plans.lazy import LazyPlan
 from ..plans.sparse import SparsePlan
@@ -114,17 +114,18 @@ class Task:
             found = small.solve(
                 inputs, reg, self.count, self.method, self.settings, kind.dtype, keep_plan
             )
-        if self.count is not None:
-            if reg and self._is_usual and (result := self._run_stacked(inputs, reg, kind)):
-                return result if keep_plan else result._amended(plan=None)
-            quiet = dataclasses.replace(self.settings, warn=False)
-            solve_one = partial(self._run_one, kind=kind, settings=quiet)
-            return batch.finish(
-                found, inputs, self.count, solve_one, kind, self.name, self.settings, keep_plan
-            )
-        if found and (result := found.result(kind, self.name, self.settings)):
+        if found and not self.count and (result := found.result(kind, self.name, self.settings)):
             return result
-        return self._run_one(inputs, kind, self.settings)
+        inputs = inputs._replace(reg=reg)  # Reading it again might wait for a device.
+        if self.count is None:
+            return self._run_one(inputs, kind, self.settings)
+        if reg and self._is_usual and (result := self._run_stacked(inputs, reg, kind)):
+            return result if keep_plan else result._amended(plan=None)
+        quiet = dataclasses.replace(self.settings, warn=False)
+        solve_one = partial(self._run_one, kind=kind, settings=quiet)
+        return batch.finish(
+            found, inputs, self.count, solve_one, kind, self.name, self.settings, keep_plan
+        )
 
     def _ends_on_a_vertex(self, reg: float) -> bool:
         return not reg and isinstance(self.method, Auto) and jit.ENABLED and simplex.is_available()
@@ -139,7 +140,7 @@ class Task:
             )
 
     def _run_one(self, inputs: Inputs, kind: ArrayKind, settings: Settings) -> Result:
-        usual = self._is_usual and self._ends_on_a_vertex(regularisation(inputs.reg))
+        usual = self._is_usual and self._ends_on_a_vertex(inputs.reg)
         if usual and (result := direct.solve(inputs, kind, self.name, settings)):
             return result
         with self.running(), Monitor(settings).watching() as monitor:

@@ -1,0 +1,42 @@
+"""What torch is recording, and a node of its graph for gradients that have no derivative."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+
+def is_tracked(*arrays: Any) -> bool:
+    """Whether a backward pass may reach one of these."""
+    return torch.is_grad_enabled() and any(getattr(x, "requires_grad", False) for x in arrays)
+
+
+def is_transformed() -> bool:
+    """Whether ``torch.func`` or forward mode is at work."""
+    return forward_ad._current_level >= 0 or bool(torch._C._are_functorch_transforms_active())
+
+
+def is_vectorised(*tensors: Tensor | None) -> bool:
+    """Whether one of these is under the older vmap, which vectorised Jacobians use."""
+    return any(x is not None and torch._C._functorch.is_legacy_batchedtensor(x) for x in tensors)
+
+
+class FirstOrder(torch.autograd.Function):
+    """``gradients(*tensors)``, whose own backward pass raises an error with the text ``refusal``.
+
+    Without this node torch would take those gradients for constants.
+    """
+
+    @staticmethod
+    def forward(gradients: Callable[..., Any], refusal: str, *tensors: Tensor) -> Any:
+        return gradients(*tensors)
+
+    @staticmethod
+    def setup_context(ctx: Any, arguments: tuple[Any, ...], outputs: Any) -> None:
+        ctx.refusal = arguments[1]
+
+    @staticmethod
+    def backward(ctx: Any, *cotangents: Any) -> Any:
+        raise RuntimeError(ctx.refusal)

@@ -1,0 +1,57 @@
+"""Our options and our ``reg``, from the keywords of POT's Sinkhorn functions."""
+
+from typing import Any
+
+from ..engine.settings import option_names
+from ..guards import checks
+from ..guards.errors import InputError, warn
+from .conventions import is_unregularised
+from .routing import Route
+from .seams import Call
+
+_SPELLINGS = {
+    "numItermax": "max_iter",
+    "numIterMax": "max_iter",
+    "stopThr": "tol",
+    "warmstart": "init",
+}
+_MISSPELLINGS = {"max_iter": "numItermax", "tol": "stopThr", "init": "warmstart"}
+# Options of POT's own methods, and what its callers let slip through.
+_FOREIGN = {
+    "print_period",
+    "epsilon0",
+    "numInnerItermax",
+    "tol_rel",
+    "tol_abs",
+    "alpha_min",
+    "alpha_max",
+}
+
+
+def options_of(call: Call, route: Route) -> dict[str, Any]:
+    """The options of `solve` for a call in POT's spelling. Its defaults are left for ours."""
+    options = {
+        ours: call.given[pots]
+        for pots, ours in _SPELLINGS.items()
+        if pots in call.given and call.takes(pots)
+    }
+    options.update(verbose=bool(call["verbose"]), warn=bool(call.given.get("warn", True)))
+    if route.named and (extras := call.extras()):
+        known = option_names(route.method) - _MISSPELLINGS.keys()
+        for name, value in extras.items():
+            if name in known:
+                options[name] = value
+            elif name not in _FOREIGN:
+                own = [spelling for spelling in _SPELLINGS if call.takes(spelling)]
+                hint = checks.suggestion(_MISSPELLINGS.get(name, name), [*known, *own])
+                warn(f"Method {route.method!r} has no option `{name}`, so it is ignored.{hint}")
+    return options
+
+
+def require_positive(reg: Any) -> None:
+    """Sinkhorn's entry points have no meaning without regularisation."""
+    if is_unregularised(reg):
+        raise InputError(
+            f"`reg` must be positive, got {reg}. "
+            "For exact transport use ot.solve(M, a, b, method='auto')."
+        )
