@@ -1,3 +1,5 @@
+import gc
+import os
 from types import SimpleNamespace
 
 import numpy as np
@@ -6,6 +8,9 @@ import strict_cupy
 from hypothesis import settings
 from slow import SLOW
 from support import METHODS
+
+# For the processes that pytest-xdist and the tests start, which already keep every core busy.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 settings.register_profile("quick", max_examples=40, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
@@ -16,6 +21,10 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if SLOW.match(item.name):
             item.add_marker(pytest.mark.slow)
+
+
+def pytest_collection_finish():
+    gc.freeze()  # Or each full collection would search all that has been imported.
 
 
 @pytest.fixture(params=METHODS)

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import tempfile
 import textwrap
 from collections import Counter
 from importlib import import_module
@@ -11,7 +12,8 @@ from pathlib import Path
 
 import numpy as np
 import ot
-from scipy.special import logsumexp
+
+import pot_accel
 
 METHODS = ("auto", "sor", "rna", "newton", "greedy_stochastic", "mdot_pncg")
 BATCH = "solver" if ot.__version__.startswith("0.9.6") else "method"
@@ -41,6 +43,12 @@ def clouds(n=40, m=30, d=2, seed=0):
 def problem(n=40, m=30, seed=0):
     X, Y, a, b = clouds(n, m, seed=seed)
     return a, b, ot.dist(X, Y)
+
+
+def logsumexp(logs, axis):
+    """SciPy's takes ten times as long on small arrays."""
+    top = logs.max(axis, keepdims=True)
+    return np.log(np.exp(logs - top).sum(axis)) + top.squeeze(axis)
 
 
 def host(array):
@@ -135,13 +143,17 @@ def watch(monkeypatch, method):
 def python(code, *, frameworks=False, env=None, cwd=None):
     """Run a script in a fresh interpreter, and return what it prints.
 
-    It starts sooner without the ``frameworks``: torch, JAX and scikit-learn.
+    It imports the same copy of the package as the tests do, unless ``cwd`` holds another. It starts
+    sooner without the ``frameworks``: torch, JAX and scikit-learn.
     """
-    lean = {} if frameworks else LEAN
+    env = {**os.environ, **({} if frameworks else LEAN), **(env or {})}
+    paths = env.get("PYTHONPATH"), str(Path(pot_accel.__file__).parents[1])
+    env["PYTHONPATH"] = os.pathsep.join(filter(None, paths))
     arguments = code if isinstance(code, list) else ["-c", textwrap.dedent(code)]
-    done = subprocess.run(
-        [sys.executable, *arguments], capture_output=True, text=True, timeout=300, cwd=cwd,
-        env={**os.environ, **lean, **(env or {})}, check=False,
-    )  # fmt: skip
+    with tempfile.TemporaryDirectory() as empty:
+        done = subprocess.run(
+            [sys.executable, *arguments], capture_output=True, text=True, timeout=300,
+            cwd=cwd or empty, env=env, check=False,
+        )  # fmt: skip
     assert done.returncode == 0, done.stderr
     return done.stdout.strip()

@@ -180,10 +180,8 @@ def test_numpy_weights_do_not_widen_the_solve(device, torch, float64, rho):
 
 @pytest.fixture
 def tf32(torch):
-    before, torch.backends.cuda.matmul.fp32_precision = (
-        torch.backends.cuda.matmul.fp32_precision,
-        "tf32",
-    )
+    before = torch.backends.cuda.matmul.fp32_precision
+    torch.backends.cuda.matmul.fp32_precision = "tf32"
     yield
     torch.backends.cuda.matmul.fp32_precision = before
 
@@ -291,10 +289,8 @@ def test_a_clouds_result_on_any_backend(backend):
     X, Y, a, b = clouds()
     cloud = PointCloud(backend.array(X), backend.array(Y), max_memory=1e4)
     result = solve(cloud, a, b, 0.01, "newton", rounding=True, **backend.options)
-    expected, to_numpy = (
-        solve(ot.dist(X, Y), a, b, 0.01).plan,
-        ot.backend.get_backend(cloud.X).to_numpy,
-    )
+    expected = solve(ot.dist(X, Y), a, b, 0.01).plan
+    to_numpy = ot.backend.get_backend(cloud.X).to_numpy
     np.testing.assert_allclose(to_numpy(result.apply_transpose(X)), expected.T @ X, atol=1e-8)
     np.testing.assert_allclose(result._lazy.sparse().toarray(), expected, atol=1e-8)
     if not isinstance(cloud.X, strict_cupy.Array):

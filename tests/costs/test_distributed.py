@@ -42,6 +42,11 @@ def local_cluster(n_workers, processes=True, threads_per_worker=1, **options):
 
 @pytest.fixture(scope="module")
 def client():
+    for cost in (
+        pot_accel.PointCloud(X, Y),
+        M,
+    ):  # Or else each worker would compile the same loops.
+        pot_accel.solve(cost, a, b, 1e-3, "newton", preconditioner="laplacian")
     with local_cluster(2) as client:
         yield client
 

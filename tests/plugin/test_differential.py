@@ -65,14 +65,10 @@ class Data:
             "column a": (array(a[:, None]), array(np.c_[b, b[::-1]])),
             "unequal": (self.a, array(2 * b)),
         }
-        self.A, self.distances = (
-            array(np.c_[a, a[::-1], np.roll(a, 2)]),
-            array(ot.dist(np.arange(7.0)[:, None])),
-        )
-        self.images, self.thirds = (
-            array(np.stack([b, b[::-1]]).reshape(2, 3, 2)),
-            array(np.ones(3) / 3),
-        )
+        self.A = array(np.c_[a, a[::-1], np.roll(a, 2)])
+        self.distances = array(ot.dist(np.arange(7.0)[:, None]))
+        self.images = array(np.stack([b, b[::-1]]).reshape(2, 3, 2))
+        self.thirds = array(np.ones(3) / 3)
         self.start = array(np.ones(7)), array(np.ones(6))
 
 

@@ -42,10 +42,8 @@ def test_auto_converges_and_is_near_the_exact_cost(problem):
 @given(problems())
 def test_transposing_the_problem_transposes_the_plan(problem):
     a, b, M, reg = problem
-    one, other = (
-        pot_accel.solve(M, a, b, reg, tol=1e-12),
-        pot_accel.solve(M.T, b, a, reg, tol=1e-12),
-    )
+    one = pot_accel.solve(M, a, b, reg, tol=1e-12)
+    other = pot_accel.solve(M.T, b, a, reg, tol=1e-12)
     assert abs(one.plan - other.plan.T).sum() < 1e-8
 
 

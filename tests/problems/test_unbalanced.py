@@ -10,8 +10,8 @@ import scipy.sparse
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from scipy.special import kl_div, logsumexp
-from support import METHODS, benchmark, clouds, host, reference
+from scipy.special import kl_div
+from support import METHODS, benchmark, clouds, host, logsumexp, reference
 
 import pot_accel
 
@@ -126,10 +126,8 @@ def test_float32(backend, rho):
 def test_every_cost(kind, reg):
     X, Y, a, b = clouds(256, 256)
     X[:5], a[7] = X[:5] + 3, 0
-    M, cost = (
-        ot.dist(X, Y),
-        pot_accel.PointCloud(X, Y, max_memory=1e4 if kind == "streamed" else 1e9),
-    )
+    M = ot.dist(X, Y)
+    cost = pot_accel.PointCloud(X, Y, max_memory=1e4 if kind == "streamed" else 1e9)
     if kind == "grid":
         M, cost = ot.dist(cases.square(16)), pot_accel.Grid((16, 16))
     elif kind == "sparse":
@@ -144,10 +142,8 @@ def test_outliers_lose_their_mass_and_keep_their_digits(method):
     cost = M.copy()
     cost[:2] += 30
     cost[:, :2] += [[10, 40]]
-    result, P = (
-        pot_accel.solve(cost, a, b, 0.1, method, unbalanced=0.2),
-        iterated(a, b, cost, 0.1, 0.2),
-    )
+    result = pot_accel.solve(cost, a, b, 0.1, method, unbalanced=0.2)
+    P = iterated(a, b, cost, 0.1, 0.2)
     assert P[:, 1].sum() < 1e-50
     assert_allclose(result.plan, P, rtol=1e-4)
 
@@ -155,10 +151,8 @@ def test_outliers_lose_their_mass_and_keep_their_digits(method):
 def test_lines_with_no_allowed_pair():
     cost = M.copy()
     cost[3] = cost[:, 5] = np.inf
-    result, kept = (
-        pot_accel.solve(cost, a, b, 0.1, unbalanced=0.5),
-        np.ix_(np.arange(24) != 3, np.arange(20) != 5),
-    )
+    result = pot_accel.solve(cost, a, b, 0.1, unbalanced=0.5)
+    kept = np.ix_(np.arange(24) != 3, np.arange(20) != 5)
     assert_allclose(
         result.plan[kept], iterated(a[kept[0][:, 0]], b[kept[1][0]], M[kept], 0.1, 0.5), atol=1e-8
     )

@@ -24,11 +24,9 @@ def test_an_update_lowers_the_dual_by_its_violation():
         return scalings[:12, None] * K * scalings[12:]
 
     for line in np.random.default_rng(0).integers(21, size=40):
-        before, expected, computed = (
-            plan().sum() - WEIGHTS @ np.log(scalings),
-            violations(plan()),
-            np.empty(21),
-        )
+        before = plan().sum() - WEIGHTS @ np.log(scalings)
+        expected = violations(plan())
+        computed = np.empty(21)
         loops.violations(WEIGHTS, scalings, sums, computed)
         assert_allclose(computed, expected, atol=1e-13)
         odds = np.r_[np.zeros(32), np.arange(32) == line]

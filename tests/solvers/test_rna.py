@@ -1,8 +1,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy.special import logsumexp
-from support import assert_solves, problem, sinkhorn_errors, trace
+from support import assert_solves, logsumexp, problem, sinkhorn_errors, trace
 
 import pot_accel
 from pot_accel.solvers.rna import Rna
