@@ -3,6 +3,7 @@ import os
 from types import SimpleNamespace
 
 import numpy as np
+import ot
 import pytest
 import strict_cupy
 from hypothesis import settings
@@ -30,6 +31,16 @@ def pytest_collection_finish():
 @pytest.fixture(params=METHODS)
 def method(request):
     return request.param
+
+
+@pytest.fixture
+def quick_logsumexp(monkeypatch):
+    """For POT's barycenters on tiny NumPy arrays, which spend their time in SciPy's checks."""
+
+    def logsumexp(_backend, logs, axis=None, keepdims=False):
+        return np.logaddexp.reduce(logs, axis, keepdims=keepdims)
+
+    monkeypatch.setattr(ot.backend.NumpyBackend, "logsumexp", logsumexp)
 
 
 @pytest.fixture

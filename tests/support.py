@@ -144,7 +144,7 @@ def python(code, *, frameworks=False, env=None, cwd=None):
     """Run a script in a fresh interpreter, and return what it prints.
 
     It imports the same copy of the package as the tests do, unless ``cwd`` holds another. It starts
-    sooner without the ``frameworks``: torch, JAX and scikit-learn.
+    sooner without the ``frameworks``: torch, JAX, scikit-learn and scipy.stats.
     """
     env = {**os.environ, **({} if frameworks else LEAN), **(env or {})}
     paths = env.get("PYTHONPATH"), str(Path(pot_accel.__file__).parents[1])

@@ -278,6 +278,8 @@ def assert_alike(ours, pots, tol, key):
 def test_stock_against_use(seam, kind, request, caplog, monkeypatch):
     monkeypatch.setattr(pot_accel.plugin.emd, "DIRECT_ENTRIES", 0)
     monkeypatch.setattr(pot_accel.plugin.barycenter, "QUICK_WORK", 0)
+    if "barycenter" in seam.path:
+        request.getfixturevalue("quick_logsumexp")
     if not seam.is_expected() or ("emd" in seam.path and not simplex.is_available()):
         pytest.skip("this POT does not have it")
     (program, options), data = CALLS[seam.path], Data(converter(kind, request), kind[-2:])

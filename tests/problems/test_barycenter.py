@@ -60,7 +60,7 @@ def assert_optimal(result, A, M, reg, weights, debiased=False, tol=1e-9):
 
 @pytest.mark.parametrize("method", ["auto", "rna", "newton", "mdot_pncg"])
 @pytest.mark.parametrize("reg", [0.1, 5e-3])
-def test_against_pots_log_domain(method, reg):
+def test_against_pots_log_domain(method, reg, quick_logsumexp):
     result = barycenter(M, A, W, reg, method)
     assert_optimal(result, A, M, reg, W)
     if method == "auto":
@@ -121,7 +121,7 @@ def test_gaussians(debiased):
 
 
 @pytest.mark.parametrize("method", ["auto", "rna", "newton"])
-def test_debiased(method):
+def test_debiased(method, quick_logsumexp):
     result = barycenter(M, A, W, 0.01, method, debiased=True, tol=1e-7)
     assert_optimal(result, A, M, 0.01, W, debiased=True, tol=1e-7)
     if method == "auto":

@@ -3,7 +3,7 @@
 import numpy as np
 import ot
 import pytest
-from mlxtend.data import mnist_data
+from mlxtend.data import mnist
 from numpy.testing import assert_allclose
 from scipy.ndimage import zoom
 from support import marginal_error, problem, unit
@@ -42,9 +42,8 @@ def test_tight_gap_with_zero_weights_and_mass(shift):
 
 def test_the_headline_of_kemertas_et_al():
     rng = np.random.default_rng(0)
-    digits = (
-        zoom(d.reshape(28, 28) / 255, 64 / 28, order=1).ravel() for d in mnist_data()[0][[7, 2600]]
-    )
+    pixels = np.loadtxt(mnist.DATA_PATH, delimiter=",", max_rows=2601)[[7, 2600], :-1]
+    digits = (zoom(d.reshape(28, 28) / 255, 64 / 28, order=1).ravel() for d in pixels)
     u, v = (unit(w + 1e-6 * rng.random(w.size)) for w in digits)
     cost = ot.dist(np.indices((64, 64)).reshape(2, -1).T / 126, metric="cityblock")
     assert_certified(pot_accel.solve(cost, u, v, 0, "mdot_pncg", rtol=1e-8), u, v, cost, 1e-8)

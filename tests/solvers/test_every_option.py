@@ -1,6 +1,7 @@
 """No option of any method may be ignored. The other tests here check what each one does."""
 
 from dataclasses import fields
+from functools import cache
 
 import numpy as np
 import pytest
@@ -16,7 +17,7 @@ COMMON = {
     "first_reg": (0.5, {}),
     "ratio": (2, {}),
     "schedule": ([0.3], {}),
-    "extrapolation": ("quadratic", {"schedule": [0.3, 0.1, 0.03]}),
+    "extrapolation": ("quadratic", {"schedule": (0.3, 0.1, 0.03)}),
     "tau": (1e-3, {}),
     "start": ("ones", {}),
 }
@@ -61,26 +62,32 @@ def test_the_table_is_complete(name):
     assert {field.name for field in fields(lookup(name))} == {*COMMON, *OWN[name]}
 
 
+def errors(name, **options):
+    seen = []
+
+    def watch(progress):
+        seen.append(progress.error)
+        return progress.reg == 2e-3 and len(seen) > 60
+
+    pot_accel.solve(M, a, b, 2e-3, name, callback=watch, warn=False, **options)
+    return seen
+
+
+@cache
+def repeatable_errors(name, **options):
+    first = errors(name, **options)
+    assert errors(name, **options) == first
+    return first
+
+
 @pytest.mark.parametrize("compiled", [True, False])
 @pytest.mark.parametrize(
     ("name", "option"), [(name, option) for name in METHODS for option in COMMON | OWN[name]]
 )
 def test_an_option_changes_the_iterates(name, option, compiled):
     value, others = (COMMON | OWN[name])[option]
-
-    def errors(**options):
-        seen = []
-
-        def watch(progress):
-            seen.append(progress.error)
-            return progress.reg == 2e-3 and len(seen) > 60
-
-        options |= {"compiled": compiled, "callback": watch, "warn": False}
-        pot_accel.solve(M, a, b, 2e-3, name, **others, **options)
-        return seen
-
-    default, changed = errors(), errors(**{option: value})
-    assert errors() == default
+    default = repeatable_errors(name, compiled=compiled, **others)
+    changed = errors(name, compiled=compiled, **others, **{option: value})
     assert len(default) != len(changed) or not np.allclose(default, changed, rtol=1e-3, atol=0)
 
 
