@@ -87,7 +87,7 @@ def thibault(report, rng):
                 ratios.append(plain / np.array(relaxed))
             gains.append(np.median(ratios, axis=0))
         ax.semilogx(regs, gains, "o-", label=["measured", "estimated", "default"])
-        ax.set_xticks(regs, [f"{reg:g}" for reg in regs])
+        ax.set_xticks(regs, [f"{reg:g}" for reg in regs], rotation=45)
         ax.minorticks_off()
         ax.set(title=f"SOR, {name}", xlabel="reg", ylabel="Sinkhorn's iterations / SOR's")
         ax.legend()
