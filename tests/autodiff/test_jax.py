@@ -122,6 +122,7 @@ def test_results_return_to_the_inputs_device(jax):
         print(len((pot_accel.solve(M, reg=0.1).plan * M).devices()))
     """
     env = {"XLA_FLAGS": "--xla_force_host_platform_device_count=2"}
+    env["POT_BACKEND_DISABLE_PYTORCH"] = "1"
     assert python(code, frameworks=True, env=env).splitlines() == ["{1}", "2"]
 
 
