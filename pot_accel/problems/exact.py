@@ -129,7 +129,7 @@ class Exact(Entropic):
         """Duals in the caller's order that cover zero weights, and stay feasible in any dtype."""
         f, g = bound.f, bound.g
         if (len(f), len(g)) == self.whole_cost.shape:
-            f = self.a.expand(f, 0)  # The rows may be in another order.
+            f, g = self.a.expand(f, 0), self.b.expand(g, 0)  # The points may be in k-d order.
         else:
             f, g = _feasible_duals(self.whole_cost, self.cost.xp.asarray(self.b.expand(g, -np.inf)))
         f, g = np.nan_to_num(f, nan=0, posinf=0), np.nan_to_num(g, nan=0, posinf=0)
