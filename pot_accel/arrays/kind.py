@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from ..compiled import jit
 from ..guards.errors import InputError, InputTypeError
 from .device import DeviceOps, as_float64
 from .ops import HOST, Array, Ops, astype, backend_of, dtype_name
@@ -127,7 +126,7 @@ class ArrayKind:
 
     def ops(self, compiled: bool) -> Ops:
         """Where to solve: in the compiled kernels, or on the caller's backend."""
-        if compiled and jit.ENABLED and not self.on_device:
+        if compiled and not self.on_device:
             return HOST
         return DeviceOps(backend_of(self._like), self._like)
 

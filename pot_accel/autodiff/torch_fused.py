@@ -7,7 +7,7 @@ from torch import Tensor
 from ..arrays.blocks import read_only
 from ..arrays.kind import to_host
 from ..arrays.ops import HOST
-from ..compiled import adjoint, jit, threads
+from ..compiled import adjoint, threads
 from ..linalg import implicit
 from .rules import Outputs, Variables
 from .torch_graph import is_transformed, is_vectorised
@@ -16,8 +16,7 @@ from .torch_graph import is_transformed, is_vectorised
 def can_fuse(plan: Tensor, bar: Outputs, wanted: Variables) -> bool:
     """Whether `fused_pull_back` is all that is needed, and nothing will differentiate it."""
     return (
-        jit.ENABLED
-        and plan.is_cpu
+        plan.is_cpu
         and bar.f is bar.g is None
         and not (bar.plan is bar.value_linear is None)
         and not (wanted.a or wanted.b or wanted.reg or torch.is_grad_enabled() or is_transformed())

@@ -22,10 +22,6 @@ class Unsupported(Rejected, ValueError):
     """The arguments are valid, but ask for something that we do not do."""
 
 
-class CompilerDisabled(Unsupported):
-    """The call needs Numba's compiler, which is switched off."""
-
-
 class ConvergenceWarning(UserWarning):
     """A tolerance was missed. The text holds no figures, so Python shows it once for each place."""
 

@@ -10,7 +10,6 @@ import scipy.sparse
 from ..arrays.device import DeviceOps
 from ..arrays.kind import ArrayKind, to_host
 from ..arrays.ops import HOST, Array, Ops
-from ..compiled import jit
 from ..costs.cloud import CloudCost
 from ..costs.cost import Cost
 from ..costs.device import DeviceCost
@@ -20,7 +19,7 @@ from ..costs.matrix import MatrixCost
 from ..costs.sparse import SparseCost
 from ..geometry import Grid, PointCloud
 from ..guards import memory
-from ..guards.errors import CompilerDisabled, InputError, InputTypeError
+from ..guards.errors import InputError, InputTypeError
 
 
 def flat_weights(cost: Any, weights: Any) -> Any:
@@ -46,10 +45,6 @@ def make_cost(
     cost: Any, kind: ArrayKind, reg: float, compiled: bool, max_memory: float | None, client: Any
 ) -> Cost:
     """Check the shape of a cost, and wrap it. The last four are arguments of `solve`."""
-    if not (jit.ENABLED or is_matrix(cost)):
-        raise CompilerDisabled(
-            "NUMBA_DISABLE_JIT is set, and without Numba pot_accel solves dense cost matrices only."
-        )
     xp = (kind.narrowed() if reg else kind).ops(compiled)  # A certificate needs all the digits.
     if isinstance(cost, PointCloud):
         cloud = _cloud(cost, kind, max_memory or cost.max_memory)

@@ -7,7 +7,6 @@ from functools import partial
 import numpy as np
 
 from ..arrays.ops import HOST, Array, Ops
-from ..compiled import jit
 from ..compiled.tuning import DIRECT_COLUMNS
 from ..guards import heartbeat
 from ..kernels.device import OnDevice
@@ -61,7 +60,7 @@ class HessianSolver:
         multiply = partial(hessian.dot, rough=self._rough)
 
         def run(kind: str, rhs: Array, max_iter: int) -> Iterate:
-            if kind == "laplacian" and _can_sample(hessian.plan):
+            if kind == "laplacian" and isinstance(hessian.plan.storage, OnDevice):
                 factor = _host_factor(preconditioners.sampled(xp, hessian))
                 return _beside_factor(xp, multiply, factor, rhs, goal, max_iter)
             krylov = conjugate_gradients if hessian.definite else minimal_residuals
@@ -100,7 +99,7 @@ class HessianSolver:
         storage, (n, m) = plan.storage, plan.shape
         if self._choice != "auto":
             return self._choice, 0, 0
-        if _can_sample(plan):
+        if isinstance(storage, OnDevice):
             return "laplacian", n / (_ROWS_PER_ITERATION + n * m / _ENTRIES_PER_ROW), _PACE
         if not storage.size:
             return "diagonal", 0, 0
@@ -111,10 +110,6 @@ class HessianSolver:
         edge_work = _CONTRACTED_EDGE_WORK if n + m >= CONTRACTED_NODES else _EDGE_WORK
         factor_work = _PASSES * work + edge_work * sample_size(plan)[1]
         return "laplacian", factor_work / (work + storage.latency), _PACE
-
-
-def _can_sample(plan: Plan) -> bool:
-    return jit.ENABLED and isinstance(plan.storage, OnDevice)
 
 
 def _host_factor(sample: Hessian) -> Operator:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from .. import autodiff
 from ..engine.registry import is_registered
-from ..guards.errors import CompilerDisabled, Rejected, Unsupported, warn
+from ..guards.errors import Rejected, Unsupported
 from ..result import Result
 from ..tasks.task import Task
 from .seams import Call
@@ -93,8 +93,6 @@ def follow(call: Call, route: Route | None, ours: Callable[[Call, Route], Any]) 
     except Rejected as error:
         if route.named:
             raise
-        if isinstance(error, CompilerDisabled):
-            warn(f"{error} This call is left to POT.")
         logger.info("%s: left to POT. %s", call.name, error)
     else:
         logger.info("%s: solved by %r", call.name, route.method)

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..arrays.blocks import read_only
 from ..arrays.kind import ArrayKind, to_host
-from ..compiled import jit, small, stage, threads, tuning
+from ..compiled import small, stage, threads, tuning
 from ..compiled.small import Figures
 from ..engine.loop import Stop
 from ..engine.method import Method
@@ -98,7 +98,7 @@ def solve(
     keep_plan: bool,
 ) -> Found | None:
     """Try one problem, or a batch of ``count``. Returns None for what is not of the usual kind."""
-    usual = jit.ENABLED and settings.compiled and not (settings.is_watched or settings.rounding)
+    usual = settings.compiled and not (settings.is_watched or settings.rounding)
     if not (usual and (method is _DEFAULT or method == _DEFAULT)):
         return None
     M = host_matrix(inputs.M, _IN_A_BATCH if count else _ALONE, batched=bool(count))

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..arrays.device import DeviceOps
 from ..arrays.kind import ArrayKind
-from ..compiled import jit, threads
+from ..compiled import threads
 from ..engine.loop import Run
 from ..engine.monitor import Monitor
 from ..engine.problem import Problem
@@ -128,7 +128,7 @@ class Task:
         )
 
     def _ends_on_a_vertex(self, reg: float) -> bool:
-        return not reg and isinstance(self.method, Auto) and jit.ENABLED and simplex.is_available()
+        return not reg and isinstance(self.method, Auto) and simplex.is_available()
 
     def _run_stacked(self, inputs: Inputs, reg: float, kind: ArrayKind) -> Result | None:
         xp, settings = self.kind.narrowed().ops(self.settings.compiled), self.settings

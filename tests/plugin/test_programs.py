@@ -7,7 +7,7 @@ import numpy as np
 import ot
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from support import BATCH, problem, python, reference
+from support import BATCH, problem, reference
 
 import pot_accel
 from pot_accel.plugin.table import SEAMS
@@ -182,19 +182,3 @@ def test_a_bug_surfaces(monkeypatch, error):
     monkeypatch.setattr(Entropic, "solve", broken)
     with pot_accel.use("sor"), pytest.raises(error, match="a bug"):
         ot.sinkhorn(a, b, M, 0.1)
-
-
-def test_without_numba():
-    code = """
-        import warnings, numpy as np, ot, pot_accel
-        X, Y = np.random.default_rng(0).random((2, 30, 2))
-        for name in pot_accel.methods():
-            assert ot.sinkhorn([], [], ot.dist(X, Y), 0.1, name, log=True)[1]["converged"]
-        with pot_accel.use(), warnings.catch_warnings(record=True) as caught:
-            B = np.ones((30, 9)) / 30
-            assert ot.sinkhorn([], B, ot.dist(X, Y), 1e-3, log=True)[1]["converged"]
-            for _ in range(3):
-                ot.bregman.empirical_sinkhorn(X, Y, 1.0, isLazy=True)
-        print(len(caught), caught[0].message)
-    """
-    assert python(code, env={"NUMBA_DISABLE_JIT": "1"}).startswith("1 NUMBA_DISABLE_JIT is set")
