@@ -24,11 +24,9 @@ def spread_out(size: int, count: int) -> slice:
     return slice(stride // 2, size, stride)
 
 
-def read_only(matrix: np.ndarray) -> np.ndarray:
-    """A C-ordered view or copy that nothing can write to. It also spares a second compilation."""
-    view = np.ascontiguousarray(matrix).view()
-    view.flags.writeable = False
-    return view
+def contiguous(array: np.ndarray) -> np.ndarray:
+    """The array as the compiled loops take it: C-ordered and aligned. It is copied only if not."""
+    return array if array.flags.c_contiguous and array.flags.aligned else array.copy()
 
 
 def scatter(values: np.ndarray, support: Index, size: int, fill: float) -> np.ndarray:

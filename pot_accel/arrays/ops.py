@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import ot.backend
 
-from ..compiled import vectors
+from ..compiled import core
 from .blocks import row_blocks
 
 Array = Any
@@ -30,6 +30,7 @@ class Ops:
     on_host = True
     stride = 1
     """The number of cheap iterations that are worth making between two looks at the error."""
+    dtype = "float64"
     eps = float(np.finfo(np.float64).eps)
     tiny = float(np.finfo(np.float64).tiny)
 
@@ -86,7 +87,7 @@ class Ops:
     def scaling(self, potential: Array, anchor: Array) -> tuple[Array, float]:
         """``exp(potential - anchor)``, and the range of the exponents and zero."""
         out = np.empty(len(anchor))
-        return out, vectors.scaling(potential, anchor, out)
+        return out, core.scaling(potential, anchor, out)
 
     def summarise(
         self, a: Array, b: Array, f: Array, g: Array, rows: Array, columns: Array, floor: float
@@ -97,7 +98,7 @@ class Ops:
         l2 errors, the dual objective, the size of its terms, and the lowest and highest step.
         """
         step = np.empty(len(b))
-        return columns, step, vectors.summarise(a, b, f, g, rows, columns, floor, step)
+        return columns, step, core.summarise(a, b, f, g, rows, columns, floor, step)
 
     def sum(self, array: Array, axis: int) -> Array:
         return array.sum(axis)

@@ -4,10 +4,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..arrays.blocks import read_only
+from ..arrays.blocks import contiguous
 from ..arrays.kind import to_host
 from ..arrays.ops import HOST
-from ..compiled import adjoint, threads
+from ..compiled import core, threads
 from ..linalg import implicit
 from .rules import Outputs, Variables
 from .torch_graph import is_transformed, is_vectorised
@@ -29,8 +29,8 @@ def fused_pull_back(
 ) -> Tensor:
     """`Derivatives.pull_back` for the cost alone."""
     n, m = plan.shape[-2:]
-    P = to_host("plan", plan).reshape(-1, n, m)
-    costs = read_only(to_host("M", M).astype(P.dtype, copy=False).reshape(-1, n, m))
+    P = contiguous(to_host("plan", plan).reshape(-1, n, m))
+    costs = contiguous(to_host("M", M).astype(P.dtype, copy=False).reshape(-1, n, m))
     plan_bar = (
         np.empty((len(P), n, 0), P.dtype)
         if bar.plan is None
@@ -40,10 +40,10 @@ def fused_pull_back(
         np.zeros(len(P)) if x is None else to_host("bar", x).astype(np.float64).reshape(-1)
         for x in (bar.value_linear, bar.value)
     )
-    given = P, costs, read_only(plan_bar), linear_bar
+    given = P, costs, contiguous(plan_bar), linear_bar
     p, q, M_bar = np.empty((len(P), n)), np.empty((len(P), m)), np.empty_like(P)
     with np.errstate(all="ignore"), threads.limited(n_threads):
-        adjoint.weighted_sums(*given, p, q)
+        core.potential_cotangents(given, p, q)
         x, y = implicit.solve_for_matrices(HOST, P, p, q)
-        adjoint.cost_cotangents(*given, value_bar, x, y, reg, M_bar)
+        core.cost_cotangents(given, value_bar, x, y, reg, M_bar)
     return torch.from_numpy(M_bar.reshape(plan.shape))

@@ -7,13 +7,14 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from ..arrays.blocks import ALL, Index, read_only, row_blocks
+from ..arrays.blocks import ALL, Index, contiguous, row_blocks, spread_out
+from ..compiled import core
 from ..guards import heartbeat, memory
 from ..guards.errors import InputError
 from ..kernels.choice import choose
 from ..kernels.storage import Anchor, Potentials, Storage, Tile
 from .coarse import Clusters, Coarse
-from .cost import LazyCost, Measurement, Merged
+from .cost import LazyCost, Measurement, Merged, Priced
 from .points import count_distinct, distinct, spatial_order
 from .tiled import TiledCost
 from .tilers import LEAF, Boxes, Panels, runs
@@ -31,24 +32,30 @@ _ORDER_ABOVE = 2**21  # pairs: for fewer, putting the points in order takes long
 _COARSEN_ABOVE = 2**24  # pairs: smaller problems anneal faster than they cluster
 _MERGE_BELOW = 0.7  # merge equal points if that leaves less than this share of the pairs
 _NEGLIGIBLE = 1e-17  # the final check skips entries below this share of their row
+_LARGEST_COST = 1e306  # It leaves room for the sum of two squared norms.
+_CENTRED_BY = 64  # points, whose median is near enough to that of all
 _CANCELLED = 1e-6  # squared distances below this share of the squared norm are computed directly
 
 
 class CloudCost(TiledCost, LazyCost):
     """A metric between float64 points, within ``max_memory``; if infinite, within what is free."""
 
-    def __init__(self, X: np.ndarray, Y: np.ndarray, metric: Metric, max_memory: float) -> None:
+    def __init__(
+        self, X: np.ndarray, Y: np.ndarray, metric: Metric, max_memory: float, blas: bool = True
+    ) -> None:
+        """Without ``blas``, no cost comes from a matrix product, which may cancel."""
         self.X, self.Y, self.metric, self.max_memory = X, Y, metric, max_memory
         self.shape = (len(X), len(Y))
         self._tile_entries = int(min(_TILE_ENTRIES, TILE_SHARE * max_memory / TILE_ENTRY_BYTES))
-        dimension = X.shape[1]
-        self._direct = not callable(metric) and (
-            dimension <= _DIRECT_DIMENSION or metric == "cityblock"
-        )
+        dimension, is_named = X.shape[1], not callable(metric)
+        self._direct = is_named and (dimension <= _DIRECT_DIMENSION or metric == "cityblock")
         self.in_boxes = self._direct and dimension <= _BOX_DIMENSION
-        self._is_compiled = self._direct or (not callable(metric) and dimension <= _PANEL_DIMENSION)
-        if not callable(metric):
-            self.rounding = (dimension + 2) * self.xp.eps / (1 if self._direct else _CANCELLED)
+        self._is_compiled = self._direct or (
+            is_named and (dimension <= _PANEL_DIMENSION or not blas)
+        )
+        if is_named:
+            may_cancel = blas and not self._direct
+            self.rounding = (dimension + 2) * self.xp.eps / (_CANCELLED if may_cancel else 1)
 
     @classmethod
     def between(
@@ -57,9 +64,8 @@ class CloudCost(TiledCost, LazyCost):
         """The cost between the user's points."""
         if metric == "cosine":  # It is the squared distance on a sphere of radius 1 / sqrt(2).
             return cls(_on_sphere("X", X), _on_sphere("Y", Y), "sqeuclidean", max_memory)
-        if metric in ("sqeuclidean", "euclidean") and X.shape[1] > _DIRECT_DIMENSION:
-            centre = Y.mean(0)  # Squared norms cancel least around the origin.
-            return cls(X - centre, Y - centre, metric, max_memory)
+        if not callable(metric):
+            _require_finite_costs(X, Y, metric)
         return cls(X, Y, metric, max_memory)
 
     def block(self, rows: Index, columns: Index) -> np.ndarray:
@@ -70,8 +76,10 @@ class CloudCost(TiledCost, LazyCost):
             return self.metric(X, Y)
         if self._direct:
             return np.asarray(cdist(X, Y, self.metric))
-        norms, other_norms = np.einsum("ij,ij->i", X, X), self._column_norms[columns]
-        squares = (-2 * X) @ Y.T
+        centre, centred_Y, column_norms = self._centred_columns
+        centred_X = X - centre
+        norms, other_norms = np.einsum("ij,ij->i", centred_X, centred_X), column_norms[columns]
+        squares = (-2 * centred_X) @ centred_Y[columns].T
         squares += norms[:, None]
         squares += other_norms
         for i in np.flatnonzero(squares.min(1) < _CANCELLED * norms):
@@ -89,6 +97,16 @@ class CloudCost(TiledCost, LazyCost):
             offsets = abs(self.X[rows[k]] - self.Y[columns[k]])
             costs[k] = (offsets if self.metric == "cityblock" else offsets * offsets).sum(1)
         return np.sqrt(costs) if self.metric == "euclidean" else costs
+
+    def price(self, duals: Potentials, tolerance: float) -> Priced:
+        return TiledCost.price(self._without_blas, duals, tolerance)
+
+    def whole(self) -> np.ndarray:
+        if self._direct or callable(self.metric):
+            return super().whole()
+        costs, every = np.empty(self.shape), np.arange(self.shape[1], dtype=np.int64)
+        core.squared_distances(contiguous(self.X), contiguous(self.Y), every, costs)
+        return costs if self.metric == "sqeuclidean" else np.sqrt(costs)
 
     def restrict(self, rows: Index, columns: Index) -> "CloudCost":
         return self._with(self.X[rows], self.Y[columns])
@@ -126,7 +144,7 @@ class CloudCost(TiledCost, LazyCost):
             tiles = self._tiler.tiles(rows, anchor if self._is_screened else None)
         else:
             parts = runs(rows, max(1, self._tile_entries // self.shape[1]))
-            tiles = (Tile(i, ALL, read_only(self.block(i, ALL))) for i in parts)
+            tiles = (Tile(i, ALL, contiguous(self.block(i, ALL))) for i in parts)
         for tile in tiles:
             heartbeat.beat()
             yield tile
@@ -173,8 +191,18 @@ class CloudCost(TiledCost, LazyCost):
         return Panels(self.X, self.Y, str(self.metric), self._tile_entries)
 
     @cached_property
-    def _column_norms(self) -> np.ndarray:
-        return np.asarray(np.einsum("ij,ij->i", self.Y, self.Y))
+    def _centred_columns(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """A centre that outliers do not move, ``Y`` less that, and their squared norms.
+
+        Squared norms cancel least around the origin.
+        """
+        centre = np.median(self.Y[spread_out(len(self.Y), _CENTRED_BY)], axis=0)
+        centred = self.Y - centre
+        return centre, centred, np.einsum("ij,ij->i", centred, centred)
+
+    @cached_property
+    def _without_blas(self) -> "CloudCost":
+        return CloudCost(self.X, self.Y, self.metric, self.max_memory, blas=False)
 
 
 def diagonals(
@@ -185,10 +213,21 @@ def diagonals(
     return np.concatenate([np.zeros(0), *(block(rows[k], columns[k]).diagonal() for k in parts)])
 
 
-def _on_sphere(name: str, points: np.ndarray) -> np.ndarray:
-    norms = np.linalg.norm(points, axis=1, keepdims=True)
-    if not norms.all():
+def _require_finite_costs(X: np.ndarray, Y: np.ndarray, metric: str) -> None:
+    low, high = min(X.min(), Y.min()), max(X.max(), Y.max())
+    side = float(high) - float(low)
+    if not X.shape[1] * side * (1 if metric == "cityblock" else side) < _LARGEST_COST:
         raise InputError(
-            f"The cosine metric is not defined at the origin, but {name}[{norms.argmin()}] is 0."
+            f"The coordinates of `X` and `Y` span [{low:.3g}, {high:.3g}], so their {metric} "
+            "distances overflow. Scale them down."
         )
-    return np.asarray(points / (math.sqrt(2) * norms))
+
+
+def _on_sphere(name: str, points: np.ndarray) -> np.ndarray:
+    sizes = abs(points).max(1, keepdims=True)
+    if not sizes.all():
+        raise InputError(
+            f"The cosine metric is not defined at the origin, but {name}[{sizes.argmin()}] is 0."
+        )
+    points = np.ldexp(points, -np.frexp(sizes)[1])  # Or their squares could overflow.
+    return np.asarray(points / (math.sqrt(2) * np.linalg.norm(points, axis=1, keepdims=True)))

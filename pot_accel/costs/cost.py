@@ -8,7 +8,7 @@ import numpy as np
 
 from ..arrays.blocks import ALL, Index, spread_out
 from ..arrays.ops import HOST, Array, Ops
-from ..compiled.spread import SAMPLE_SIDE
+from ..compiled import tuning
 from ..guards.errors import InputError
 from ..kernels.storage import Anchor, Potentials, Storage
 
@@ -27,14 +27,14 @@ class Measurement(NamedTuple):
     """The plan itself, if the cost is a matrix in memory."""
 
 
-class Cheapest(NamedTuple):
-    """What `Cost.cheapest` finds."""
+class Priced(NamedTuple):
+    """What `HostCost.price` finds."""
 
-    f: np.ndarray
-    """Each row's least ``M - g``: the largest duals that are feasible beside ``g``."""
+    least: np.ndarray
+    """Each row's least reduced cost, ``M - f - g``."""
     rows: np.ndarray
     columns: np.ndarray
-    """With ``rows``, the pairs that attain them, and pairs that the duals violate most."""
+    """With ``rows``, some of the pairs that the duals violate most."""
 
 
 class Cost(ABC):
@@ -91,7 +91,7 @@ class Cost(ABC):
 
     def sample(self) -> np.ndarray:
         """A few rows and columns, to judge the scale of the costs by."""
-        rows, columns = (spread_out(size, SAMPLE_SIDE) for size in self.shape)
+        rows, columns = (spread_out(size, tuning.SAMPLE_SIDE) for size in self.shape)
         return self.xp.to_numpy(self.block(rows, columns))
 
     def log_sums(self, gamma: float, potential: Array, axis: int) -> Array:
@@ -134,8 +134,12 @@ class HostCost(Cost):
         """The costs of ``rows[k]`` with ``columns[k]``, for each ``k``, in float64."""
 
     @abstractmethod
-    def cheapest(self, f: np.ndarray, g: np.ndarray) -> Cheapest:
-        """Check the duals ``f`` and ``g`` against every pair."""
+    def price(self, duals: Potentials, tolerance: float) -> Priced:
+        """Check the duals of exact transport against every pair, to twice the usual digits."""
+
+    def whole(self) -> np.ndarray:
+        """All the costs as a float64 matrix, as accurate as `pairs`."""
+        return np.asarray(self.block(ALL, ALL), np.float64)
 
     @abstractmethod
     def truncated(self, anchor: Anchor) -> Storage:

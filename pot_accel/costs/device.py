@@ -8,7 +8,7 @@ import numpy as np
 from ..arrays.blocks import ALL, Index, spread_out
 from ..arrays.device import DeviceOps
 from ..arrays.ops import Array
-from ..compiled.spread import SAMPLE_SIDE
+from ..compiled import tuning
 from ..kernels.device import DeviceStorage
 from ..kernels.storage import Anchor, Potentials, Storage
 from .cost import Cost, Measurement, invalid_cost
@@ -126,7 +126,7 @@ class DeviceStack(DeviceCost):
         return DeviceCost(self._matrix.reshape(self.shape[0], -1), self.xp).widest_row()
 
     def sample(self) -> np.ndarray:
-        rows, columns = (spread_out(size, SAMPLE_SIDE) for size in self._matrix.shape[1:])
+        rows, columns = (spread_out(size, tuning.SAMPLE_SIDE) for size in self._matrix.shape[1:])
         return self.xp.to_numpy(self._matrix[0, rows, columns])
 
 

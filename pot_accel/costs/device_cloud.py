@@ -12,7 +12,7 @@ from ..arrays.ops import Array
 from ..kernels.device import DeviceStorage, StreamedDeviceStorage
 from ..kernels.storage import Anchor, Potentials, Storage
 from .cloud import TILE_ENTRY_BYTES, TILE_SHARE, CloudCost
-from .cost import Cheapest, LazyCost, Measurement
+from .cost import LazyCost, Measurement, Priced
 from .device import Exponents, paid, survey
 
 _TILE_ENTRIES = 2**26  # larger tiles save no time
@@ -123,8 +123,8 @@ class DeviceCloud(LazyCost):
     def pairs(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         return self.source.pairs(rows, columns)
 
-    def cheapest(self, f: np.ndarray, g: np.ndarray) -> Cheapest:
-        return self.source.cheapest(f, g)
+    def price(self, duals: Potentials, tolerance: float) -> Priced:
+        return self.source.price(duals, tolerance)
 
     def truncated(self, anchor: Anchor) -> Storage:
         return self.source.truncated(anchor)

@@ -18,7 +18,7 @@ from ..kernels.truncated import TruncatedStorage
 from .cloud import CloudCost, Metric
 from .cluster import Blocks, Sealed, Share, connect
 from .coarse import Coarse
-from .cost import Cheapest, LazyCost, Measurement
+from .cost import LazyCost, Measurement, Priced
 from .matrix import MatrixCost
 
 
@@ -92,9 +92,12 @@ class RemoteCost(LazyCost):
         costs[order] = np.concatenate(self._blocks.map(_method("pairs"), arguments))
         return costs
 
-    def cheapest(self, f: np.ndarray, g: np.ndarray) -> Cheapest:
-        found = self._blocks.map(_cheapest, lambda rows: (f[rows], g, rows.start))
-        return Cheapest(*map(np.concatenate, zip(*found, strict=True)))
+    def price(self, duals: Potentials, tolerance: float) -> Priced:
+        found = self._blocks.map(_price, lambda rows: (duals.at(rows, ALL), tolerance, rows.start))
+        return Priced(*map(np.concatenate, zip(*found, strict=True)))
+
+    def whole(self) -> np.ndarray:
+        return self._cloud.whole() if self._cloud else super().whole()
 
     def restrict(self, rows: Index, columns: Index) -> "RemoteCost":
         source = (
@@ -123,10 +126,7 @@ class RemoteCost(LazyCost):
         return TruncatedStorage(joined, self.shape[1], np.concatenate(tops), anchor.depth)
 
     def measure(self, gamma: float, potentials: Potentials) -> Measurement:
-        f, g, df, dg = potentials
-        parts = self._blocks.map(
-            _method("measure"), lambda i: (gamma, Potentials(f[i], g, df[i], dg))
-        )
+        parts = self._blocks.map(_method("measure"), lambda i: (gamma, potentials.at(i, ALL)))
         rows, columns, linear, _ = zip(*parts, strict=True)
         return Measurement(np.concatenate(rows), sum(columns), sum(linear))
 
@@ -191,10 +191,10 @@ def _validate(cost: CloudCost | MatrixCost, first_row: int) -> bool:
         raise InputError(f"In the block of rows from {first_row}: {error}") from None
 
 
-def _cheapest(
-    cost: CloudCost | MatrixCost, f: np.ndarray, g: np.ndarray, first_row: int
-) -> Cheapest:
-    found = cost.cheapest(f, g)
+def _price(
+    cost: CloudCost | MatrixCost, duals: Potentials, tolerance: float, first_row: int
+) -> Priced:
+    found = cost.price(duals, tolerance)
     return found._replace(rows=found.rows + first_row)
 
 

@@ -11,7 +11,7 @@ from ..kernels.separable import SeparableStorage
 from ..kernels.storage import Anchor, Potentials, Storage
 from .cloud import CloudCost
 from .coarse import Coarse
-from .cost import Cheapest, LazyCost, Measurement
+from .cost import LazyCost, Measurement, Priced
 from .points import CLUSTER
 
 _TYPICAL_DEPTH = 20.0  # nats: a cell reaches those whose cost is within this many times reg
@@ -50,8 +50,8 @@ class GridCost(LazyCost):
     def pairs(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         return self._cloud.pairs(rows, columns)
 
-    def cheapest(self, f: np.ndarray, g: np.ndarray) -> Cheapest:
-        return self._cloud.cheapest(f, g)
+    def price(self, duals: Potentials, tolerance: float) -> Priced:
+        return self._cloud.price(duals, tolerance)
 
     def restrict(self, rows: Index, columns: Index) -> "GridCost":
         return GridCost(self.axes, self.metric, (rows, columns), self._max_memory)

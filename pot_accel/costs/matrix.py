@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..arrays.blocks import ALL, Index, read_only
+from ..arrays.blocks import ALL, Index, contiguous
 from ..kernels.choice import choose
 from ..kernels.storage import Anchor, Potentials, Storage, Tile
 from .cost import Measurement
@@ -15,7 +15,7 @@ class MatrixCost(TiledCost):
     """A float32 or float64 matrix, whose plan is a matrix of ``plan_dtype``, or is not kept."""
 
     def __init__(self, matrix: np.ndarray, plan_dtype: str | None) -> None:
-        self._matrix, self._plan_dtype = read_only(matrix), plan_dtype
+        self._matrix, self._plan_dtype = contiguous(matrix), plan_dtype
         self.shape = matrix.shape
 
     def block(self, rows: Index, columns: Index) -> np.ndarray:

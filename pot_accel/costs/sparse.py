@@ -7,12 +7,12 @@ import numpy as np
 import scipy.sparse
 
 from ..arrays.blocks import Index, spread_out
-from ..compiled import threads
+from ..compiled import core, threads
 from ..guards.errors import InputTypeError
 from ..kernels.entries import compress
 from ..kernels.storage import Anchor, Potentials, Storage
 from ..kernels.truncated import ENTRY_WORK, TruncatedStorage
-from .cost import Cheapest, LazyCost, Measurement, invalid_cost
+from .cost import LazyCost, Measurement, Priced, invalid_cost
 
 _SAMPLED_ROWS = 64  # enough to judge the scale of the costs
 
@@ -54,13 +54,11 @@ class SparseCost(LazyCost):
         """They must be stored."""
         return np.asarray(self.matrix[rows, columns]).ravel() if len(rows) else np.zeros(0)
 
-    def cheapest(self, f: np.ndarray, g: np.ndarray) -> Cheapest:
-        i, j, gains = self._row_of, self.matrix.indices, self._logits(1.0, g)
-        top = self._maxima(gains, 1)
-        best = np.flatnonzero(gains == top[i])
-        best = best[np.unique(i[best], return_index=True)[1]]
-        chosen = np.concatenate([best, np.flatnonzero(gains + f[i] > 0)])
-        return Cheapest(-top, i[chosen].astype(np.int64), j[chosen].astype(np.int64))
+    def price(self, duals: Potentials, tolerance: float) -> Priced:
+        i, j = self._row_of.astype(np.int64), self.matrix.indices.astype(np.int64)
+        reduced = core.reduced_costs(i, j, self.matrix.data, duals)
+        violated = reduced < -tolerance
+        return Priced(-self._maxima(-reduced, 1), i[violated], j[violated])
 
     def restrict(self, rows: Index, columns: Index) -> "SparseCost":
         return SparseCost(self.matrix[rows][:, columns])

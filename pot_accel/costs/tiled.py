@@ -6,12 +6,12 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from ..arrays.blocks import ALL
-from ..compiled import pairs, scans, threads
+from ..compiled import core, threads
 from ..kernels.storage import Anchor, Potentials, Storage, Tile, Value
 from ..kernels.truncated import truncate_all
-from .cost import Cheapest, HostCost, Measurement, invalid_cost
+from .cost import HostCost, Measurement, Priced, invalid_cost
 
-_PRICING_MARGIN = 1e-9  # the share of the duals' size that one nat stands for in `cheapest`
+_PRICING_MARGIN = 1e-9  # the share of the duals' size that one nat stands for in `price`
 _SCAN_WORK = 8  # multiplications that take as long as one entry of a pass with `exp`
 
 
@@ -40,12 +40,11 @@ class TiledCost(HostCost):
 
     def validate(self) -> bool:
         def survey(tile: Tile) -> bool:
-            invalid, forbidden = scans.survey(tile.source)
+            invalid, forbidden = core.survey(costs := np.asarray(tile.source))
             if invalid:
-                costs = np.asarray(tile.source)
                 i, j = np.argwhere(~(costs > -np.inf))[0]
                 raise invalid_cost((tile.rows.start + i, j), costs[i, j])
-            return bool(forbidden)
+            return forbidden
 
         return any(self.each_tile(survey))
 
@@ -53,7 +52,7 @@ class TiledCost(HostCost):
         if axis == 1:
             top = np.empty(self.shape[0])
             self.each_tile(
-                lambda t: scans.row_tops(t.source, gamma, potential[t.columns], top[t.rows]),
+                lambda t: core.row_tops(t.source, gamma, potential[t.columns], top[t.rows]),
                 self._even_anchor(gamma, potential, 1.0),
             )
             return top
@@ -61,7 +60,7 @@ class TiledCost(HostCost):
         def column_tops(rows: slice) -> np.ndarray:
             top = np.full(self.shape[1], -np.inf)
             for tile in self.tiles(rows):
-                scans.column_tops(tile.source, gamma, potential[tile.rows], top)
+                core.column_tops(tile.source, gamma, potential[tile.rows], top)
             return top
 
         return np.max(threads.run(column_tops, self.parts()), axis=0)
@@ -69,26 +68,20 @@ class TiledCost(HostCost):
     def truncated(self, anchor: Anchor) -> Storage:
         return truncate_all(self, anchor)
 
-    def cheapest(self, f: np.ndarray, g: np.ndarray) -> Cheapest:
-        n, m = self.shape
-        least, choice = np.empty(n), np.empty(n, np.int64)
+    def price(self, duals: Potentials, tolerance: float) -> Priced:
+        least, every = np.empty(self.shape[0]), np.empty(0, np.int64)
         # Tiles may leave out the columns that are no row's cheapest, by a margin for rounding.
-        gamma = 1 / (_PRICING_MARGIN * (abs(f).max() + abs(g).max()) or 1.0)
-        anchor = self._even_anchor(gamma, gamma * g, 1.0)
+        gamma = 1 / (_PRICING_MARGIN * (abs(duals.f).max() + abs(duals.g).max()) or 1.0)
+        anchor = self._even_anchor(gamma, gamma * duals.g, 1.0)
 
         def search(part: slice) -> tuple[np.ndarray, np.ndarray]:
-            violation, rows = np.zeros(m), np.zeros(m, np.int64)
+            pricing = core.Pricing(self.shape[1], -tolerance, self.rounding)
             for i, j, source in self.tiles(part, anchor):
-                found = violation[j], rows[j]
-                pairs.cheapest(source, i.start, f[i], g[j], least[i], choice[i], *found)
-                if j is not ALL:
-                    choice[i], (violation[j], rows[j]) = j[choice[i]], found
-            return violation, rows
+                pricing.scan(source, i.start, every if j is ALL else j, duals.at(i, j), least[i])
+            return pricing.finish()
 
-        violations, rows = map(np.array, zip(*threads.run(search, self.parts()), strict=True))
-        j = np.flatnonzero(violations.min(0) < 0)
-        i = rows[violations.argmin(0)[j], j]
-        return Cheapest(least, np.concatenate([np.arange(n), i]), np.concatenate([choice, j]))
+        rows, columns = map(np.concatenate, zip(*threads.run(search, self.parts()), strict=True))
+        return Priced(least, rows, columns)
 
     def measure_into(
         self,
@@ -98,17 +91,14 @@ class TiledCost(HostCost):
         anchor: Anchor | None = None,
     ) -> Measurement:
         """`Cost.measure`, with the plan written to ``plan`` if that is given."""
-        f, g, df, dg = potentials
-        rows = np.empty(len(f))
+        rows = np.empty(self.shape[0])
 
         def measure(part: slice) -> tuple[np.ndarray, float]:
-            columns, linear = np.zeros(len(g)), 0.0
+            columns, linear = np.zeros(self.shape[1]), 0.0
             for i, j, source in self.tiles(part, anchor):
                 sums = columns if j is ALL else np.zeros(len(j))
                 out = np.empty((1, len(sums))) if plan is None else plan[i]
-                linear += scans.measure(
-                    source, gamma, f[i], g[j], df[i], dg[j], out, rows[i], sums, False
-                )
+                linear += core.measure(source, gamma, potentials.at(i, j), out, rows[i], sums)
                 if j is not ALL:
                     columns[j] += sums
             return columns, linear

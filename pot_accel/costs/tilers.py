@@ -5,20 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays.blocks import ALL, read_only, row_blocks
-from ..compiled import panels, screens, sources
+from ..arrays.blocks import ALL, contiguous, row_blocks
+from ..compiled import core
 from ..kernels.storage import Anchor, Tile
 
-LEAF = panels.PANEL_BYTES // 4  # rows that are screened together
+LEAF = core.PANEL_WIDTH  # rows that are screened together
 _BRANCHES = 4  # the boxes of rows within a box of the next larger size
 _TRIED_ONE_IN = 16  # columns, which tell whether screening them all is worth its time
 _WORTH_SCREENING = 0.7  # it is if it keeps less than this share
-
-_CODES = {
-    "sqeuclidean": sources.SQEUCLIDEAN,
-    "euclidean": sources.EUCLIDEAN,
-    "cityblock": sources.CITYBLOCK,
-}
 
 
 def runs(rows: slice, length: int) -> Iterator[slice]:
@@ -44,27 +38,30 @@ class Boxes:
     """
 
     def __init__(self, X: np.ndarray, Y: np.ndarray, metric: str) -> None:
-        padding = ((0, 0), (0, -X.shape[1] % 3))
-        self._X, self._Yt = np.pad(X, padding), np.pad(Y, padding).T.copy()
-        self._code = _CODES[metric]
+        padding = ((0, 0), (0, -X.shape[1] % core.AXES_PER_PASS))
+        self._X, self._Yt = contiguous(np.pad(X, padding)), np.pad(Y, padding).T.copy()
+        self._metric = core.Metric[metric]
 
     def tiles(self, rows: slice, anchor: Anchor | None) -> Iterator[Tile]:
         """Tiles that cover ``rows``."""
         if anchor is None:
-            return (Tile(i, ALL, (self._X[i], self._Yt, self._code)) for i in runs(rows, LEAF))
+            return (Tile(i, ALL, (self._X[i], self._Yt, self._metric)) for i in runs(rows, LEAF))
         size = LEAF
         while size < rows.stop - rows.start:
             size *= _BRANCHES
-        columns = _Columns(np.arange(len(anchor.g)), self._Yt, anchor.g, anchor.log_b)
+        columns = _Columns(
+            np.arange(len(anchor.g), dtype=np.int64), self._Yt, anchor.g, anchor.log_b
+        )
         return self._descend(rows, size, columns, anchor)
 
     def _descend(self, rows: slice, size: int, columns: _Columns, anchor: Anchor) -> Iterator[Tile]:
         numbers, Yt, g, log_b = columns
         for box in runs(rows, size):
             X, log_a = self._X[box], anchor.log_a[box].max()
-            near = screens.by_box((X, Yt, self._code), anchor.gamma, g, log_a, log_b, anchor.depth)
+            source = X, Yt, self._metric
+            near = core.screen_by_box(source, anchor.gamma, g, anchor.depth, log_a, log_b)
             if size == LEAF:
-                yield Tile(box, numbers[near], (X, Yt.take(near, 1), self._code))
+                yield Tile(box, numbers[near], (X, Yt.take(near, 1), self._metric))
             else:
                 kept = _Columns(numbers[near], Yt.take(near, 1), g[near], log_b[near])
                 yield from self._descend(box, size // _BRANCHES, kept, anchor)
@@ -90,17 +87,17 @@ class Panels:
 
     def tiles(self, rows: slice, anchor: Anchor | None) -> Iterator[Tile]:
         """Tiles that cover ``rows``."""
-        every = np.arange(len(self._Y))
+        every = np.arange(len(self._Y), dtype=np.int64)
         screen = self._screen(anchor) if anchor and self._squared and anchor.gamma > 0 else None
         for leaf in runs(rows, LEAF):
             near = screen(leaf) if screen else every
             for k in row_blocks((leaf.stop - leaf.start, len(near)), self._entries):
                 part = slice(leaf.start + k.start, leaf.start + k.stop)
                 costs = np.empty((k.stop - k.start, len(near)))
-                panels.squared_distances(self._X[part], self._Y, near, costs)
+                core.squared_distances(self._X[part], self._Y, near, costs)
                 if not self._squared:
                     np.sqrt(costs, out=costs)
-                yield Tile(part, ALL if len(near) == len(every) else near, read_only(costs))
+                yield Tile(part, ALL if len(near) == len(every) else near, costs)
 
     def _screen(self, anchor: Anchor) -> Callable[[slice], np.ndarray]:
         """The columns to keep for a leaf: all, if a sample shows that few could be skipped."""
@@ -113,10 +110,10 @@ class Panels:
         def kept(leaf: slice, among: list[np.ndarray]) -> np.ndarray:
             Y, norms, g, log_b = among
             X, log_a = self._rough_X[leaf], anchor.log_a[leaf].max()
-            return np.asarray(screens.by_float32(X, Y, norms, gamma, g, log_a, log_b, anchor.depth))
+            return core.screen_in_float32(X, Y, norms, gamma, g, anchor.depth, log_a, log_b)
 
         def screen(leaf: slice) -> np.ndarray:
             pays = _TRIED_ONE_IN * len(kept(leaf, sample)) < _WORTH_SCREENING * m
-            return kept(leaf, whole) if pays else np.arange(m)
+            return kept(leaf, whole) if pays else np.arange(m, dtype=np.int64)
 
         return screen

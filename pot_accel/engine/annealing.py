@@ -6,8 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..arrays.ops import Array
-from ..compiled import spread as compiled
-from ..compiled import tuning
+from ..compiled import core, tuning
 from ..costs.cost import Cost
 from .method import Method
 
@@ -15,9 +14,12 @@ _CLUSTERED = 600.0  # spread / reg from which a plan splits into nearly disconne
 _LONG_WAY = 8.0  # a fall in reg by this factor turns an error of a few nats into too many
 
 
-def spread(cost: Cost) -> float:
-    """The scale of the costs, without the row and column offsets that leave the plan unchanged."""
-    return float(compiled.spread(np.array(cost.sample(), dtype=np.float64, order="C")))
+def spread(cost: Cost, exact: bool = False) -> float:
+    """The scale of the costs, without the row and column offsets that leave the plan unchanged.
+
+    If ``exact``, differences count down to the rounding of float64, and else of float32.
+    """
+    return core.spread(np.array(cost.sample(), dtype=np.float64, order="C"), exact)
 
 
 def first_reg(method: Method, scale: float, stride: int) -> float:

@@ -21,6 +21,7 @@ _NEAR_FLOOR = 30  # within this factor of the floor, a lack of progress is put d
 _PATIENCE_AT_FLOOR = 50  # iterations without progress that are then allowed
 # Nats: a method whose potentials move this far has not stalled, whatever its error.
 _STILL_MOVING = 100.0
+_SWEEPS_PER_BUILD = 10  # that take as long as building a kernel
 _CHECKS = 4  # the most checks against the full cost; after a failed one the kernel is built again
 _REFINEMENT = 1e-2  # and is then more accurate by this factor
 
@@ -55,6 +56,8 @@ class Run:
         self.stop = Stop.CONVERGED
         self.may_restart = False
         """Whether a stall leads to annealing again, which beats waiting for far potentials."""
+        self.most_work = math.inf
+        """A limit in sweeps, for a problem that needs only a start from the iterations."""
         self.settings, self.warm_start, self._monitor = settings, warm_start, monitor
         self._budget = method.budget if settings.max_iter is None else settings.max_iter
         self._norm = problem.norm(problem.a.weights, problem.b.weights)
@@ -86,6 +89,10 @@ class Run:
     def stalled(self) -> bool:
         """Whether the latest stage ended because its error stopped falling."""
         return self.stop is Stop.STALLED
+
+    @property
+    def _work(self) -> int:
+        return self.counts["n_sweeps"] + _SWEEPS_PER_BUILD * self.counts["n_builds"]
 
     def approach(
         self, cost: Cost, a: Array, b: Array, reg: float, g: Array, error: float, norm: str = "l1"
@@ -170,7 +177,7 @@ class Run:
 
     def _converge(self, objective: Objective, point: Point, target: float, norm: str) -> Point:
         """Iterate until the error in the given norm meets the target. Returns the best point."""
-        self._heed_callback()  # It may have been heard while the kernel was built.
+        self.heed_callback()  # It may have been heard while the kernel was built.
         if self.interrupted:
             return point
         context, self.stop = self.context, Stop.CONVERGED
@@ -188,7 +195,7 @@ class Run:
                 and self._is_moving(milestone, latest)
             ):
                 milestone, advanced = latest, age
-            if len(self.errors) >= self._budget:
+            if len(self.errors) >= self._budget or self._work >= self.most_work:
                 self.stop = Stop.BUDGET
             elif not error < math.inf:
                 self.stop = Stop.DIVERGED
@@ -215,8 +222,10 @@ class Run:
         if self._monitor.active:
             progress = Progress(len(self.errors), self.sweeps[-1], self.regs[-1], error, target)
             self._monitor.report(progress, len(self.regs))
-            self._heed_callback()
+            self.heed_callback()
 
-    def _heed_callback(self) -> None:
+    def heed_callback(self) -> bool:
+        """Stop if the callback has asked for that, and tell whether it has."""
         if self._monitor.stopped:
             self.stop = Stop.CALLBACK
+        return self._monitor.stopped

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from ..arrays.blocks import ALL, read_only, spread_out
-from ..compiled import scans
+from ..arrays.blocks import ALL, contiguous, spread_out
+from ..compiled import core
 from .dense import DEPTHS, DenseStorage
 from .entries import compress
 from .storage import Anchor, Storage, Tiles
@@ -61,7 +61,7 @@ class _Survey(NamedTuple):
 def _survey(cost: Tiles, anchor: Anchor, max_memory: float) -> _Survey:
     n, m = cost.shape
     rows = spread_out(n, _PROBED_ROWS)
-    probe = partial(_probe, read_only(cost.block(rows, ALL)), anchor.log_a[rows].copy())
+    probe = partial(_probe, contiguous(cost.block(rows, ALL)), anchor.log_a[rows].copy())
     density, concentration = probe(anchor)
     # Rounding errors are independent, so they average out over the entries of a row.
     single = (
@@ -96,7 +96,7 @@ def store_plan(P: np.ndarray, rows: np.ndarray, columns: np.ndarray, depth: floa
         return np.asarray((P[i] > share * rows[i, None]) | (P[i] > share * columns))
 
     if P.size <= _ALWAYS_DENSE or kept(probed).mean() >= _SPARSE_BELOW:
-        return DenseStorage(np.require(P, requirements=["C", "W"]), np.zeros(len(P)))
+        return DenseStorage(contiguous(P), np.zeros(len(P)))
     positions = np.flatnonzero(kept(ALL))
     indptr = positions.searchsorted(P.shape[1] * np.arange(len(P) + 1))
     matrix = scipy.sparse.csr_array((P.take(positions), positions % P.shape[1], indptr), P.shape)
@@ -107,10 +107,11 @@ def _probe(costs: np.ndarray, log_a: np.ndarray, anchor: Anchor) -> tuple[float,
     """The share of entries that matter, and the mean ``sum(p**2)`` of normalised rows ``p``."""
     k, m = costs.shape
     counts, values = np.empty(k, np.int64), np.empty(k * m)
-    _, size = scans.select(
-        costs, np.arange(m), 0, anchor.gamma, anchor.g, anchor.depth, log_a,
-        anchor.log_b, np.empty(k), counts, np.empty(k * m, np.uint32), values,
-    )  # fmt: skip
+    columns, out = np.arange(m, dtype=np.int64), (counts, np.empty(k * m, np.uint32), values)
+    cutoff = anchor.depth, log_a, anchor.log_b
+    _, size = core.select_entries(
+        costs, columns, 0, anchor.gamma, anchor.g, cutoff, np.empty(k), out
+    )
     values, starts = values[:size], counts.cumsum() - counts
     shares = np.add.reduceat(values * values, starts) / np.add.reduceat(values, starts) ** 2
     weights = np.exp(2 * (log_a - log_a.max()))

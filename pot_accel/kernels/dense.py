@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..arrays.blocks import ALL, Index
-from ..compiled import products, scans, threads
+from ..compiled import core, threads
 from .storage import Anchor, Tiles
 from .tiled import TiledStorage
 
@@ -26,7 +26,7 @@ class DenseStorage(TiledStorage):
     def build(cls, cost: Tiles, anchor: Anchor, dtype: type[np.floating]) -> "DenseStorage":
         K, top = np.empty(cost.shape, dtype), np.empty(cost.shape[0])
         cost.each_tile(
-            lambda t: scans.fill(t.source, anchor.gamma, anchor.g, top[t.rows], K[t.rows])
+            lambda t: core.fill_kernel(t.source, anchor.gamma, anchor.g, top[t.rows], K[t.rows])
         )
         return cls(K, top)
 
@@ -39,7 +39,7 @@ class DenseStorage(TiledStorage):
 
         def multiply(rows: slice) -> np.ndarray:
             t = np.zeros(len(x), x.dtype)
-            products.dense(K[rows], x, w[rows], float(power), s[rows], t)
+            core.dense_product(K[rows], x, w[rows], power, s[rows], t)
             return t
 
         return s, threads.total(multiply, self.parts)

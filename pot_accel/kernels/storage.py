@@ -13,10 +13,12 @@ import numpy as np
 
 from ..arrays.blocks import Index
 from ..arrays.ops import Array
-from ..compiled.sources import Source
+from ..compiled import core
 from ..guards.errors import Unsupported
 
 Value = TypeVar("Value")
+Source = np.ndarray | tuple[np.ndarray, np.ndarray, core.Metric]
+"""Costs as the compiled loops take them: a matrix, or the points ``(X, Y.T, metric)``."""
 
 _DEPTH_MARGIN = 7.0  # nats kept beyond the accuracy, as dropped entries are many and may grow
 
@@ -40,6 +42,10 @@ class Potentials(NamedTuple):
     @property
     def whole_g(self) -> Array:
         return self.g + self.dg
+
+    def at(self, rows: Index, columns: Index) -> "Potentials":
+        """Those of some rows and some columns."""
+        return Potentials(self.f[rows], self.g[columns], self.df[rows], self.dg[columns])
 
 
 class Anchor(NamedTuple):
@@ -74,14 +80,12 @@ class Rows(NamedTuple):
 
 
 class Draw(NamedTuple):
-    """How to sample a plan's entries for a graph. See `compiled.edges`."""
+    """How to sample a plan's entries for a graph. See ``compiled/src/edges.hpp``."""
 
     v: np.ndarray
     column_scale: np.ndarray
     share: float
     first_node: int
-    per_row: float
-    """About how many edges each row gives."""
 
 
 class Edges(NamedTuple):
@@ -91,17 +95,7 @@ class Edges(NamedTuple):
     weights: np.ndarray
 
     @classmethod
-    def drawn(cls, fill: Callable[[np.ndarray, np.ndarray], int], expected: float) -> "Edges":
-        """What ``fill`` writes to two buffers. It returns the room that it needs."""
-        room = int(2 * expected)
-        while True:
-            ends, weights = np.empty(2 * room, np.int32), np.empty(room)
-            if (size := fill(ends, weights)) <= room:
-                return cls(ends[: 2 * size], weights[:size])
-            room = size
-
-    @classmethod
-    def joined(cls, parts: Iterable["Edges"]) -> "Edges":
+    def joined(cls, parts: Iterable[tuple[np.ndarray, np.ndarray]]) -> "Edges":
         """The edges of all parts, in order."""
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
@@ -162,7 +156,7 @@ class Storage(ABC):
         return 0.0
 
     def edges(self, u: np.ndarray, draw: Draw) -> Edges:
-        """A sample of the plan ``u * K * draw.v``. See `compiled.edges`."""
+        """A sample of the plan ``u * K * draw.v``. See ``compiled/src/edges.hpp``."""
         raise Unsupported(
             "This option needs the kernel's entries in host memory, but here the kernel is applied "
             "axis by axis, or to several problems at once."

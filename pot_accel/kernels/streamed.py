@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..arrays.blocks import Index
-from ..compiled import products, scans, threads
+from ..compiled import core, threads
 from .storage import Anchor, Tile, Tiles
 from .tiled import TiledStorage
 from .truncated import DRIFT_PER_DEPTH
@@ -29,7 +29,7 @@ class StreamedStorage(TiledStorage):
 
         def begin(tile: Tile) -> int:
             g = anchor.g[tile.columns]
-            scans.row_tops(tile.source, anchor.gamma, g, top[tile.rows])
+            core.row_tops(tile.source, anchor.gamma, g, top[tile.rows])
             return len(g) * len(top[tile.rows])
 
         self.size = sum(cost.each_tile(begin, anchor))
@@ -42,19 +42,10 @@ class StreamedStorage(TiledStorage):
         def multiply(parts: list[slice]) -> np.ndarray:
             t = np.zeros(len(x))
             for i, j, source in self._sources(parts, anchor):
-                g = anchor.g[j]
-                row, sums = np.empty(len(g), self._dtype), np.zeros(len(g))
-                products.streamed(
-                    source,
-                    anchor.gamma,
-                    g,
-                    self.row_max[i],
-                    row,
-                    x[j],
-                    w[i],
-                    float(power),
-                    s[i],
-                    sums,
+                g, top, single = anchor.g[j], self.row_max[i], self._dtype is np.float32
+                sums = np.zeros(len(g))
+                core.streamed_product(
+                    source, anchor.gamma, g, top, single, x[j], w[i], power, s[i], sums
                 )
                 t[j] += sums
             return t
@@ -86,5 +77,5 @@ class StreamedStorage(TiledStorage):
     def _filled(self, tile: Tile) -> tuple[slice, Index, np.ndarray]:
         g, top = self._anchor.g[tile.columns], np.empty(tile.rows.stop - tile.rows.start)
         K = np.empty((len(top), len(g)), self._dtype)
-        scans.fill(tile.source, self._anchor.gamma, g, top, K)
+        core.fill_kernel(tile.source, self._anchor.gamma, g, top, K)
         return tile.rows, tile.columns, K

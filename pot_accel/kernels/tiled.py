@@ -2,11 +2,12 @@
 
 from abc import abstractmethod
 from collections.abc import Iterator
+from itertools import chain
 
 import numpy as np
 
 from ..arrays.blocks import Index
-from ..compiled import edges, threads
+from ..compiled import core, threads
 from .storage import Draw, Edges, Storage
 
 
@@ -21,18 +22,13 @@ class TiledStorage(Storage):
         """The rows, columns and entries of matrices that cover one of the `parts`, roughly."""
 
     def edges(self, u: np.ndarray, draw: Draw) -> Edges:
-        v, scale, share, first_node, per_row = draw
+        v, scale, share, first_node = draw
         nodes = np.arange(len(v), dtype=np.uint32)
 
-        def of_part(rows: slice) -> Edges:
-            def fill(*out: np.ndarray) -> int:
-                size = 0
-                for i, j, K in self.tiles(rows):
-                    size = edges.from_dense(
-                        K, nodes[j], u[i], v[j], scale[j], share, first_node + i.start, *out, size
-                    )
-                return size
+        def of_part(rows: slice) -> list[tuple[np.ndarray, np.ndarray]]:
+            return [
+                core.dense_edges(K, nodes[j], u[i], v[j], scale[j], share, first_node + i.start)
+                for i, j, K in self.tiles(rows)
+            ]
 
-            return Edges.drawn(fill, per_row * (rows.stop - rows.start))
-
-        return Edges.joined(threads.run(of_part, self.parts))
+        return Edges.joined(chain.from_iterable(threads.run(of_part, self.parts)))

@@ -1,12 +1,10 @@
 """The entries of the kernel that matter, in compressed rows."""
 
-from functools import partial
-
 import numpy as np
 import scipy.sparse
 
 from ..arrays.blocks import ALL
-from ..compiled import edges, products, scans, threads
+from ..compiled import core, threads
 from ..guards import memory
 from .storage import Anchor, Draw, Edges, Rows, Storage, Tiles
 
@@ -34,8 +32,8 @@ class TruncatedStorage(Storage):
 
         def multiply(blocks: list[Rows]) -> np.ndarray:
             t = np.zeros(len(x))
-            for rows, indptr, indices, values in blocks:
-                products.sparse(indptr, indices, values, x, w[rows], float(power), s[rows], t)
+            for block in blocks:
+                core.sparse_product(block.arrays, x, w[block.rows], power, s[block.rows], t)
             return t
 
         return s, threads.total(multiply, self._groups)
@@ -57,18 +55,17 @@ class TruncatedStorage(Storage):
         def add(blocks: list[Rows]) -> np.ndarray:
             squares = np.zeros(self._width)
             for block in blocks:
-                edges.add_squares(*block.arrays, w[block.rows], squares)
+                core.add_column_squares(block.arrays, w[block.rows], squares)
             return squares
 
         return np.asarray(threads.total(add, self._groups))
 
     def edges(self, u: np.ndarray, draw: Draw) -> Edges:
-        v, scale, share, first_node, per_row = draw
+        v, scale, share, first_node = draw
 
-        def of_block(block: Rows) -> Edges:
-            u_part, first = u[block.rows], first_node + block.rows.start
-            fill = partial(edges.from_sparse, *block.arrays, u_part, v, scale, share, first)
-            return Edges.drawn(fill, per_row * len(u_part))
+        def of_block(block: Rows) -> tuple[np.ndarray, np.ndarray]:
+            first = first_node + block.rows.start
+            return core.sparse_edges(block.arrays, u[block.rows], v, scale, share, first)
 
         return Edges.joined(threads.run(of_block, self._blocks))
 
@@ -100,7 +97,7 @@ def truncate(
 ) -> TruncatedStorage | None:
     """Collect about ``expected`` entries, or give up on finding more than ``most``."""
     n, m = cost.shape
-    top, parts, every = np.empty(n), cost.parts(), np.arange(m)
+    top, parts, every = np.empty(n), cost.parts(), np.arange(m, dtype=np.int64)
     depth, held = anchor.depth, dict.fromkeys((part.start for part in parts), 0)
 
     def collect(part: slice) -> Rows | None:
@@ -109,17 +106,18 @@ def truncate(
         indices, values = np.empty(0, np.uint32), np.empty(0, dtype)
         for rows, j, source in cost.tiles(part, anchor):
             g, log_b, columns = anchor.g[j], anchor.log_b[j], every if j is ALL else j
-            counts, reached = indptr[rows.start - part.start + 1 :], 0
-            while reached < rows.stop - rows.start:
+            counts = indptr[rows.start - part.start + 1 : rows.stop - part.start + 1]
+            cutoff, reached = (depth, anchor.log_a[rows], log_b), 0
+            while reached < len(counts):
                 if size + len(g) > len(values):
                     held[part.start] = room = int(max(share, _HEADROOM * size)) + 2 * len(g)
                     if sum(held.values()) > most:
                         return None
                     indices, values = _resized(indices, room), _resized(values, room)
-                reached, written = scans.select(
-                    source, columns, reached, anchor.gamma, g, depth, anchor.log_a[rows], log_b,
-                    top[rows], counts, indices[size:], values[size:],
-                )  # fmt: skip
+                out = counts, indices[size:], values[size:]
+                reached, written = core.select_entries(
+                    source, columns, reached, anchor.gamma, g, cutoff, top[rows], out
+                )
                 size += written
         held[part.start] = size
         return Rows(part, indptr.cumsum(), _resized(indices, size), _resized(values, size))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from ..compiled import aggregates, laplacian
+from ..compiled import core
 from ..kernels.kernel import Plan
 from ..kernels.storage import Draw, Edges
 from .cg import Operator
@@ -22,7 +22,6 @@ _SHARES = (3e-3, 0.1)
 _SHARE_PER_DEGREE = 1e-3
 _EDGES_PER_ENTRY = 0.15  # about how many edges the sample has for each entry
 _NARROW_COLUMNS = 50.0  # a column with k partners is sampled 1 + this / k**2 times as finely
-_FILL = 5  # the factor's entries per edge, as a first guess
 
 
 def sample_size(plan: Plan) -> tuple[float, int]:
@@ -46,7 +45,7 @@ class Graph(NamedTuple):
     def of(cls, hessian: Hessian) -> "Graph":
         """The strong entries of the Hessian's plan, and a sample of its weak ones."""
         plan, columns = hessian.plan, hessian.columns
-        (share, expected), (n, m) = sample_size(plan), plan.shape
+        (share, _), (n, m) = sample_size(plan), plan.shape
         # The diagonal of both terms together: near a permutation it is far below the column sums.
         squares = plan.storage.column_squares(hessian.row_weights) * plan.v**2
         diagonal = np.maximum(columns - squares, ROUNDING * columns) + hessian.column_extra
@@ -54,13 +53,13 @@ class Graph(NamedTuple):
         if n + m >= CONTRACTED_NODES:
             # Among so many columns with few partners, some would lose their only links.
             scale *= 1 + _NARROW_COLUMNS * (squares / columns) ** 2
-        return cls(plan.storage.edges(plan.u, Draw(plan.v, scale, share, m, expected / n)))
+        return cls(plan.storage.edges(plan.u, Draw(plan.v, scale, share, m)))
 
     def contracted(self, hessian: Hessian) -> "Graph":
         """The graph between groups of strongly joined nodes: the coarse level of a multigrid."""
         (ends, weights), nodes = self.edges, sum(hessian.plan.shape)
-        labels = np.full(nodes, -1, np.int32)
-        count = aggregates.label(ends, weights, hessian.diagonal, labels)
+        labels = np.empty(nodes, np.int32)
+        count = core.aggregate(ends, weights, hessian.diagonal, labels)
         i, j = labels[ends[::2]], labels[ends[1::2]]
         i, j, weights = (x[i != j] for x in (np.minimum(i, j), np.maximum(i, j), weights))
         merged = scipy.sparse.csr_array((weights, (i, j)), shape=(count, count)).tocoo()
@@ -73,29 +72,19 @@ class Graph(NamedTuple):
         ground = ROUNDING * np.concatenate([hessian.columns, hessian.rows])
         ground[:m] += hessian.column_extra
         ground[m:] += hessian.row_extra
-        factor = _factorise(self.edges, ground if labels is None else np.bincount(labels, ground))
-        nodes, diagonal = len(factor[0]), hessian.diagonal
+        ground = ground if labels is None else np.bincount(labels, ground)
+        factor = core.factorise_laplacian(*self.edges, ground)
+        nodes, diagonal = len(ground), hessian.diagonal
         groups = None if labels is None else labels[:m].astype(np.intp)
 
         def solve(residual: np.ndarray) -> np.ndarray:
             if groups is None:
                 padded = np.zeros(nodes)
                 padded[:m] = residual
-                laplacian.solve(*factor, padded)
+                factor.solve(padded)
                 return padded[:m]
             x = np.bincount(groups, residual, nodes)
-            laplacian.solve(*factor, x)
+            factor.solve(x)
             return np.asarray(x[groups] + residual / diagonal)  # The diagonal acts within groups.
 
         return solve
-
-
-def _factorise(edges: Edges, ground: np.ndarray) -> tuple[np.ndarray, ...]:
-    nodes, room = len(ground), _FILL * len(edges.weights) + 1
-    order, pivots = np.empty(nodes, np.uint32), np.empty(nodes)
-    indptr = np.zeros(nodes + 1, np.int64)
-    while True:
-        factor = order, pivots, indptr, np.empty(room, np.uint32), np.empty(room)
-        if laplacian.factorise(edges.ends.copy(), edges.weights.copy(), ground.copy(), *factor):
-            return factor
-        room *= 2

@@ -10,9 +10,10 @@ from collections import Counter
 
 import numpy as np
 
+from ..arrays.blocks import contiguous
 from ..arrays.device import DeviceOps
 from ..arrays.ops import HOST, Array, Ops
-from ..compiled import adjoint, threads
+from ..compiled import core, threads
 from ..guards.errors import ConvergenceWarning, warn
 from ..kernels.choice import store_plan
 from ..kernels.device import DeviceStorage
@@ -36,11 +37,11 @@ def solve_for_matrices(xp: Ops, P: Array, p: Array, q: Array) -> tuple[Array, Ar
         return _solve_together(xp, P, p, q)
     x, y, solved = p * 1, q * 1, np.zeros(len(P), bool)
     if math.prod(P.shape[1:]) <= _SMALL:
-        P = np.require(P, requirements=["C", "W"])
+        P = contiguous(P)
         rtol = max(_RTOL, float(np.finfo(P.dtype).eps) / 10)  # A float32 plan has no more digits.
         x, y = np.ascontiguousarray(x), np.ascontiguousarray(y)
         threads.run(
-            lambda k: adjoint.solve_each(P[k], x[k], y[k], rtol, solved[k]),
+            lambda k: core.solve_implicit(P[k], x[k], y[k], rtol, solved[k]),
             threads.split(len(P), threads.shares(_WORK_PER_ENTRY * P.size)),
         )
     for k in np.flatnonzero(~solved).tolist():

@@ -6,13 +6,12 @@ from collections import Counter
 import numpy as np
 
 from ..arrays.ops import Array, Ops
-from ..compiled import cholesky as dense
+from ..compiled import core
 from ..kernels.device import OnDevice
 from ..kernels.entries import as_matrix
 from ..kernels.kernel import Plan
 from ..kernels.truncated import TruncatedStorage
 from .cg import Operator
-from .graph import ROUNDING
 from .hessian import Hessian
 
 
@@ -25,15 +24,13 @@ def diagonal(hessian: Hessian) -> Operator:
 def cholesky(hessian: Hessian) -> Operator:
     """The exact inverse, by a dense factorisation."""
     plan, m = hessian.plan, len(hessian.columns)
-    scale, factor = 1 / np.sqrt(hessian.diagonal + ROUNDING * hessian.columns), np.zeros((m, m))
     K, u = as_matrix(plan.storage, m), np.sqrt(hessian.row_weights)
-    if not dense.factorise(K, u, plan.v * scale, factor):
+    if (factor := core.factorise_dense(K, u, plan.v, hessian.diagonal)) is None:
         return diagonal(hessian)
 
     def solve(residual: Array) -> Array:
-        x = scale * residual
-        dense.solve(factor, x)
-        return scale * x
+        factor.solve(x := residual.copy())
+        return x
 
     return solve
 

@@ -1,15 +1,17 @@
-"""POT's network simplex, on weights that are whole numbers so that its flows are exact."""
+"""The compiled network simplex, and what its duals prove. See ``compiled/src/exact``."""
 
-import math
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from ot.lp import emd_wrap
 
-OPTIMAL = 1  # POT's result code
-_NO_LIMIT = 2**62  # on the pivots
-_UNITS = 2**52  # in the whole mass, at most: twice this is the largest exact sum
+from ..arrays.blocks import contiguous
+from ..compiled import core
+from ..costs.cost import HostCost
+from ..guards import heartbeat
+from ..kernels.storage import Potentials
+
+_LONGEST_CALL = 2**25  # steps of the simplex, a tenth of a second or so: Ctrl-C is heard between
+_MOST_ERROR = 1e-12  # of the marginals, relative to the mass; rounding explains far less
 
 
 class Flows(NamedTuple):
@@ -20,71 +22,70 @@ class Flows(NamedTuple):
     masses: np.ndarray
 
 
-class Counts(NamedTuple):
-    """Weights as whole numbers with equal sums."""
+class Vertex(NamedTuple):
+    """A plan at the caller's mass, with duals that are feasible for every pair."""
 
-    a: np.ndarray
-    b: np.ndarray
-    unit: float
-    """The mass that 1 stands for."""
+    rows: np.ndarray
+    columns: np.ndarray
+    masses: np.ndarray
+    f: np.ndarray
+    g: np.ndarray
+    cost: float
+    gap: float
+    """No plan with the same marginals costs less by more than this."""
+    scale: float
+    """The size of the cost's terms, or the spread of the costs if offsets make those larger."""
+    rounding: float
+    """How much the rounding of the costs may change the cost."""
+    error: float
+    """The l2 distance of the marginals from the weights, relative to the mass."""
+    stranded: float
+    """The share of the mass that forbidden pairs leave with nowhere to go."""
+    rounds: int
+    """How often the duals were checked against every pair."""
 
-    @classmethod
-    def of(cls, a: np.ndarray, b: np.ndarray) -> "Counts":
-        """For positive weights of mass one. Uniform ones stay uniform."""
-        common = math.lcm(len(a), len(b))
-        total = float((_UNITS // 2) // common * common)
-        a, b = np.maximum(np.rint(total * a), 1), np.maximum(np.rint(total * b), 1)
-        if excess := int(a.sum() - b.sum()):
-            short = b if excess > 0 else a
-            each, rest = divmod(abs(excess), len(short))
-            short += each
-            short[:rest] += 1
-        return cls(a, b, 1 / total)
+    @property
+    def flows(self) -> Flows:
+        return Flows(self.rows, self.columns, self.masses)
+
+    @property
+    def lower_bound(self) -> float:
+        return self.cost - self.gap - self.rounding
+
+    @property
+    def relative_gap(self) -> float:
+        """The gap that the rounding of the costs does not explain, over the scale."""
+        excess = 0.0 if self.gap <= self.rounding else self.gap
+        return excess and excess / (self.scale or excess)
+
+    @property
+    def log(self) -> dict[str, float]:
+        return {"gap": self.relative_gap, "n_simplex": self.rounds}
+
+    def is_closed(self, rtol: float) -> bool:
+        """Whether the plan is feasible, and proved to be optimal to within ``rtol``."""
+        return self.error <= _MOST_ERROR and not self.stranded and self.relative_gap <= rtol
 
 
-@cache
-def is_available() -> bool:
-    """Whether POT has a simplex for sparse costs, and both of its solvers answer as expected."""
-    counts, ends = Counts(np.ones(1), np.ones(1), 1.0), np.zeros(1, np.int64)
-    try:
-        dense = solve_dense(counts, np.ones((1, 1)))
-        sparse = solve_elastic(counts, ends, ends, np.zeros(1))
-    except (AttributeError, TypeError, ValueError):
-        return False
-    return dense[0].tolist() == [[1.0]] and sparse[0].masses.tolist() == [1.0]
+def solve_matrix(M: np.ndarray, a: np.ndarray, b: np.ndarray) -> Vertex | None:
+    """For float64 arrays and positive weights, in one call. None if some cost is NaN or -inf."""
+    found = core.solve_exactly(contiguous(M), contiguous(a), contiguous(b))
+    return found and Vertex(*found)
 
 
-def solve_dense(counts: Counts, costs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """An optimal plan in counts, and its column duals, for costs in [0, 1]."""
-    plan, _, _, g, code = emd_wrap.emd_c(counts.a, counts.b, costs, _NO_LIMIT, 1)
-    _require_optimal(code)
-    return plan, g
+def solve_in_rounds(
+    simplex: core.Simplex, cost: HostCost, rows: np.ndarray, columns: np.ndarray
+) -> Vertex:
+    """From some pairs, adding those that the duals violate.
 
-
-def solve_elastic(
-    counts: Counts, rows: np.ndarray, columns: np.ndarray, costs: np.ndarray
-) -> tuple[Flows, np.ndarray, float]:
-    """Transport along some pairs, where mass may also stay behind or be missing, at a cost of 1.
-
-    This is always feasible, and its duals stay within 1 of zero. Returns the flows, the column
-    duals, and the mass that stays behind.
+    If a callback stops it, the vertex is the latest, and its certificate shows that.
     """
-    n, m, total = len(counts.a), len(counts.b), counts.a.sum()
-    # An extra row supplies what is missing, and an extra column takes what stays behind.
-    sources = np.concatenate([rows, np.arange(n), np.full(m + 1, n)]).astype(np.uint64)
-    targets = np.concatenate([columns, np.full(n, m), np.arange(m + 1)]).astype(np.uint64)
-    a, b = np.append(counts.a, total), np.append(counts.b, total)
-    i, j, flow, _, _, g, code = emd_wrap.emd_c_sparse(
-        a, b, sources, targets, np.concatenate([costs, np.ones(n + m), [0.0]]), _NO_LIMIT
-    )
-    _require_optimal(code)
-    real = (i < n) & (j < m) & (flow > 0)
-    flows = Flows(i[real].astype(np.int64), j[real].astype(np.int64), counts.unit * flow[real])
-    return flows, g[:m] - g[m], float(counts.unit * (total - flow[real].sum()))
-
-
-def _require_optimal(code: int) -> None:
-    if code != OPTIMAL:
-        raise RuntimeError(
-            f"POT's network simplex ended with the code {code} on a feasible problem."
-        )
+    simplex.add(rows, columns, cost.pairs(rows, columns))
+    goes_on = True
+    while goes_on:
+        while not (simplex.optimise(_LONGEST_CALL) or heartbeat.beat()):
+            pass
+        least, rows, columns = cost.price(Potentials(*simplex.duals()), simplex.tolerance())
+        has_violated = simplex.add(rows, columns, cost.pairs(rows, columns))
+        goes_on = not heartbeat.beat() and simplex.extend(has_violated)
+    return Vertex(*simplex.finish(least))

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from ..arrays.ops import HOST, Array, Ops
-from ..compiled.tuning import DIRECT_COLUMNS
+from ..compiled import tuning
 from ..guards import heartbeat
 from ..kernels.device import OnDevice
 from ..kernels.kernel import Plan
@@ -104,7 +104,7 @@ class HessianSolver:
         if not storage.size:
             return "diagonal", 0, 0
         dense = isinstance(storage.entries(), np.ndarray)
-        if dense and m <= DIRECT_COLUMNS:
+        if dense and m <= tuning.DIRECT_COLUMNS:
             return "cholesky", int(m / _COLUMNS_PER_PRODUCT * n * m / (n * m + _CALL_WORK)), 1
         work = storage.size / (ENTRY_WORK if dense else 1) + _NODE_WORK * (n + m)
         edge_work = _CONTRACTED_EDGE_WORK if n + m >= CONTRACTED_NODES else _EDGE_WORK

@@ -16,7 +16,7 @@ from .entropic import Entropic
 
 _ERROR_SHARE = 0.02  # the share of the gap that the next stage's marginal error may cost
 _LOOSEST = 0.02  # the l1 error of the first stage
-ZERO_ROUNDINGS = 256  # a cost within this many rounding errors of its terms counts as zero
+_ZERO_ROUNDINGS = 256  # a cost within this many rounding errors of its terms counts as zero
 _COLDEST = 64  # the smallest reg, in rounding errors of the spread
 
 
@@ -31,6 +31,9 @@ class Bound(NamedTuple):
 class Exact(Entropic):
     """Minimise ``<P, M>``, as the limit of entropic problems."""
 
+    sees_all_digits = False
+    """Whether differences of costs matter that are below the rounding of float32."""
+
     def solve(self, run: Run) -> Solution:
         """Anneal until the gap is ``rtol``, or as far as the method and the arithmetic go."""
         method, xp, rtol = run.method, run.xp, run.settings.rtol
@@ -38,7 +41,7 @@ class Exact(Entropic):
         scale = self.scale
         path = annealing.Path(xp.log(b), "linear")
         guesses = annealing.Path(xp.log(b), method.extrapolation)
-        bound, l1 = self.dual_bound(xp.zeros(len(b))), _LOOSEST
+        bound, l1 = self._dual_bound(xp.zeros(len(b))), _LOOSEST
         for reg in annealing.endless_regs(method, annealing.first_reg(method, scale, 1)):
             potentials = run.approach(cost, a, b, reg, guesses.guess(reg), l1)
             for each in (path, guesses):
@@ -46,7 +49,7 @@ class Exact(Entropic):
             # The potentials are affine in 1 / reg but for terms that vanish exponentially, so their
             # slope is a far better dual solution than they are themselves.
             slope = path.slope()
-            bound = max(bound, self.dual_bound(slope - xp.dot(b, slope)), key=lambda x: x.value)
+            bound = max(bound, self._dual_bound(slope - xp.dot(b, slope)), key=lambda x: x.value)
             solution = run.measure(reg, potentials)
             last = run.stop is not Stop.CONVERGED or reg < _COLDEST * xp.eps * scale
             upper, allowed = float(solution.sums.linear), self._allowed_gap(solution, bound, rtol)
@@ -62,39 +65,33 @@ class Exact(Entropic):
             l1 = min(l1, _ERROR_SHARE * max(upper - bound.value, allowed) / scale)
             if annealing.needs_lightest(reg / method.ratio, 0, scale):
                 l1 = min(l1, max(self.lightest, _ERROR_SHARE * allowed / scale))
-        return self.certified(run, solution, bound, closed)
+        return self._certified(run, solution, bound, closed)
 
     @cached_property
     def scale(self) -> float:
         """The spread of the costs or, if they are all offsets, their size."""
         cost = self.cost
         return (
-            annealing.spread(cost)
+            annealing.spread(cost, self.sees_all_digits)
             or float(abs(np.nan_to_num(cost.sample(), posinf=0)).max())
             or 1.0
         )
 
-    def certified(self, run: Run, solution: Solution, bound: Bound, closed: bool) -> Solution:
+    def _certified(self, run: Run, solution: Solution, bound: Bound, closed: bool) -> Solution:
         """A feasible plan with its certificate, in the caller's terms."""
-        upper, lower, rtol = float(solution.sums.linear), bound.value, run.settings.rtol
+        upper, lower = float(solution.sums.linear), bound.value
         run.context.log["gap"] = gap = abs(upper - lower) / (abs(upper) or abs(lower) or 1.0)
-        shortfall = (
-            f"reached a relative gap of {gap:.2g}, not {rtol:.2g}, "
-            f"with a marginal error of {solution.error:.2g}"
-        )
         return solution._replace(
-            duals=self._for_all_points(bound),
+            duals=self.for_all_points(bound.f, bound.g),
             value=self.mass * upper,
             lower_bound=self.mass * lower,
-            shortfall=None if closed else shortfall,
+            shortfall=None if closed else open_gap(gap, run.settings.rtol, solution.error),
         )
 
-    def dual_bound(self, g: Array) -> Bound:
+    def _dual_bound(self, guess: Array) -> Bound:
         """The bound from a guess of the column duals."""
-        return self.bound_of(*_feasible_duals(self.cost, g))
-
-    def bound_of(self, f: np.ndarray, g: np.ndarray) -> Bound:
-        """The bound from feasible duals."""
+        f = _c_transform(self.cost, guess, 1)
+        g = rounded_down(_c_transform(self.cost, f, 0), self.cost.xp.dtype)
         terms = np.concatenate([self.a.weights * f, self.b.weights * g])
         computed = self.cost.rounding * float(abs(f).max() + abs(g).max())
         # Each term has the rounding errors of the weights' normalisation and of the product.
@@ -106,7 +103,7 @@ class Exact(Entropic):
         """``rtol`` of the cost; or its rounding error, if it is zero because its terms cancel."""
         upper, plan, xp = float(solution.sums.linear), solution.sums.plan, self.cost.xp
         relative = rtol * min(abs(upper), abs(bound.value))
-        if plan is None or abs(upper) > ZERO_ROUNDINGS * xp.eps * (
+        if plan is None or abs(upper) > _ZERO_ROUNDINGS * xp.eps * (
             abs(bound.f).max() + abs(bound.g).max()
         ):
             return relative
@@ -114,7 +111,7 @@ class Exact(Entropic):
         for rows in xp.blocks(plan.shape):
             P = plan[rows]
             terms += float(abs(P * xp.where(P > 0, self.cost.block(rows, ALL), P)).sum())
-        rounding = ZERO_ROUNDINGS * xp.eps * terms
+        rounding = _ZERO_ROUNDINGS * xp.eps * terms
         return max(relative, rounding) if abs(upper) <= rounding else relative
 
     def _feasible(self, run: Run, solution: Solution, iterate: bool) -> Solution:
@@ -125,20 +122,37 @@ class Exact(Entropic):
         assert finished
         return finished
 
-    def _for_all_points(self, bound: Bound) -> tuple[Array, Array]:
+    def for_all_points(self, f: np.ndarray, g: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Duals in the caller's order that cover zero weights, and stay feasible in any dtype."""
-        f, g = bound.f, bound.g
-        if (len(f), len(g)) == self.whole_cost.shape:
-            f, g = self.a.expand(f, 0), self.b.expand(g, 0)  # The points may be in k-d order.
-        else:
-            f, g = _feasible_duals(self.whole_cost, self.cost.xp.asarray(self.b.expand(g, -np.inf)))
-        f, g = np.nan_to_num(f, nan=0, posinf=0), np.nan_to_num(g, nan=0, posinf=0)
-        return f - self.eps * abs(f), g - self.eps * abs(g)
+        cost, f, g = self.whole_cost, self.a.expand(f, -np.inf), self.b.expand(g, -np.inf)
+
+        def filled(own: np.ndarray, other: np.ndarray, axis: int) -> np.ndarray:
+            if (missing := own == -np.inf).any():
+                largest = _c_transform(cost, other, axis)
+                margin = (cost.rounding + cost.xp.eps) * (abs(largest) + abs(own[~missing]).max())
+                return np.where(missing, largest - margin, own)
+            return own
+
+        f = filled(f, g, 1)
+        return rounded_down(f, self.dtype), rounded_down(filled(g, f, 0), self.dtype)
 
 
-def _feasible_duals(cost: Cost, g: Array) -> tuple[np.ndarray, np.ndarray]:
-    """The largest ``f`` with ``f + g <= M``, and then the largest such ``g`` less its rounding."""
-    xp, f = cost.xp, -cost.max_logits(1.0, g, 1)
-    f = xp.where(xp.isfinite(f), f, xp.zeros(1))  # A row of zero weight may have no partner.
-    f, g = (xp.to_numpy(x).astype(np.float64) for x in (f, -cost.max_logits(1.0, f, 0)))
-    return f, g - xp.eps * abs(g)
+def open_gap(gap: float, rtol: float, error: float) -> str:
+    """How a status tells of a plan that is not proved to be optimal."""
+    return (
+        f"reached a relative gap of {gap:.2g}, not {rtol:.2g}, with a marginal error of {error:.2g}"
+    )
+
+
+def rounded_down(duals: np.ndarray, dtype: str) -> np.ndarray:
+    """Duals that are no larger once they are rounded to ``dtype``."""
+    return np.asarray(duals - float(np.finfo(dtype).eps) * abs(duals))
+
+
+def _c_transform(cost: Cost, other: Array, axis: int) -> np.ndarray:
+    """The largest duals that are feasible beside the other side's, which lie along ``axis``.
+
+    A point of zero weight may have no partner, and then gets zero.
+    """
+    (top,) = cost.xp.to_float64(cost.max_logits(1.0, cost.xp.asarray(other), axis))
+    return np.where(np.isfinite(top), -top, 0)

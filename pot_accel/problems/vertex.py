@@ -1,33 +1,42 @@
 """Unregularised transport, solved to an optimal vertex.
 
-Annealing finds the pairs that matter and duals that are nearly right. POT's network simplex solves
+Annealing finds the pairs that matter and duals that are nearly right. The network simplex solves
 the problem on those pairs, its duals are checked against every pair, and any that they violate
-join the next round. Each round works on the costs less the last duals, in units of a *penalty* at
-which mass may stay behind. That keeps it feasible and precise, and its duals from moving further.
+join the next round.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy.sparse
 import scipy.special
 
 from ..arrays.blocks import ALL, spread_out
-from ..arrays.ops import HOST, Array
-from ..costs.cost import HostCost, LazyCost, Measurement
+from ..arrays.ops import Array
+from ..compiled import core
+from ..costs.cost import Cost, HostCost, LazyCost, Measurement
 from ..engine import annealing
 from ..engine.loop import Run, Stop
+from ..engine.settings import Settings
 from ..engine.stages import cold_start
+from ..inputs.weights import checked_weights
 from ..kernels.entries import as_sparse
 from ..kernels.storage import Anchor, Potentials
 from ..linalg import simplex
-from ..linalg.simplex import Counts, Flows
-from ..plans.solution import Solution, marginal_error
+from ..linalg.simplex import Vertex
+from ..plans.solution import Solution
 from ..plans.sparse import SparsePlan
-from .exact import ZERO_ROUNDINGS, Bound, Exact
+from .exact import Exact, open_gap
 
-DIRECT_ENTRIES = 200_000  # up to this size the simplex alone is the quickest
+DIRECT_ENTRIES = 2**21  # of a matrix: up to this size one compiled call is the quickest
+_TINY_ENTRIES = 200_000  # too few to be worth a callback, or to hold less than all of a lazy cost
+_SHORTEST_SIDE = (
+    100  # a narrower matrix counts as this wide, since the simplex's time goes by lines
+)
+# The sweeps that annealing may take, and one more for this many points. The simplex alone would be
+# done by then. Annealing is slow where the plan must pay costs far above the usual ones.
+_ANNEALING_BUDGET, _POINTS_PER_SWEEP = 200, 20
 _FIRST_SHARPNESS = 256.0  # spread / reg from which the plan may be sparse enough
 _ANNEALING_ERROR = 1e-3  # in l1
 _NARROW = 25.0  # annealing ends once a row's mass goes to about this many columns more than it must
@@ -37,49 +46,33 @@ _PROBED_ROWS = 32  # by which it is judged
 _KEPT_SHARE = 3e-3  # of its row or column: a larger entry is a candidate, and a smaller one may be
 _MOST_PER_POINT = 10  # candidates; among ties that share is raised to keep to this
 _FIRST_PENALTY = 16.0  # times reg: about how far the duals of annealing are off
-_PENALTY_GROWTH = 4.0  # after a round that leaves mass behind
-CLOSE = 1e-10  # a reduced cost below this share of the plan's cost counts as zero
-_REFINEMENTS = 3  # the most rounds that only repeat the last one with more digits
 
 
-class _Round(NamedTuple):
-    """A plan that is optimal among some pairs, and feasible duals."""
-
-    flows: Flows
-    f: np.ndarray
-    g: np.ndarray
-    left_behind: float = 0.0
+def is_direct(shape: tuple[int, ...], settings: Settings, is_lazy: bool = False) -> bool:
+    """Whether a problem is solved in one compiled call, which nothing can watch or interrupt."""
+    entries = max(shape) * max(min(shape), _SHORTEST_SIDE)
+    is_free = entries <= _TINY_ENTRIES or not (is_lazy or settings.is_watched)
+    return entries <= DIRECT_ENTRIES and is_free
 
 
-class Vertex(Exact):
+class VertexProblem(Exact):
     """Minimise ``<P, M>`` over the plans with at most ``n + m - 1`` entries."""
 
     cost: HostCost
+    sees_all_digits = True
+
+    def __init__(self, cost: Cost, a: Any, b: Any, reg: float, dtype: str) -> None:
+        super().__init__(cost, a, b, reg, dtype)
+        # The simplex takes the caller's own weights, as normalising would round them.
+        self._given_a = checked_weights("a", a, cost.shape, 0)[0][self.a.support].copy()
+        self._given_b = checked_weights("b", b, cost.shape, 1)[0][self.b.support].copy()
 
     def solve(self, run: Run) -> Solution:
-        n, m = self.cost.shape
-        counts = Counts.of(self.a.weights, self.b.weights)
-        if n * m > DIRECT_ENTRIES and min(n, m) > 1:
-            reg, potentials = self._anneal(run)
-            if run.stop is Stop.CALLBACK:
-                return super().solve(run)
-            keys, g = self._candidates(reg, potentials), reg * potentials.whole_g
-            found = self._improve(run, counts, keys, g - g @ self.b.weights, _FIRST_PENALTY * reg)
+        if is_direct(self.cost.shape, run.settings, isinstance(self.cost, LazyCost)):
+            found = simplex.solve_matrix(self.cost.whole(), self._given_a, self._given_b)
         else:
-            found = self._directly(run, counts)
-        solution, bound, closed = self._judge(run, found)
-        if not (closed or found.left_behind):
-            # Duals may be far larger than they need be, and too coarse to prove the plan right.
-            keys = found.flows.rows * m + found.flows.columns
-            small = abs(solution.sums.linear) or self.scale * HOST.eps
-            solution, bound, closed = self._judge(
-                run, self._improve(run, counts, keys, np.zeros(m), small)
-            )
-        solution = self.certified(run, solution, bound, closed)
-        if found.left_behind:
-            shortfall = f"proved the problem infeasible for {found.left_behind:.2g} of the mass"
-            return solution._replace(shortfall=shortfall)
-        return solution
+            found = self._in_rounds(run)
+        return super().solve(run) if found is None else self._solution(run, found)
 
     def plan(self, solution: Solution) -> Array | SparsePlan:
         if solution.flows is None:
@@ -87,24 +80,48 @@ class Vertex(Exact):
         a, b, (i, j, masses) = self.a, self.b, solution.flows
         i, j = np.arange(a.size)[a.support][i], np.arange(b.size)[b.support][j]
         if isinstance(self.cost, LazyCost):
-            return SparsePlan(
-                scipy.sparse.csr_matrix((self.mass * masses, (i, j)), (a.size, b.size))
-            )
+            return SparsePlan(scipy.sparse.csr_matrix((masses, (i, j)), (a.size, b.size)))
         plan = np.zeros((a.size, b.size), self.dtype)
-        plan[i, j] = self.mass * masses
+        plan[i, j] = masses
         return plan
 
-    def _directly(self, run: Run, counts: Counts) -> _Round:
-        """The simplex on all pairs."""
-        M = self.cost.block(ALL, ALL).astype(np.float64)
-        M -= M.min(1, keepdims=True)
-        if self.forbids:
-            keys = np.flatnonzero(math.inf > M)
-            return self._improve(run, counts, keys, np.zeros(M.shape[1]), self.scale)
-        unit = M.max() or 1.0
-        plan, g = simplex.solve_dense(counts, M / unit)
-        g = unit * (g - g @ self.b.weights)
-        return self._improve(run, counts, np.flatnonzero(plan), g, unit, plan)
+    def _in_rounds(self, run: Run) -> Vertex | None:
+        """None if the callback stops it, as a plan of the simplex is feasible only at the end."""
+        run.most_work = _ANNEALING_BUDGET + sum(self.cost.shape) / _POINTS_PER_SWEEP
+        reg, potentials = self._anneal(run)
+        if run.heed_callback():
+            return None
+        rows, columns = self._candidates(reg, potentials)
+        g = reg * potentials.whole_g
+        f = np.full(len(self._given_a), math.inf)
+        np.minimum.at(f, rows, self.cost.pairs(rows, columns) - g[columns])
+        f[f == math.inf] = 0
+        widest = self.cost.widest_row() if self.forbids else math.inf
+        network = core.Simplex(
+            self._given_a, self._given_b, f, g, self.scale, _FIRST_PENALTY * reg, widest
+        )
+        found = simplex.solve_in_rounds(network, self.cost, rows, columns)
+        return None if run.heed_callback() else found
+
+    def _solution(self, run: Run, found: Vertex) -> Solution:
+        shortfall = None
+        if found.stranded:
+            shortfall = f"proved the problem infeasible for {found.stranded:.2g} of the mass"
+        elif not found.is_closed(run.settings.rtol):
+            shortfall = open_gap(found.relative_gap, run.settings.rtol, found.error)
+        run.context.log.update(found.log)
+        run.stop = Stop.CONVERGED  # How annealing ended says nothing of this plan.
+        return Solution(
+            0.0,
+            Potentials(found.f, found.g, 0, 0),
+            Measurement(self.a.weights, self.b.weights, found.cost / self.mass),
+            found.error,
+            flows=found.flows,
+            duals=self.for_all_points(found.f, found.g),
+            value=found.cost,
+            lower_bound=found.lower_bound,
+            shortfall=shortfall,
+        )
 
     def _anneal(self, run: Run) -> tuple[float, Potentials]:
         """Lower reg until the plan is sparse, or gets no sparser."""
@@ -131,8 +148,8 @@ class Vertex(Exact):
         needed = np.maximum(a / (shares @ self.b.weights), 1)
         return math.exp(a @ (scipy.special.entr(shares).sum(1) - np.log(needed)) / a.sum())
 
-    def _candidates(self, reg: float, potentials: Potentials) -> np.ndarray:
-        """The large entries of the entropic plan and a sample of the rest, as ``i * m + j``."""
+    def _candidates(self, reg: float, potentials: Potentials) -> tuple[np.ndarray, np.ndarray]:
+        """The rows and columns of the entropic plan's large entries, and a sample of the rest."""
         a, b = self.a.floored, self.b.floored
         g = potentials.whole_g
         while self._width(reg, g) < min(_FEWEST, len(b) / 2) and reg < self.scale:
@@ -147,84 +164,4 @@ class Vertex(Exact):
             odds = np.minimum(shares / _KEPT_SHARE, 1)
         # Systematic sampling: an entry is drawn where the running sum passes a whole number.
         drawn = np.diff(np.floor(odds.cumsum()), prepend=0) > 0
-        return np.asarray(i[drawn] * len(b) + K.indices[drawn])
-
-    def _improve(
-        self,
-        run: Run,
-        counts: Counts,
-        keys: np.ndarray,
-        g: np.ndarray,
-        penalty: float,
-        plan: np.ndarray | None = None,
-    ) -> _Round:
-        """Rounds from the pairs ``keys`` and the duals ``g``, until the plan is optimal."""
-        cost, (n, m), refinements = self.cost, self.cost.shape, 0
-        keys = np.sort(keys)
-        i, j = np.divmod(keys, m)
-        costs, f = cost.pairs(i, j), np.full(n, math.inf)
-        np.minimum.at(f, i, costs - g[j])
-        f[f == math.inf] = 0
-        dust, highest = (n + m) * counts.unit, math.nan
-        flows, left = None if plan is None else Flows(i, j, counts.unit * plan[i, j]), 0.0
-        while True:
-            if flows is None:
-                reduced = (costs - g[j] - f[i]) / penalty
-                near = reduced < 2  # The others cost more than leaving the mass behind.
-                flows, change, left = simplex.solve_elastic(
-                    counts, i[near], j[near], np.maximum(reduced[near], 0)
-                )
-                g = g + penalty * change
-                run.context.log["n_simplex"] = run.context.log.get("n_simplex", 0) + 1
-            used = costs[keys.searchsorted(flows.rows * m + flows.columns)]
-            known = np.full(n, math.inf)  # The rows' duals among the pairs so far.
-            np.minimum.at(known, i, costs - g[j])
-            cheapest = cost.cheapest(np.where(known < math.inf, known, f), g)
-            found = cost.pairs(cheapest.rows, cheapest.columns)
-            # Computed in bulk, the costs may differ from those of single pairs by their rounding.
-            f, exact_f = cheapest.f, np.full(n, math.inf)
-            np.minimum.at(exact_f, cheapest.rows, found - g[cheapest.columns])
-            noise = 2 * abs(f - exact_f).max() + 64 * HOST.eps * (abs(f) + abs(g).max())
-            noise += CLOSE * (flows.masses @ abs(used))
-            worst = (used - g[flows.columns] - f[flows.rows] - noise[flows.rows]).max(initial=0)
-            if not worst > 0 and left <= dust:
-                return _Round(flows, f, g)
-            violated = (f < known - noise).any()
-            if left > dust:
-                if not violated and math.isnan(highest):
-                    highest = 4 * (n + m) * (cost.widest_row() + self.scale)
-                if not violated and penalty > highest:
-                    return _Round(flows, f, g, left)
-                penalty *= _PENALTY_GROWTH
-            elif not violated:
-                if (refinements := refinements + 1) > _REFINEMENTS:
-                    return _Round(flows, f, g)
-                penalty = min(penalty, (n + m) * worst)
-            keys, first = np.unique(
-                np.append(keys, cheapest.rows * m + cheapest.columns), return_index=True
-            )
-            costs, (i, j), flows = np.append(costs, found)[first], np.divmod(keys, m), None
-
-    def _judge(self, run: Run, found: _Round) -> tuple[Solution, Bound, bool]:
-        """A round's plan and its bound, and whether those meet."""
-        (i, j, masses), (n, m), cost = found.flows, self.cost.shape, self.cost
-        terms = masses * cost.pairs(i, j)
-        sums = Measurement(
-            np.bincount(i, masses, n), np.bincount(j, masses, m), math.fsum(terms.tolist())
-        )
-        error = marginal_error(HOST, sums, self.a.weights, self.b.weights)
-        f = found.f - HOST.eps * abs(found.f)
-        bound = self.bound_of(f, found.g)
-        closed = is_closed(sums.linear, float(abs(terms).sum()), bound.value, run.settings.rtol)
-        if not closed and sums.linear == 0:
-            bound = max(bound, self.dual_bound(np.zeros(m)), key=lambda x: x.value)
-            closed = bound.value == 0
-        solution = Solution(0.0, Potentials(f, found.g, 0, 0), sums, error, flows=found.flows)
-        return solution, bound, closed and not found.left_behind
-
-
-def is_closed(cost: float, size: float, bound: float, rtol: float) -> bool:
-    """Whether a cost is within ``rtol`` of its bound, or zero to the rounding of its terms."""
-    rounding = ZERO_ROUNDINGS * HOST.eps * size
-    allowed = rounding if abs(cost) <= rounding else rtol * min(abs(cost), abs(bound))
-    return abs(cost - bound) <= allowed
+        return i[drawn].astype(np.int64), K.indices[drawn].astype(np.int64)

@@ -7,7 +7,7 @@ from itertools import islice
 from typing import ClassVar, NamedTuple
 
 from ..arrays.ops import Array
-from ..compiled.tuning import DIRECT_COLUMNS
+from ..compiled import tuning
 from ..engine.method import Context, Method
 from ..engine.objective import Objective, Point
 from .newton import Newton
@@ -80,7 +80,7 @@ def _switch_for(objective: Objective, context: Context) -> _Switch:
         return _WARM_START
     if objective.xp.stride > 1 and objective.fixed_targets:
         return _MIDDLE_STRIDES if context.norm == "l1" and "n_rna" in context.log else _STRIDES
-    if len(objective.b) <= DIRECT_COLUMNS:
+    if len(objective.b) <= tuning.DIRECT_COLUMNS:
         return _DENSE_FACTOR
     return _SPARSE_FACTOR if objective.fixed_targets else _MOVING_TARGETS
 

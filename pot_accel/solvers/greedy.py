@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays.ops import Array, Ops
-from ..compiled import greedy as loops
+from ..compiled import core
 from ..engine.method import Context, Method
 from ..engine.objective import Objective, Point
 from ..guards import checks
@@ -19,12 +19,7 @@ from ..guards.errors import InputError
 from ..kernels.entries import lines
 from ..kernels.kernel import Plan
 
-_RULES = {
-    "uniform": loops.UNIFORM,
-    "power": loops.POWER,
-    "softmax": loops.SOFTMAX,
-    "greedy": loops.GREEDY,
-}
+_RULES = ("uniform", "power", "softmax", "greedy")
 
 _BLOCKS = 8  # blocks in an iteration, by default: choosing one then costs less than updating it
 _BLOCKS_BY_PRODUCTS = 4  # the same where each block costs whole products with the kernel
@@ -115,21 +110,20 @@ class GreedyStochastic(Method):
         n, size = len(plan.u), len(weights)
         scalings = np.concatenate([plan.u, plan.v])
         sums = np.concatenate([point.rows, point.columns]) / scalings
-        state = (*lines(plan.storage, size - n), n, weights, scalings, sums)
-        tree = np.zeros(2 << (size - 1).bit_length())
-        leaves = tree[len(tree) // 2 :][:size]
+        state = (*lines(plan.storage, size - n), weights, scalings, sums)
         block = self._block(size, _BLOCKS)
         stride = block * max(1, _LONGEST_CALL // (size * block))
-        rule = loops.GIVEN if callable(self.sampling) else _RULES[self.sampling]
-        parameter = float(self.temperature if rule == loops.SOFTMAX else self.alpha)
+        rule = core.Rule["given" if callable(self.sampling) else self.sampling]
+        parameter = self.temperature if self.sampling == "softmax" else self.alpha
+        lottery = core.Lottery(size, rule, float(parameter))
         ceilings = scalings * math.exp(min(_DRIFT * plan.storage.max_drift, _MOST_DRIFT))
         done, count, drifted = 0, 1, False
         while done < len(dice) and count and not drifted:
             if callable(self.sampling):
-                loops.violations(weights, scalings, sums, leaves)
-                leaves[:] = _checked_odds(self.sampling, leaves.copy())
-            count, drifted = loops.run_blocks(
-                *state, tree, rule, parameter, block, dice[done : done + stride], ceilings
+                violations = core.violations(weights, scalings, sums)
+                lottery.enter(_checked_odds(self.sampling, violations))
+            count, drifted = core.run_blocks(
+                *state, ceilings, lottery, block, dice[done : done + stride]
             )
             done += count
         f, g = point.f + np.log(scalings[:n] / plan.u), point.g + np.log(scalings[n:] / plan.v)
@@ -175,13 +169,13 @@ def _violations(xp: Ops, weights: Array, sums: Array) -> Array:
     ratio = sums / weights
     z = ratio - 1
     series = z * z * (1 / 2 - z * (1 / 3 - z * (1 / 4 - z / 5)))
-    return weights * xp.where(abs(z) < loops.SERIES_BELOW, series, z - xp.log(ratio))
+    return weights * xp.where(abs(z) < core.SERIES_BELOW, series, z - xp.log(ratio))
 
 
 def _checked_odds(
     function: Callable[[np.ndarray], np.ndarray], violations: np.ndarray
 ) -> np.ndarray:
-    odds = np.asarray(function(violations), dtype=np.float64)
+    odds = np.array(function(violations), dtype=np.float64)
     if odds.shape != violations.shape or not (odds.min() >= 0 and odds.sum() < np.inf):
         raise InputError(
             "`sampling` must return one finite, non-negative number for each violation."

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays.ops import Array, Ops
-from ..compiled import tuning, vectors
+from ..compiled import core, tuning
 from ..engine.method import Context, Method
 from ..engine.objective import Objective, Point
 from ..guards import checks
@@ -101,7 +101,6 @@ class _Memory:
         # Differences of images, because the large weights would magnify the rounding of images.
         self._changes, self._residuals = xp.zeros((order, size)), xp.zeros((order, size))
         self._image, self._gram = xp.zeros(size), np.zeros((order, order))
-        self._factor = np.empty((order + 1, order))
 
     def clear(self) -> None:
         self._count = 0
@@ -116,5 +115,5 @@ class _Memory:
         if (count := min(self._count, order)) == 1:
             return image
         ridge = self._ridge / self._gram.diagonal()[:count].sum() if self._absolute else self._ridge
-        vectors.mixing_weights(self._gram, slot, count, ridge, self._factor, weights)
+        core.mixing_weights(self._gram, slot, count, ridge, weights)
         return image - xp.matmul(self._changes.T, xp.asarray(weights))

@@ -7,13 +7,12 @@ from typing import Any
 import numpy as np
 
 from ..arrays.kind import ArrayKind, to_host
-from ..compiled import stage
-from ..compiled.small import Figures
+from ..compiled import core
 from ..engine.report import warn_unless_silenced
 from ..engine.settings import Settings
 from ..result import Result
 from .inputs import Inputs
-from .small import Found
+from .small import Figures, Found
 
 _AXES = Inputs(a=1, b=1, reg=None, M=2, log_u=1, log_v=1)  # of one problem's arrays
 _REPORTED = ("converged", "error", "n_iter", "n_sweeps", "lower_bound", "status", "log")
@@ -34,7 +33,7 @@ def finish(
     Its report is that of the first problem that failed, or else of the one that took longest.
     """
     figures: Any = found and Figures(*found.figures.T)
-    rest = np.flatnonzero(figures.end == stage.UNFINISHED).tolist() if figures else range(count)
+    rest = np.flatnonzero(figures.end == core.UNFINISHED).tolist() if figures else range(count)
     results = {}
     for k in rest:
         result = solve_one(
@@ -51,7 +50,7 @@ def finish(
         figures.value.copy(),
         figures.value_linear.copy(),
     ]
-    converged, n_iter = figures.end == stage.CONVERGED, figures.n_iter.copy()
+    converged, n_iter = figures.end == core.CONVERGED, figures.n_iter.copy()
     for k, result in results.items():
         converged[k], n_iter[k] = result.converged, result.n_iter
         for array, own in zip(arrays, _arrays(result), strict=True):

@@ -1,14 +1,14 @@
-"""The thin way into `compiled.small`, for ``auto`` on small matrices in host memory."""
+"""The thin way into the compiled solver, for ``auto`` on small matrices in host memory."""
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays.blocks import read_only
+from ..arrays.blocks import contiguous
 from ..arrays.kind import ArrayKind, to_host
-from ..compiled import small, stage, threads, tuning
-from ..compiled.small import Figures
+from ..compiled import core, threads, tuning
 from ..engine.loop import Stop
 from ..engine.method import Method
 from ..engine.report import fail
@@ -28,6 +28,25 @@ _LONGEST_CALL = 2**28  # multiplications in one compiled call, so that Ctrl-C is
 _DEFAULT = Auto()
 
 
+class Figures(NamedTuple):
+    """The row of numbers that the compiled solver writes for a problem."""
+
+    end: float
+    error: float
+    tol: float
+    mass: float
+    value: float
+    value_linear: float
+    n_iter: float
+    n_sweeps: float
+    n_stages: float
+    n_rna: float
+    n_rejected: float
+    n_newton: float
+    in_newton: float
+    plain_sinkhorn: float
+
+
 class Found(NamedTuple):
     """What the compiled solver wrote, with a leading axis. Some problems may be unfinished."""
 
@@ -41,7 +60,7 @@ class Found(NamedTuple):
     def result(self, kind: ArrayKind, name: str, settings: Settings) -> Result | None:
         """The result of a single problem, with its warning; None if it is unfinished."""
         figures, convert = Figures(*self.figures[0].tolist()), kind.convert
-        if figures.end == stage.UNFINISHED:
+        if figures.end == core.UNFINISHED:
             return None
         return Result(
             kind,
@@ -73,7 +92,7 @@ class Found(NamedTuple):
             log["n_newton"] = log["n_cg"] = int(figures.n_newton)
         if figures.plain_sinkhorn:
             log["plain_sinkhorn"] = True
-        converged, status = figures.end == stage.CONVERGED, "Converged"
+        converged, status = figures.end == core.CONVERGED, "Converged"
         if not converged:
             status = fail(name, shortfall(figures.error, figures.tol), Stop.BUDGET, settings)
         return {
@@ -126,25 +145,22 @@ def solve(
         f,
         g,
         np.empty((total, len(Figures._fields))),
-        np.empty((total * (not count or not keep_plan), stage.MOST_ITERATIONS, 2)),
+        np.empty((total * (not count or not keep_plan), core.MOST_ITERATIONS, 2)),
     )
-    costs = read_only(M.reshape(-1, n, m))
+    costs = contiguous(M.reshape(-1, n, m))
     budget = (
         2**62 if settings.max_iter in (None, math.inf) else min(int(settings.max_iter or 0), 2**62)
     )
-    arguments = (
-        costs, a, b, warm, reg, float(settings.tol), settings.absolute_tol,
-        mass_slack(inputs.a, inputs.b), budget, settings.rows_first, dtype == "float32",
-        found.plans, f, g, found.figures, found.histories,
+    options = (
+        reg, float(settings.tol), settings.absolute_tol, mass_slack(inputs.a, inputs.b), budget,
+        settings.rows_first, dtype == "float32",
     )  # fmt: skip
-    room = small.room_needed(n, m)
+    solve_range = partial(core.solve_balanced, (costs, a, b, warm), options, found[1:])
     if total == 1:
-        small.solve_each(0, 1, *arguments, np.empty(room))
+        solve_range(0, 1)
         return found
     work = total * (_WORK_PER_ENTRY * n * m + _WORK_PER_PROBLEM)
     with threads.limited(settings.n_threads):
         parts = threads.split(total, max(2 * threads.shares(work), work // _LONGEST_CALL))
-        threads.run(
-            lambda part: small.solve_each(part.start, part.stop, *arguments, np.empty(room)), parts
-        )
+        threads.run(lambda part: solve_range(part.start, part.stop), parts)
     return found

@@ -21,13 +21,12 @@ from ..geometry import Grid, PointCloud
 from ..guards.errors import InputTypeError, Unsupported
 from ..inputs.costs import flat_weights, make_cost
 from ..inputs.scalars import penalty, penalty_pair, regularisation
-from ..linalg import simplex
 from ..plans.lazy import LazyPlan
 from ..plans.sparse import SparsePlan
 from ..problems.entropic import Entropic
 from ..problems.exact import Exact
 from ..problems.unbalanced import Unbalanced
-from ..problems.vertex import Vertex
+from ..problems.vertex import VertexProblem
 from ..result import Result
 from ..solvers.auto import Auto
 from . import batch, direct, small, stacked
@@ -104,7 +103,7 @@ class Task:
                 raise Unsupported("`unbalanced` needs a positive `reg`. Without one, use ot.solve.")
             if min(rho) < math.inf:
                 return Unbalanced(cost, inputs.a, inputs.b, reg, kind.dtype, rho)
-        problem = Entropic if reg else Vertex if vertex else Exact
+        problem = Entropic if reg else VertexProblem if vertex else Exact
         return problem(cost, inputs.a, inputs.b, reg, kind.dtype)
 
     def run(self, inputs: Inputs, kind: ArrayKind | None = None, keep_plan: bool = True) -> Result:
@@ -128,7 +127,7 @@ class Task:
         )
 
     def _ends_on_a_vertex(self, reg: float) -> bool:
-        return not reg and isinstance(self.method, Auto) and simplex.is_available()
+        return not reg and isinstance(self.method, Auto)
 
     def _run_stacked(self, inputs: Inputs, reg: float, kind: ArrayKind) -> Result | None:
         xp, settings = self.kind.narrowed().ops(self.settings.compiled), self.settings
@@ -149,12 +148,13 @@ class Task:
             run = Run(problem, self.method, settings, monitor, warm_start)
             solution = problem.solve(run)
             plan = problem.plan(solution)
+            linear = problem.mass * float(solution.sums.linear) if problem.reg else solution.value
             return Result(
                 kind,
                 plan if isinstance(plan, LazyPlan | SparsePlan) else kind.convert(plan),
                 potentials=tuple(map(kind.convert, solution.duals)),
                 value=kind.convert(solution.value),
-                value_linear=kind.convert(problem.mass * float(solution.sums.linear)),
+                value_linear=kind.convert(linear),
                 mass=problem.mass,
                 **report(run, solution, self.name),
             )

@@ -107,6 +107,5 @@ def test_the_import_brings_in_no_framework():
         import sys, ot, pot_accel
         frameworks = {"torch", "jax", "cupy", "dask", "matplotlib.pyplot"}
         print(sorted(frameworks & set(sys.modules)), ot.backend._BACKENDS)
-        print(pot_accel.compiled.scans.fill.signatures)
     """
-    assert python(code).splitlines() == ["[] {}", "[]"]
+    assert python(code) == "[] {}"

@@ -16,7 +16,7 @@ from support import assert_solves, clouds, unit
 import pot_accel
 from pot_accel import Grid, PointCloud
 from pot_accel.arrays.blocks import ALL
-from pot_accel.compiled import laplacian, screens, threads
+from pot_accel.compiled import core, threads
 from pot_accel.costs import cloud, coarse
 from pot_accel.costs.cloud import CloudCost
 from pot_accel.costs.points import spatial_order
@@ -90,7 +90,7 @@ def test_no_screen_skips_a_pair_that_matters(dimension, sharpness, size, seed):
 
 
 def test_a_box_screens_only_what_its_parent_kept(monkeypatch):
-    screened = spy(monkeypatch, screens, "by_box", lambda _source, _gamma, g, *_: len(g))
+    screened = spy(monkeypatch, core, "screen_by_box", lambda _source, _gamma, g, *_: len(g))
     n, even = 2**16, np.zeros(2**16)
     cost = ordered(*np.random.default_rng(0).random((2, n, 2)))
     with threads.limited(1):
@@ -137,7 +137,10 @@ def test_many_dimensions_start_from_a_sample(monkeypatch, coarse_levels):
 
 
 def test_a_contracted_graph_preconditions_nearly_as_well(monkeypatch):
-    cost, nodes = PointCloud(*uniform_to_gaussian(2000)), spy(monkeypatch, laplacian, "factorise")
+    cost, nodes = (
+        PointCloud(*uniform_to_gaussian(2000)),
+        spy(monkeypatch, core, "factorise_laplacian"),
+    )
 
     def steps(preconditioner):
         nodes.clear()

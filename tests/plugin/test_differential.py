@@ -15,7 +15,6 @@ import pytest
 from support import BATCH, clouds
 
 import pot_accel
-from pot_accel.linalg import simplex
 from pot_accel.plugin.table import SEAMS
 
 X, Y, A, B = clouds(7, 6)
@@ -276,11 +275,10 @@ def assert_alike(ours, pots, tol, key):
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("seam", SEAMS, ids=lambda seam: seam.path)
 def test_stock_against_use(seam, kind, request, caplog, monkeypatch):
-    monkeypatch.setattr(pot_accel.plugin.emd, "DIRECT_ENTRIES", 0)
     monkeypatch.setattr(pot_accel.plugin.barycenter, "QUICK_WORK", 0)
     if "barycenter" in seam.path:
         request.getfixturevalue("quick_logsumexp")
-    if not seam.is_expected() or ("emd" in seam.path and not simplex.is_available()):
+    if not seam.is_expected():
         pytest.skip("this POT does not have it")
     (program, options), data = CALLS[seam.path], Data(converter(kind, request), kind[-2:])
     tol = {"64": 1e-6, "32": 1e-4, "16": 0.06}[kind[-2:]]

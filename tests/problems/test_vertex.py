@@ -15,18 +15,15 @@ from scipy.spatial.distance import cdist
 from support import benchmark, clouds, marginal_error, problem, python, unit
 
 import pot_accel
-from pot_accel.linalg import simplex
 from pot_accel.problems import vertex
 
 cases = benchmark("cases")
-pytestmark = pytest.mark.skipif(not simplex.is_available(), reason="this POT has no sparse simplex")
 
 
 @pytest.fixture(params=["direct", "annealed"])
 def route(request, monkeypatch):
     if request.param == "annealed":
-        for module in (vertex, pot_accel.tasks.direct):
-            monkeypatch.setattr(module, "DIRECT_ENTRIES", 0)
+        monkeypatch.setattr(vertex, "DIRECT_ENTRIES", 0)
     return request.param
 
 
@@ -64,7 +61,7 @@ def test_a_uniform_square_problem_gives_a_permutation(n, seed, digits, shift):
 
 
 @pytest.mark.parametrize("builder", [cases.colours, cases.embeddings, cases.sphere, cases.line])
-def test_larger_problems(builder):
+def test_larger_problems(route, builder):
     a, b, M = builder(np.random.default_rng(0), 560)
     result = pot_accel.solve(M, a, b, 0)
     assert_vertex(result, a, b, M)
@@ -133,15 +130,6 @@ def test_the_callback_still_stops_it():
     a, b, M = problem(470, 450)
     with pytest.warns(UserWarning, match="callback stopped"):
         assert not pot_accel.solve(M, a, b, 0, callback=lambda progress: True).converged
-
-
-def test_without_a_sparse_simplex_the_plan_is_rounded(monkeypatch):
-    monkeypatch.delattr(simplex.emd_wrap, "emd_c_sparse")
-    monkeypatch.setattr(simplex, "is_available", simplex.is_available.__wrapped__)
-    a, b, M = problem()
-    result = pot_accel.solve(M, a, b, 0)
-    assert result.value == pytest.approx(ot.emd2(a, b, M), rel=1e-6)
-    assert np.count_nonzero(result.plan) > 70
 
 
 def test_emd_is_taken_only_on_request(caplog):

@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from support import assert_solves, gibbs, problem, trace
 
 import pot_accel
-from pot_accel.compiled import greedy as loops
+from pot_accel.compiled import core
 from pot_accel.solvers.greedy import GreedyStochastic
 
 a, b, M = problem(12, 9)
@@ -26,20 +26,18 @@ def test_an_update_lowers_the_dual_by_its_violation():
     for line in np.random.default_rng(0).integers(21, size=40):
         before = plan().sum() - WEIGHTS @ np.log(scalings)
         expected = violations(plan())
-        computed = np.empty(21)
-        loops.violations(WEIGHTS, scalings, sums, computed)
-        assert_allclose(computed, expected, atol=1e-13)
-        odds = np.r_[np.zeros(32), np.arange(32) == line]
-        state = K, K.T.copy(), 12, WEIGHTS, scalings, sums
-        loops.run_blocks(*state, odds, loops.GIVEN, 1.0, 1, np.zeros(1), np.full(21, np.inf))
+        assert_allclose(core.violations(WEIGHTS, scalings, sums), expected, atol=1e-13)
+        lottery = core.Lottery(21, core.Rule.given, 1.0)
+        lottery.enter(1.0 * (np.arange(21) == line))
+        state = K, K.T.copy(), WEIGHTS, scalings, sums, np.full(21, np.inf)
+        core.run_blocks(*state, lottery, 1, np.zeros(1))
         assert before - (plan().sum() - WEIGHTS @ np.log(scalings)) == pytest.approx(
             expected[line], abs=1e-12
         )
 
 
 def test_violations_do_not_cancel():
-    out = np.empty(1)
-    loops.violations(np.ones(1), np.ones(1), np.array([1 + 2.0**-40]), out)
+    out = core.violations(np.ones(1), np.ones(1), np.array([1 + 2.0**-40]))
     assert out[0] == pytest.approx(2.0**-81, rel=1e-9, abs=0)
 
 
@@ -47,30 +45,31 @@ H = np.array([0.1, 0.5, 0.2, 0.9, 0.3])
 
 
 @pytest.mark.parametrize(
-    ("sampling", "rule", "parameter", "odds"),
+    ("sampling", "parameter", "odds"),
     [
-        ("uniform", loops.UNIFORM, 1.0, np.ones(5)),
-        ("power", loops.POWER, 1.0, H),
-        ("power", loops.POWER, 2.5, H**2.5),
-        ("softmax", loops.SOFTMAX, 0.4, np.exp(H / 0.4)),
-        ("greedy", loops.GREEDY, 1.0, 1.0 * (H.max() == H)),
+        ("uniform", 1.0, np.ones(5)),
+        ("power", 1.0, H),
+        ("power", 2.5, H**2.5),
+        ("softmax", 0.4, np.exp(H / 0.4)),
+        ("greedy", 1.0, 1.0 * (H.max() == H)),
     ],
 )
-def test_sampling_follows_its_distribution(sampling, rule, parameter, odds):
-    rng, chosen, compiled, by_keys = np.random.default_rng(0), np.empty(1, np.int64), [], []
+def test_sampling_follows_its_distribution(sampling, parameter, odds):
+    rng, compiled, by_keys = np.random.default_rng(0), [], []
+    lottery = core.Lottery(5, core.Rule[sampling], parameter)
     method = GreedyStochastic(sampling=sampling, alpha=parameter, temperature=parameter)
     for _ in range(5000):
-        loops.draw(np.r_[np.zeros(8), H, np.zeros(3)], 5, rule, parameter, rng.random(1), chosen)
-        compiled.append(chosen[0])
+        lottery.enter(H)
+        compiled.extend(lottery.draw(rng.random(1)))
         by_keys.append(method._keys(pot_accel.arrays.ops.HOST, H, rng).argmax())
     for draws in (compiled, by_keys):
         assert_allclose(np.bincount(draws, minlength=5) / 5000, odds / odds.sum(), atol=0.025)
 
 
 def test_a_block_has_no_repeats():
-    chosen = np.empty(5, np.int64)
-    loops.draw(np.r_[np.zeros(8), H, np.zeros(3)], 5, loops.POWER, 1.0, np.full(5, 0.3), chosen)
-    assert sorted(chosen) == [0, 1, 2, 3, 4]
+    lottery = core.Lottery(5, core.Rule.power, 1.0)
+    lottery.enter(H)
+    assert sorted(lottery.draw(np.full(5, 0.3))) == [0, 1, 2, 3, 4]
 
 
 def test_the_greedy_limit_is_greenkhorn():

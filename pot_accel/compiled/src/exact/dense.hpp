@@ -1,0 +1,92 @@
+// A whole exact solve, for a matrix that is too small to gain from the engine or from threads.
+#pragma once
+
+#include "guess.hpp"
+#include "pricing.hpp"
+#include "simplex.hpp"
+
+#include <optional>
+
+namespace pot_accel::exact {
+
+/// The range of the finite costs.
+inline double finite_range(Matrix<const double> costs) {
+    const In all = costs.flat();
+    const double top = max_of(all.size(), [=](auto at) {
+        const auto cost = at(all);
+        return cost < infinity ? cost : -cost;
+    });
+    return larger(top - lowest(all), 0.0);
+}
+
+/// The scales of a matrix, for a guess of its duals that is not yet made.
+inline Scales scales_of(Matrix<const double> costs, bool forbids) {
+    const double spread = spread_of(costs, tuning::exact_tie);
+    const double widest = forbids || spread == 0 ? finite_range(costs) : infinity;
+    const double fallback = widest > 0 ? widest : 1;
+    return {spread > 0 ? spread : fallback, 0, widest};
+}
+
+inline void add_all_pairs(Simplex &simplex, Matrix<const double> costs) {
+    for (Index i = 0; i < costs.rows(); ++i) {
+        for (Index j = 0; j < costs.columns(); ++j) {
+            if (costs[i][j] < infinity) {
+                simplex.add(i, j, costs[i][j]);
+            }
+        }
+    }
+}
+
+/// Add the pairs that a pricing picks. Returns whether any would lower the cost.
+inline bool add_picked_pairs(Simplex &simplex, Matrix<const double> costs, Pricing pricing,
+                             const Potentials &duals, Out least) {
+    pricing.scan(costs, 0, {}, duals, least);
+    const Pairs pairs = pricing.finish();
+    bool has_violated = false;
+    for (std::size_t k = 0; k < pairs.rows.size(); ++k) {
+        const Index i = pairs.rows[k], j = pairs.columns[k];
+        has_violated = simplex.add(i, j, costs[i][j]) || has_violated;
+    }
+    return has_violated;
+}
+
+/// Take the simplex to the optimum over all pairs.
+inline Vertex solve_to_the_end(Simplex &simplex, Matrix<const double> costs) {
+    const Buffer<> least(costs.rows());
+    for (bool goes_on = true; goes_on;) {
+        simplex.optimise(std::numeric_limits<Index>::max());
+        Pricing pricing(costs.columns(), -simplex.tolerance(), 0, Pricing::usual_classes);
+        goes_on = simplex.extend(
+            add_picked_pairs(simplex, costs, std::move(pricing), simplex.duals(), least));
+    }
+    return simplex.finish(least);
+}
+
+/// For positive weights of equal mass. There is no answer if some cost is NaN or -inf.
+inline std::optional<Vertex> solve_dense(Matrix<const double> costs, In a, In b) {
+    constexpr Index tiny = 256;        // entries, of which the simplex then gets all at once
+    constexpr Index first_classes = 8; // about how many pairs of each line it gets otherwise
+
+    const Survey found = survey(costs);
+    if (found.invalid) {
+        return std::nullopt;
+    }
+    const bool is_tiny = costs.flat().size() <= tiny;
+    Scales scales = scales_of(costs, found.forbidden);
+    Guess guess(costs, scales.spread);
+    if (!is_tiny) {
+        guess.refine(costs, a, b, scales.spread);
+    }
+    scales.penalty = guess.error;
+    Simplex simplex(a, b, guess.f, guess.g, scales);
+    if (is_tiny) {
+        add_all_pairs(simplex, costs);
+    } else {
+        const Buffer<> df(a.size(), 0), dg(b.size(), 0);
+        add_picked_pairs(simplex, costs, Pricing(b.size(), guess.error, 0, first_classes),
+                         {guess.f, guess.g, df, dg}, Buffer<>(a.size()));
+    }
+    return solve_to_the_end(simplex, costs);
+}
+
+} // namespace pot_accel::exact

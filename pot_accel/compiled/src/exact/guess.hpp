@@ -1,0 +1,79 @@
+// A first guess of a small problem's duals, from a loose entropic solve.
+#pragma once
+
+#include "../small/balanced.hpp"
+
+namespace pot_accel::exact {
+
+/// Feasible duals, of which each row and each column has a tight pair.
+struct Guess {
+    Buffer<> f, g;
+    double error; // about how far they are off
+
+    /// From the least cost of each row, and then of each column.
+    Guess(Matrix<const double> costs, double spread)
+        : f(costs.rows()), g(costs.columns(), 0), error(spread / 4) {
+        fit_rows(costs);
+        g.fill(-infinity);
+        column_tops(costs, 1, f, g);
+        negate(g);
+    }
+
+    /// Go on with a few stages of annealing, for as long as they reach their goal.
+    void refine(Matrix<const double> costs, In a, In b, double spread) {
+        constexpr double first_sharpness = 24, l1 = 0.02, error_per_reg = 3;
+        constexpr int stages = 2;
+        constexpr Index budget = 20; // of iterations in a stage
+
+        const Buffer<> rows = without_tails(a), columns = without_tails(b), start(b.size());
+        const Index n = a.size(), m = b.size();
+        const small::Inputs in{
+            {costs.flat().begin(), 1, n, m}, {rows.begin(), 1, n}, {columns.begin(), 1, m}};
+        small::Options options;
+        options.mass_slack = infinity;
+        const small::Outputs none;
+        small::Balanced problem(in, options, none);
+        small::Iteration<small::Balanced> run(problem, budget);
+        double reg = spread / first_sharpness;
+        const bool is_usual = problem.load(0);
+        for (int stage = 0; is_usual && stage < stages; ++stage) {
+            start.copy_from(problem.log_weights());
+            add_multiple(1 / reg, g, start);
+            run.reset({});
+            run.start(1 / reg, start);
+            if (run.converge({l1, true}) == small::Outcome::unfinished) {
+                break;
+            }
+            add_multiple(reg, run.point.g, g);
+            add_multiple(reg, run.point.step, g);
+            error = error_per_reg * reg;
+            reg /= tuning::ratio;
+        }
+        fit_rows(costs);
+    }
+
+  private:
+    void fit_rows(Matrix<const double> costs) {
+        row_tops(costs, 1, g, f);
+        negate(f);
+    }
+
+    /// A line whose pairs are all forbidden gets zero.
+    static void negate(Out tops) {
+        for (double &top : tops) {
+            top = top > -infinity ? -top : 0;
+        }
+    }
+
+    /// Points that light have no say in the guess, and would only slow it.
+    static Buffer<> without_tails(In weights) {
+        Buffer<> raised(weights);
+        const double floor = 1e-12 * highest(weights);
+        for (double &weight : raised) {
+            weight = larger(weight, floor);
+        }
+        return raised;
+    }
+};
+
+} // namespace pot_accel::exact

@@ -1,0 +1,294 @@
+// Exact transport among a growing set of pairs.
+//
+// Mass may also stay behind in its row, or be missing from its column, at a price: the first guess
+// of that line's dual, plus a *penalty*. So there is always a plan, and no dual rises further above
+// its guess than the penalty. That grows only for as long as mass stays behind, which keeps huge
+// costs out of the duals unless the plan has to pay them.
+//
+// The caller alternates `optimise`, a `Pricing` of all pairs, and `extend`, until that is false.
+#pragma once
+
+#include "network.hpp"
+#include "supplies.hpp"
+
+namespace pot_accel::exact {
+
+/// The scales of a problem's costs.
+struct Scales {
+    double spread;  // without the offsets of rows and columns
+    double penalty; // about how far the first guess of the duals is off
+    double widest;  // no finite cost of a row exceeds another by more; infinite if all are finite
+};
+
+/// A plan at the caller's mass, and what its duals prove of it.
+struct Vertex {
+    std::vector<std::int64_t> rows, columns; // of its positive entries
+    std::vector<double> masses;
+    Buffer<> f, g; // feasible despite their rounding, and with <b, g> = 0
+
+    double cost = 0;
+    double gap = 0;      // No plan with the same marginals costs less by more than this.
+    double scale = 0;    // against which to judge the gap; offsets do not enlarge it
+    double rounding = 0; // of the cost
+    double error = 0;    // the l2 distance of the marginals from the weights, over the mass
+    double stranded = 0; // the share of the mass that no plan can move
+    Index rounds = 0;    // of pricing
+};
+
+class Simplex {
+  public:
+    /// For positive weights of equal mass, and a first guess of the duals.
+    Simplex(In a, In b, In f, In g, Scales scales)
+        : n_(static_cast<Node>(a.size())), nodes_(static_cast<Node>(a.size() + b.size())),
+          supplies_(a, b), scales_(scales), penalty_(scales.penalty), network_(nodes_),
+          duals_(nodes_), ceilings_(nodes_), parts_(2, nodes_) {
+        const Node root = network_.tree.root;
+        for (Node node = 0; node < nodes_; ++node) {
+            const bool is_row = node < n_;
+            duals_[node] = {is_row ? f[node] : g[node - n_]};
+            ceilings_[node] = duals_[node] + penalty_;
+            network_.arcs.push_back({is_row ? node : root, is_row ? root : node, 0});
+            network_.tree.link(node) = {supplies_.all[node], node, is_row};
+        }
+        const double longest_way = 4.0 * nodes_ * (scales.widest + scales.spread);
+        largest_penalty_ = smaller(longest_way + 4 * largest_size(g), 1e300);
+        const Out all = supplies_.all;
+        heaviest_ = static_cast<Node>(std::max_element(all.begin(), all.end()) - all.begin());
+        const Arc &own = network_.arcs[heaviest_];
+        network_.arcs.push_back({own.head, own.tail, infinity});
+        settle_duals();
+    }
+
+    Index rows() const { return n_; }
+    Index columns() const { return nodes_ - n_; }
+
+    /// A pair whose reduced cost is above minus this is not worth using.
+    double tolerance() const { return tolerance_; }
+
+    /// Those of the basis, as of the last `optimise`.
+    Potentials duals() const {
+        return {parts_[0].first(n_), parts_[0].from(n_), parts_[1].first(n_), parts_[1].from(n_)};
+    }
+
+    /// Allow a pair. Returns whether it would lower the cost.
+    bool add(Index i, Index j, double cost) {
+        const Node row = static_cast<Node>(i), column = n_ + static_cast<Node>(j);
+        const double reduced = reduced_cost(cost, duals_[row], duals_[column]);
+        network_.arcs.push_back({row, column, reduced});
+        costs_.push_back(cost);
+        return reduced < -tolerance_;
+    }
+
+    /// Find the best plan among the pairs so far. Returns false if it must be called again, having
+    /// used up its `work`, which is about nanoseconds.
+    bool optimise(Index work) {
+        while (work > 0) {
+            if (network_.pivot_all(tolerance_, work)) {
+                settle_duals();
+            } else if (!is_anchored_ && has_only_dust_left()) {
+                anchor();
+            } else {
+                return true;
+            }
+        }
+        return false;
+    }
+
+    /// After the violated pairs have been added, if there were any: whether to go on.
+    bool extend(bool has_violated) {
+        ++rounds_;
+        const bool is_hopeless = !(penalty_ < largest_penalty_);
+        if (!lacks_mass() || is_hopeless) {
+            return has_violated;
+        }
+        raise_ceilings((has_violated ? 3 : 15) * penalty_);
+        return true;
+    }
+
+    /// The present plan, judged by each row's least reduced cost over all pairs.
+    Vertex finish(In least) const {
+        Vertex vertex;
+        const Buffer<> unmoved(In{supplies_.all});
+        Wide cost;
+        double mass = 0, size = 0, gap = 0;
+        for_each_flow([&](const Arc &arc, double flow, double unit_cost) {
+            const double moved = supplies_.to_mass(arc.tail, flow);
+            const double slack = reduced_cost(unit_cost, duals_[arc.tail], duals_[arc.head]);
+            vertex.rows.push_back(arc.tail);
+            vertex.columns.push_back(arc.head - n_);
+            vertex.masses.push_back(moved);
+            unmoved[arc.tail] -= flow;
+            unmoved[arc.head] -= flow;
+            gap += moved * (slack - smaller(0.0, least[arc.tail]));
+            cost = cost + moved * unit_cost;
+            size += moved * std::abs(unit_cost);
+            mass += moved;
+        });
+        scale(unmoved, 1 / supplies_.total);
+        vertex.cost = cost.high;
+        vertex.gap = larger(0.0, gap);
+        vertex.scale = smaller(size, mass * smaller(scales_.spread, mean_reduced_cost()));
+        vertex.rounding = 2 * (rounding * size + mass * noise_);
+        vertex.error = std::sqrt(dot(unmoved, unmoved));
+        vertex.stranded = stranded() / supplies_.total;
+        vertex.rounds = rounds_;
+        write_feasible_duals(least, vertex);
+        return vertex;
+    }
+
+  private:
+    /// A cycle is a tie if it gains less than this share of the spread of the costs, and less than
+    /// their rounding too. Solving on among ties would take long, and gain nothing.
+    static constexpr double tie = 1e-13, rounding = 8 * epsilon;
+
+    // Each node has an arc to or from the root, with its own number. The next arc is the heaviest
+    // node's in the other direction, and the rest are pairs.
+    Index first_pair() const { return nodes_ + 1; }
+
+    template <class Visit> void for_each_flow(Visit visit) const {
+        for (Node node = 0; node < nodes_; ++node) {
+            if (const Link &link = network_.tree.link(node);
+                link.arc >= first_pair() && link.flow > 0) {
+                const Arc &arc = network_.arcs[link.arc];
+                visit(arc, link.flow, costs_[link.arc - first_pair()]);
+            }
+        }
+    }
+
+    /// Offsets cancel in it, even where forbidden pairs hide them from the spread.
+    double mean_reduced_cost() const {
+        double total = 0;
+        for (std::size_t k = 0; k < costs_.size(); ++k) {
+            total += std::abs(network_.arcs[first_pair() + k].cost);
+        }
+        return total / larger(static_cast<double>(costs_.size()), 1.0);
+    }
+
+    void write_feasible_duals(In least, Vertex &vertex) const {
+        double centre = 0;
+        for (Node node = n_; node < nodes_; ++node) {
+            centre += supplies_.all[node] / supplies_.total * duals_[node].high;
+        }
+        const auto round_down = [](Wide x) { return x.high - epsilon * std::abs(x.high); };
+        vertex.f.resize(rows());
+        vertex.g.resize(columns());
+        for (Index i = 0; i < rows(); ++i) {
+            vertex.f[i] = round_down(duals_[i] + centre + (smaller(least[i], 0.0) - noise_));
+        }
+        for (Index j = 0; j < columns(); ++j) {
+            vertex.g[j] = round_down(duals_[n_ + j] + -centre);
+        }
+    }
+
+    /// Work out the duals of the basis anew, and give the network the costs less those. Its own
+    /// potentials then start from zero, so each call gains some thirty bits.
+    void settle_duals() {
+        const Tree &tree = network_.tree;
+        double paid = 0, largest = 0;
+        for (Node node = tree.next(tree.root); node != tree.root; node = tree.next(node)) {
+            const Link &link = tree.link(node);
+            if (link.arc < first_pair()) {
+                duals_[node] = ceilings_[node];
+            } else {
+                const double cost = costs_[link.arc - first_pair()];
+                duals_[node] = -duals_[tree.parent(node)] + cost;
+                paid += link.flow / supplies_.total * std::abs(cost);
+            }
+            parts_[0][node] = duals_[node].high;
+            parts_[1][node] = duals_[node].low;
+            largest = larger(std::abs(duals_[node].high), largest);
+        }
+        noise_ = 0x1p-96 * largest;
+        tolerance_ = larger(smaller(tie * scales_.spread, rounding * paid), noise_);
+        reduce_costs();
+    }
+
+    void reduce_costs() {
+        std::vector<Arc> &arcs = network_.arcs;
+        for (Node node = 0; node < nodes_; ++node) {
+            arcs[node].cost = difference(ceilings_[node], duals_[node]);
+        }
+        arcs[nodes_].cost = is_anchored_ ? -arcs[heaviest_].cost : infinity;
+        for (std::size_t k = 0; k < costs_.size(); ++k) {
+            Arc &arc = arcs[first_pair() + k];
+            arc.cost = reduced_cost(costs_[k], duals_[arc.tail], duals_[arc.head]);
+        }
+        network_.clear_potentials();
+    }
+
+    double left_at(Node node) const {
+        const Link &link = network_.tree.link(node);
+        return link.arc < first_pair() ? link.flow : 0;
+    }
+
+    /// The mass that stays behind in the rows, and that which the columns miss.
+    std::pair<double, double> left_over() const {
+        double rows = 0, columns = 0;
+        for (Node node = 0; node < nodes_; ++node) {
+            (node < n_ ? rows : columns) += left_at(node);
+        }
+        return {rows, columns};
+    }
+
+    /// The mass that has found no way yet, unless that is only dust.
+    double stranded() const {
+        const auto [rows, columns] = left_over();
+        return is_anchored_ || smaller(rows, columns) <= dust() ? 0 : smaller(rows, columns);
+    }
+
+    bool has_only_dust_left() const {
+        const auto [rows, columns] = left_over();
+        return rows + columns > 0 && smaller(rows, columns) <= dust();
+    }
+
+    /// The mass that the rounding of the weights can explain.
+    double dust() const { return 64 * epsilon * supplies_.total; }
+
+    /// Once only dust is left, have the heaviest node take it up in either direction, for nothing.
+    /// On a light node it could be the whole weight.
+    void anchor() {
+        constexpr double nudge = 1e-3; // of the penalty: it need only break the tie
+        is_anchored_ = true;
+        ceilings_[heaviest_] = duals_[heaviest_];
+        raise_ceilings(nudge * penalty_);
+    }
+
+    /// Dust may stay where it hardly shows. Moving it could take a pair that is as good as
+    /// forbidden, between groups of points whose masses agree but for rounding.
+    bool lacks_mass() const {
+        constexpr double unseen = 1e-10; // of a weight
+        for (Node node = 0; node < nodes_ && is_anchored_; ++node) {
+            const double allowed = smaller(dust(), unseen * supplies_.all[node]);
+            if (node != heaviest_ && left_at(node) > allowed) {
+                return true;
+            }
+        }
+        return stranded() > 0;
+    }
+
+    void raise_ceilings(double rise) {
+        penalty_ += rise;
+        for (Node node = 0; node < nodes_; ++node) {
+            if (!(is_anchored_ && node == heaviest_)) {
+                ceilings_[node] = ceilings_[node] + rise;
+            }
+        }
+        settle_duals();
+    }
+
+    Node n_, nodes_; // The rows come first, and then the columns.
+    Supplies supplies_;
+    Scales scales_;
+    double penalty_;
+    double largest_penalty_ = 0; // With it, mass takes any way that there is.
+    Network network_;
+    std::vector<double> costs_; // of the pairs, as given
+    Buffer<Wide> duals_, ceilings_;
+    MatrixBuffer<> parts_; // the high and the low parts of the duals
+    double tolerance_ = 0, noise_ = 0;
+    Node heaviest_ = 0;
+    bool is_anchored_ = false;
+    Index rounds_ = 0;
+};
+
+} // namespace pot_accel::exact

@@ -1,0 +1,37 @@
+// The constants that the small solver shares with the general engine, which reads them from here.
+#pragma once
+
+#include "arrays.hpp"
+
+namespace pot_accel::tuning {
+
+// Annealing
+inline constexpr double ratio = 4;            // the default of the option `ratio`
+inline constexpr double tau = 0.15;           // the default of the option `tau`
+inline constexpr double first_sharpness = 64; // spread / reg at which a cold start is still quick
+inline constexpr Index sample_side = 32;      // rows and columns enough to judge a cost's spread
+// Two costs are judged equal if they differ by less than this share: by float32's rounding, or for
+// exact transport by that of float64.
+inline constexpr double tie = 1e-6, exact_tie = 1e-15;
+
+// Warm starts and stopping
+inline constexpr int trial_sweeps = 3;      // that a warm start gets before it is judged
+inline constexpr double trial_error = 0.25; // in l1: above it, annealing is then quicker
+inline constexpr double aim = 0.7;  // of the tolerance; the rest is for truncation and rounding
+inline constexpr double floor = 16; // the least error that can be reached, in rounding errors
+
+// RNA
+inline constexpr Index order = 8;      // the default of the option `order`
+inline constexpr double ridge = 1e-10; // the default of the option `ridge`
+
+// Newton
+inline constexpr Index direct_columns = 200; // beyond this an approximate factor is the quicker
+inline constexpr double long_step = 1.5;     // nats: with a longer Sinkhorn step, its model is poor
+inline constexpr int plain_sweeps = 2;     // the most that are taken for that reason before a step
+inline constexpr double first_radius = 10; // nats: about what a guess from annealing is off by
+inline constexpr double least_radius = 1;  // nats: within this the linear model always holds
+inline constexpr double growth = 3;        // the radius after a full step, in lengths of that step
+inline constexpr double even = 0.1;        // the share of the damping that all columns get alike
+inline constexpr int backtracks = 8;       // shorter steps to try before a plain sweep
+
+} // namespace pot_accel::tuning
