@@ -104,6 +104,13 @@ def test_offsets_do_not_change_the_plan(route, size):
     assert (solve(M + offsets, reg=0).plan * M).sum() == pytest.approx(least(M), rel=1e-12)
 
 
+@pytest.mark.parametrize("n", [10, 80])
+def test_a_plan_that_costs_nothing_has_duals_of_zero(route, n):
+    a, b, _ = problem(n, n)
+    result = solve(np.random.default_rng(0).random((n, n)) < 0.1, a, b, 0)
+    assert (result.value, abs(np.r_[result.potentials]).max()) == (0, 0)
+
+
 def test_groups_whose_masses_agree_to_rounding_stay_apart(route):
     a, b, M = problem(60, 60)
     group = np.arange(60) % 3

@@ -65,7 +65,7 @@ template <class Function> auto with_costs(const Costs &any, Index n, Index m, Fu
         any);
 }
 
-void bind_tuning(nb::module_ m) {
+void bind_tuning(const nb::module_ &m) {
     m.attr("RATIO") = tuning::ratio;
     m.attr("TAU") = tuning::tau;
     m.attr("FIRST_SHARPNESS") = tuning::first_sharpness;

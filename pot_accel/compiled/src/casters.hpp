@@ -66,7 +66,7 @@ class WithoutGil {
     WithoutGil(const WithoutGil &) = delete;
     WithoutGil &operator=(const WithoutGil &) = delete;
 
-    ~WithoutGil() noexcept(false) {
+    ~WithoutGil() noexcept(false) { // NOLINT(bugprone-unsafe-to-allow-exceptions): see above
         SleepIfUnwound guard;
         PyEval_RestoreThread(state_);
         guard.has_returned = true;
@@ -148,12 +148,17 @@ template <class Vector> struct owner_caster {
 
     static handle from_cpp(Vector &&vector, rv_policy policy, cleanup_list *list) noexcept {
         using Array = ndarray<numpy, std::remove_reference_t<decltype(vector[0])>, ndim<1>>;
-        auto owned = std::make_unique<Vector>(std::move(vector));
-        auto *data = owned->empty() ? nullptr : &(*owned)[0];
-        const auto size = static_cast<std::size_t>(owned->size());
-        const capsule owner(owned.release(),
-                            [](void *pointer) noexcept { delete static_cast<Vector *>(pointer); });
-        return make_caster<Array>::from_cpp(Array(data, {size}, owner), policy, list);
+        try {
+            auto owned = std::make_unique<Vector>(std::move(vector));
+            auto *data = owned->empty() ? nullptr : &(*owned)[0];
+            const auto size = static_cast<std::size_t>(owned->size());
+            const capsule owner(owned.release(), [](void *pointer) noexcept {
+                delete static_cast<Vector *>(pointer);
+            });
+            return make_caster<Array>::from_cpp(Array(data, {size}, owner), policy, list);
+        } catch (const std::exception &) {
+            return PyErr_NoMemory();
+        }
     }
 };
 

@@ -165,18 +165,20 @@ class Simplex {
     }
 
     void write_feasible_duals(In least, Vertex &vertex) const {
-        double centre = 0;
+        // Measured from one of themselves, duals that are all equal come out as exact zeros.
+        const Wide origin = duals_[n_];
+        double mean = 0;
         for (Node node = n_; node < nodes_; ++node) {
-            centre += supplies_.all[node] / supplies_.total * duals_[node].high;
+            mean += supplies_.all[node] / supplies_.total * difference(duals_[node], origin);
         }
         const auto round_down = [](Wide x) { return x.high - epsilon * std::abs(x.high); };
         vertex.f.resize(rows());
         vertex.g.resize(columns());
         for (Index i = 0; i < rows(); ++i) {
-            vertex.f[i] = round_down(duals_[i] + centre + (smaller(least[i], 0.0) - noise_));
+            vertex.f[i] = round_down(duals_[i] + origin + mean + smaller(least[i], 0.0));
         }
         for (Index j = 0; j < columns(); ++j) {
-            vertex.g[j] = round_down(duals_[n_ + j] + -centre);
+            vertex.g[j] = round_down(duals_[n_ + j] + -origin + -mean);
         }
     }
 

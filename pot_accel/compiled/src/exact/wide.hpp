@@ -25,6 +25,7 @@ inline Wide operator+(Wide x, double y) {
     return {high, rounding_error(sum, low, high)};
 }
 
+inline Wide operator+(Wide x, Wide y) { return x + y.high + y.low; }
 inline Wide operator-(Wide x) { return {-x.high, -x.low}; }
 
 /// `x - y`, rounded once.
