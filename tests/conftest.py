@@ -1,11 +1,12 @@
 import gc
 import os
+from importlib import import_module
 from types import SimpleNamespace
+from unittest import mock
 
 import numpy as np
 import ot
 import pytest
-import strict_cupy
 from hypothesis import settings
 from slow import SLOW
 from support import METHODS
@@ -17,6 +18,11 @@ settings.register_profile("quick", max_examples=40, derandomize=True, deadline=N
 settings.load_profile("quick")
 
 
+if ot.backend.cp and not ot.backend.cp.is_available():
+    # Its constructor needs a GPU, and POT calls it for any argument that no other backend takes.
+    ot.backend._BACKENDS["CupyBackend"] = object.__new__(ot.backend.CupyBackend)
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
@@ -26,6 +32,13 @@ def pytest_collection_modifyitems(items):
 
 def pytest_collection_finish():
     gc.freeze()  # Or each full collection would search all that has been imported.
+
+
+@pytest.fixture(autouse=True)
+def _bugs_are_errors():
+    """Within `use`, POT answers where we fail. No test's filter of warnings may hide that."""
+    with mock.patch("pot_accel.plugin.routing.warn", pytest.fail):
+        yield
 
 
 @pytest.fixture(params=METHODS)
@@ -51,16 +64,28 @@ def jax():
     return jax
 
 
+@pytest.fixture
+def cupy(monkeypatch):
+    """CuPy, with the stand-in of `strict_cupy` for the GPU."""
+    cupy = pytest.importorskip("cupy")
+    if cupy.is_available():
+        pytest.skip("the stand-in needs a machine without a GPU")
+    import_module("strict_cupy").install(monkeypatch)
+    return cupy
+
+
 @pytest.fixture(
-    params=["numpy", "numpy-device", "torch", "torch-device", "strict", "jax", "cupy", "torch-cuda"]
+    params=[
+        *("numpy", "numpy-device", "torch", "torch-device", "jax", "cupy"),
+        *("cupy-cuda", "torch-cuda"),
+    ]
 )
-def backend(request, monkeypatch):
+def backend(request):
     """Every way to hold an array: ``array`` converts from NumPy, and ``options`` go with it."""
     name, _, variant = request.param.partition("-")
     array = np.array
-    if name == "strict":
-        strict_cupy.install(monkeypatch)
-        array = strict_cupy.cupy.asarray
+    if request.param == "cupy":
+        array = request.getfixturevalue("cupy").asarray
     elif name == "jax":
         array = request.getfixturevalue("jax").numpy.asarray
     elif name == "cupy":

@@ -21,6 +21,7 @@ PRODUCT_METHODS = tuple(name for name in METHODS if name != "greedy_stochastic")
 LEAN = {
     "POT_BACKEND_DISABLE_PYTORCH": "1",
     "POT_BACKEND_DISABLE_JAX": "1",
+    "POT_BACKEND_DISABLE_CUPY": "1",
     "PYTHONPATH": str(Path(__file__).with_name("absent")),
 }
 
@@ -144,7 +145,7 @@ def python(code, *, frameworks=False, env=None, cwd=None):
     """Run a script in a fresh interpreter, and return what it prints.
 
     It imports the same copy of the package as the tests do, unless ``cwd`` holds another. It starts
-    sooner without the ``frameworks``: torch, JAX, scikit-learn and scipy.stats.
+    sooner without the ``frameworks``: torch, JAX, CuPy, scikit-learn and scipy.stats.
     """
     env = {**os.environ, **({} if frameworks else LEAN), **(env or {})}
     paths = env.get("PYTHONPATH"), str(Path(pot_accel.__file__).parents[1])
@@ -156,4 +157,5 @@ def python(code, *, frameworks=False, env=None, cwd=None):
             cwd=cwd or empty, env=env, check=False,
         )  # fmt: skip
     assert done.returncode == 0, done.stderr
+    assert "pot_accel failed" not in done.stderr, done.stderr
     return done.stdout.strip()

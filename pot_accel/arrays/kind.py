@@ -6,6 +6,7 @@ from importlib import import_module
 from typing import Any
 
 import numpy as np
+import ot.backend
 
 from ..guards.errors import InputError, InputTypeError
 from .device import DeviceOps, as_float64
@@ -14,17 +15,10 @@ from .ops import HOST, Array, Ops, astype, backend_of, dtype_name
 _NEUTRAL = (list, tuple, range, int, float, type(None))  # take the kind and dtype of the others
 _HOST_FLOATS = np.dtype(np.float64), np.dtype(np.float32)
 _FLOATS = {"float16": "float32", "bfloat16": "float32", "float32": "float32"}
-_REMEMBERED = {
-    "ndarray",
-    "Tensor",
-    "Parameter",
-    "float32",
-    "float64",
-    "float",
-    "int",
-    "list",
-    "NoneType",
-}
+# By class and not by name: CuPy's array is an `ndarray` too, and its device cannot be hashed.
+_REMEMBERED = {np.ndarray, np.float32, np.float64, float, int, list, type(None)}
+if ot.backend.torch:
+    _REMEMBERED |= {ot.backend.torch.Tensor, ot.backend.torch.nn.Parameter}
 _kinds: dict[Any, "ArrayKind"] = {}
 
 
@@ -82,7 +76,7 @@ class ArrayKind:
             at_least,
             *[
                 (type(x), getattr(x, "dtype", None), getattr(x, "device", None))
-                if type(x).__name__ in _REMEMBERED
+                if type(x) in _REMEMBERED
                 else None
                 for x in (*arrays, scalar)
             ],

@@ -137,16 +137,14 @@ def astype(array: Array, name: str) -> Array:
 def backend_of(array: Any) -> ot.backend.Backend:
     """POT's backend for ``array``; NumPy's for lists and the like.
 
-    Unlike ``ot.backend.get_backend``, this starts no framework other than the array's own.
+    Unlike ``ot.backend.get_backend``, this starts no framework other than the array's own. The
+    object is the one that POT keeps: making another would touch CUDA, which a forked worker cannot.
     """
     if known := _backends.get(type(array)):
         return known
     for implementation in ot.backend.get_available_backend_implementations():
         if isinstance(array, implementation.__type__):
-            return _backends.setdefault(type(array), _instance(implementation))
-    return _instance(ot.backend.NumpyBackend)
-
-
-@cache
-def _instance(implementation: type[ot.backend.Backend]) -> ot.backend.Backend:
-    return implementation()
+            return _backends.setdefault(
+                type(array), ot.backend._get_backend_instance(implementation)
+            )
+    return ot.backend._get_backend_instance(ot.backend.NumpyBackend)

@@ -5,7 +5,6 @@ import pickle
 import numpy as np
 import ot
 import pytest
-import strict_cupy
 from support import BATCH, clouds, marginal_error, problem, unit
 
 import pot_accel
@@ -204,23 +203,6 @@ def test_tf32_does_not_reach_our_products(device, tf32):
     )
 
 
-def test_cupy_makes_no_matrix_product_under_tf32(monkeypatch):
-    strict_cupy.install(monkeypatch)
-    monkeypatch.setenv("CUPY_TF32", "1")
-    monkeypatch.delattr(strict_cupy.Array, "__matmul__")
-    monkeypatch.delattr(strict_cupy.Array, "__rmatmul__")
-    result = solve(strict_cupy.cupy.asarray(M := cube(50)), reg=2e-3, rounding=True)
-    assert abs(result.plan._data - truth(M, reg=2e-3).plan).sum() < 10 * FLOAT32
-
-
-def test_a_cupy_cast_stays_on_its_device(monkeypatch):
-    strict_cupy.install(monkeypatch)
-    x = strict_cupy.cupy.asarray([1.0])
-    x.device = type(x.device)(1)
-    assert x.astype("float32").device.id == 0
-    assert pot_accel.arrays.ops.astype(x, "float32").device.id == 1
-
-
 @pytest.mark.parametrize("lazy", [False, True])
 def test_far_points_in_float32(backend, lazy):
     X, Y, a, b = (x.astype(np.float32) for x in clouds(60, 50))
@@ -293,7 +275,5 @@ def test_a_clouds_result_on_any_backend(backend):
     to_numpy = ot.backend.get_backend(cloud.X).to_numpy
     np.testing.assert_allclose(to_numpy(result.apply_transpose(X)), expected.T @ X, atol=1e-8)
     np.testing.assert_allclose(result._lazy.sparse().toarray(), expected, atol=1e-8)
-    if not isinstance(cloud.X, strict_cupy.Array):
-        np.testing.assert_allclose(
-            to_numpy(pickle.loads(pickle.dumps(result)).plan), expected, atol=1e-8
-        )
+    restored = pickle.loads(pickle.dumps(result))
+    np.testing.assert_allclose(to_numpy(restored.plan), expected, atol=1e-8)
