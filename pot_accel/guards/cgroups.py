@@ -9,10 +9,17 @@ from functools import cache
 from pathlib import Path
 
 _PROCESS = Path("/proc/self")
-_MEMORY_FILES = (  # The limit, the use, and the key of the page cache that can be given back.
-    ("memory.max", "memory.current", "inactive_file"),
-    ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
-)
+# Each limit, with the file of the use. At `memory.high` a process is slowed almost to a halt.
+_MEMORY_FILES = {
+    "memory.max": "memory.current",
+    "memory.high": "memory.current",
+    "memory.limit_in_bytes": "memory.usage_in_bytes",
+}
+# The caches that the kernel gives back before a limit is reached, by the file that counts them.
+_CACHES = {
+    "memory.current": ("active_file", "inactive_file", "slab_reclaimable"),
+    "memory.usage_in_bytes": ("total_active_file", "total_inactive_file"),
+}
 
 
 @cache
@@ -35,10 +42,11 @@ def free_memory() -> float:
     for group in _groups("memory"):
         words = _words(group / "memory.stat")
         statistics = dict(zip(words[::2], words[1::2], strict=False))
-        for limit_file, use_file, cache_key in _MEMORY_FILES:
+        for limit_file, use_file in _MEMORY_FILES.items():
             limit, use = ("".join(_words(group / name)) for name in (limit_file, use_file))
             if limit.isdigit():
-                held = max(int(use or 0) - int(statistics.get(cache_key, 0)), 0)
+                cached = sum(int(statistics.get(key, 0)) for key in _CACHES[use_file])
+                held = max(int(use or 0) - cached, 0)
                 least = min(least, max(int(limit) - held, 0))
     return least
 

@@ -1,9 +1,8 @@
 """The memory that is free: a budget from it, and a refusal of arrays that do not fit."""
 
-import contextlib
 import math
-import os
-from pathlib import Path
+
+import psutil  # type: ignore[import-untyped]
 
 from . import cgroups
 
@@ -15,14 +14,11 @@ DEFAULT_SHARE = 1 / 3
 
 def available() -> float:
     """The bytes that this process can still get, as far as the system tells."""
-    limits = [cgroups.free_memory()]
-    with contextlib.suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    with contextlib.suppress(IndexError, OSError):
-        limits.append(
-            1024 * int(Path("/proc/meminfo").read_text().split("MemAvailable:")[1].split()[0])
-        )
-    return min(limits)
+    try:
+        free = psutil.virtual_memory().available
+    except OSError:  # A sandbox may hide /proc.
+        free = math.inf
+    return min(free, cgroups.free_memory())
 
 
 def budget(max_memory: float, wanted: float) -> float:
