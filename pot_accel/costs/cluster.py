@@ -1,9 +1,10 @@
 """Values that stay on the workers of a Dask cluster, one for each block of rows.
 
-Each call shares the rows out among the workers that are there at that moment. A block that is
-missing, because a worker came or went, is made again from its recipe.
+Each call shares the rows out among the workers that take work at that moment. A block that is
+missing, because a worker came, paused or went, is made again from its recipe.
 """
 
+import asyncio
 import concurrent.futures
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -24,8 +25,10 @@ _BOXES_PER_BLOCK = 32  # blocks end where a box of a cloud's order ends, and are
 _ATTEMPTS = 4  # a call fails if workers are lost during each of this many
 _SCATTER_WAIT = 5  # seconds to wait for a worker that has left
 _BEAT = 0.25  # seconds between signs of life while the workers compute
+# Before Python 3.11 these are three classes.
+_TIMEOUTS = (TimeoutError, asyncio.TimeoutError, concurrent.futures.TimeoutError)
 # What Dask raises for data that was lost with a worker, or for a worker that cannot be reached.
-_LOST = (concurrent.futures.CancelledError, concurrent.futures.TimeoutError, OSError)
+_LOST = (concurrent.futures.CancelledError, *_TIMEOUTS, OSError)
 
 _clients: dict[str, distributed.Client] = {}
 _relayed: WeakSet[distributed.Client] = WeakSet()  # Those that cannot connect to their workers.
@@ -82,7 +85,10 @@ class Share(NamedTuple):
         """Start ``function(*residents, *args)`` on the worker."""
         size = sizeof(tuple(args))
         call = Sealed((function, args), size)
-        sent = call if size <= _INLINE_BYTES else self._scatter(call)
+        try:
+            sent = call if size <= _INLINE_BYTES else self._scatter(call)
+        except KeyError as error:  # The scheduler has forgotten the worker's address.
+            raise ConnectionError(f"The Dask worker {self.worker} has left.") from error
         return self.client.submit(_on_worker, sent, *residents, pure=False, **self.place)
 
     def _scatter(self, call: Sealed) -> Any:
@@ -90,6 +96,8 @@ class Share(NamedTuple):
         if self.is_direct:
             try:
                 return self.client.scatter(call, direct=True, **options)
+            except _TIMEOUTS:  # The worker takes no data, by whichever way it comes.
+                raise
             except OSError:
                 pass
         sent = self.client.scatter(call, direct=False, **options)
@@ -128,20 +136,37 @@ class Blocks:
 
     def map(self, function: Callable[..., Any], arguments: Arguments = lambda _: ()) -> list[Any]:
         """``function(value, *arguments(rows))`` for each block, in the order of the rows."""
+        for _ in range(_ATTEMPTS - 1):
+            try:
+                return self._map_once(function, arguments)
+            except _LOST:
+                self._expect([])
+        return self._map_once(function, arguments)
+
+    def _map_once(self, function: Callable[..., Any], arguments: Arguments) -> list[Any]:
+        shares, unanswered = self._shares(), {}
 
         def call(share: Share) -> Any:
             future = share.submit(function, arguments(share.rows), self._resident(share))
-            return self._client.gather(future, direct=share.is_direct)
+            unanswered[share.worker] = future
+            answer = self._client.gather(future, direct=share.is_direct)
+            del unanswered[share.worker]
+            return answer
 
-        for _ in range(_ATTEMPTS - 1):
-            try:
-                return _side_by_side(call, self._shares())
-            except _LOST:
-                self._expect([])
-        return _side_by_side(call, self._shares())
+        def check_on_workers() -> None:
+            """A task stays with a worker that has paused, even while others are idle."""
+            running = _running_workers(self._client)
+            if running and (stopped := unanswered.copy().keys() - running):
+                raise ConnectionError(f"The Dask worker {min(stopped)} has paused or left.")
+
+        try:
+            return _side_by_side(call, shares, check_on_workers)
+        finally:
+            if abandoned := list(unanswered.values()):  # Or their threads would wait for ever.
+                self._client.cancel(abandoned)
 
     def _shares(self) -> list[Share]:
-        while not (workers := sorted(self._client.nthreads())):
+        while not (workers := _running_workers(self._client)):
             # An adaptive cluster starts a worker only for a task, and not for one who waits.
             _side_by_side(distributed.Future.result, [self._client.submit(int, pure=False)])
         self._expect(workers)
@@ -167,13 +192,21 @@ class Blocks:
         return futures[share.worker]
 
 
-def _side_by_side(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
-    """``function`` of each item, each in a thread of its own, as it mostly waits."""
+def _running_workers(client: distributed.Client) -> list[str]:
+    """Unlike ``client.nthreads()``, this leaves out those that are paused or retiring."""
+    return sorted(client.sync(client.scheduler.ncores_running))
+
+
+def _side_by_side(
+    function: Callable[[Any], Any], items: Sequence[Any], check: Callable[[], None] = lambda: None
+) -> list[Any]:
+    """``function`` of each item, each in a thread of its own, with a ``check`` at each beat."""
     pool = concurrent.futures.ThreadPoolExecutor(len(items), "pot_accel")
     try:
         calls = [pool.submit(function, item) for item in items]
         while concurrent.futures.wait(calls, _BEAT).not_done:
             heartbeat.beat()
+            check()
         return [call.result() for call in calls]
     finally:
         pool.shutdown(wait=False)

@@ -162,6 +162,58 @@ def test_a_worker_that_joins_late_gets_its_share(kind):
     assert min(tasks.values()) >= result.n_sweeps - 4
 
 
+@pytest.mark.parametrize(
+    ("event", "moment", "direct"),
+    [
+        ("pause", "between", True),
+        ("retire", "between", True),
+        ("retire", "scatter", True),
+        ("retire", "scatter", False),
+        ("pause", "task", True),
+    ],
+)
+def test_a_worker_pauses_or_retires(monkeypatch, event, moment, direct):
+    """Between two calls, or just as it is to get its data, or with a task that it has not begun."""
+    monkeypatch.setattr("pot_accel.costs.cluster._SCATTER_WAIT", 0.2)
+    X, Y, a, b = clouds(8, 20_000)
+    iterations = []
+
+    def pause():  # As when its memory is nearly full.
+        victim.status = distributed.Status.paused
+
+    def happen(now):
+        if now == moment and iterations and victim.status == distributed.Status.running:
+            if event == "retire":
+                client.retire_workers([victim.address])
+            elif now == "task":
+                pause()
+            else:
+                victim.loop.add_callback(pause)
+
+    def callback(progress):
+        iterations.append(progress.n_iter)
+        happen("between")
+
+    def scatter(data, **options):
+        if options["workers"] == [victim.address]:
+            happen("scatter")
+        return distributed.Client.scatter(client, data, **options)
+
+    def handle_stimulus(*stimuli):
+        if type(stimuli[0]).__name__ == "ComputeTaskEvent":
+            happen("task")
+        distributed.Worker.handle_stimulus(victim, *stimuli)
+
+    with local_cluster(2, processes=False, protocol="tcp://", memory_limit=0) as client:
+        client.direct_to_workers, victim = direct, client.cluster.workers[0]
+        client.scatter, victim.handle_stimulus = scatter, handle_stimulus
+        result = pot_accel.solve(
+            pot_accel.PointCloud(X, Y, client=client), a, b, 1.0, callback=callback
+        )
+        assert_solves(result, a, b, ot.dist(X, Y), 1.0)
+        assert victim.status != distributed.Status.running
+
+
 @pytest.mark.parametrize("kind", ["cloud", "array"])
 def test_a_worker_dies_in_mid_solve(client, kind):
     client.wait_for_workers(2)
