@@ -1,5 +1,6 @@
 """The solve as a JAX function with its own derivative rule. Under ``jit`` it is a host callback."""
 
+import copy
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -47,6 +48,10 @@ def solve_with_derivatives(task: Task) -> Result:
         (len(_REPORTED) + sum(batch),),
     )
     results: list[Result] = []
+    # JAX keeps the functions below after the trace has ended, so they must not hold its tracers.
+    given = {k: x for k, x in inputs._asdict().items() if isinstance(x, jax.Array)}
+    task = copy.copy(task)
+    task.inputs = inputs = inputs._replace(**dict.fromkeys(given))
 
     def on_host(arrays: Arrays) -> tuple[Outputs, np.ndarray]:
         result = task.run(inputs._replace(**arrays), ArrayKind(np.zeros(0, dtype)))
@@ -72,9 +77,7 @@ def solve_with_derivatives(task: Task) -> Result:
         return (outputs, numbers), (changes, jnp.zeros_like(numbers))
 
     solve.defjvp(rule, symbolic_zeros=True)
-    outputs, numbers = solve(
-        {k: x for k, x in inputs._asdict().items() if isinstance(x, jax.Array)}
-    )
+    outputs, numbers = solve(given)
     numbers = jax.lax.stop_gradient(numbers)
     if results and not _any_traced(numbers):
         return outputs.into(results[0]._amended(kind=task.kind, backend=task.kind.nx))
@@ -104,11 +107,13 @@ def _push_forward(
         return UnbalancedDerivatives(jnp, at, outputs, solve).push_forward(tangents)
     # Whether reg is zero is not known while tracing, so both rules are traced.
     regularised = at.reg > 0
-    entropic = BalancedDerivatives(
-        jnp, at._replace(reg=jnp.where(regularised, at.reg, 1)), outputs, solve, True
+    positive = at._replace(reg=jnp.where(regularised, at.reg, 1))
+    # Each is made within its branch, since it keeps what it computes there.
+    return jax.lax.cond(
+        regularised,
+        lambda: BalancedDerivatives(jnp, positive, outputs, solve, True).push_forward(tangents),
+        lambda: BalancedDerivatives(jnp, at, outputs, solve, False).push_forward(tangents),
     )
-    exact = BalancedDerivatives(jnp, at, outputs, solve, False)
-    return jax.lax.cond(regularised, entropic.push_forward, exact.push_forward, tangents)
 
 
 def _solve_system(
