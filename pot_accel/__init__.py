@@ -1,16 +1,40 @@
 """Fast, verified entropic optimal transport for POT. Importing it registers the methods."""
 
-from . import solvers as solvers
-from .api import barycenter, solve
-from .engine.method import Method
-from .engine.registry import methods, register
-from .engine.settings import Progress
-from .geometry import Grid, PointCloud
-from .plans.rounding import round_plan
-from .plotting import plot_convergence
-from .plugin import disable, enable, install, uninstall, use
-from .result import Result
-from .theory import birkhoff_ratio, optimal_relaxation, relaxation_range, sinkhorn_rate, sor_rate
+import sys
+
+
+def _is_launching() -> bool:
+    """Whether ``python -m pot_accel`` is running this file, on its way to ``__main__``."""
+    # Until `-m` has found its module, it stands in argv where the module's name stood.
+    if getattr(sys, "argv", [])[:1] != ["-m"]:
+        return False
+    return sys.orig_argv[-len(sys.argv) :][:1] in (["pot_accel"], ["-mpot_accel"])
+
+
+# The launcher's script may yet set variables that NumPy, POT and JAX read as they are imported.
+if not _is_launching():
+    # First, so that we hold none of our modules' locks while another thread is importing POT.
+    import ot  # noqa: F401
+
+    from . import solvers as solvers
+    from .api import barycenter, solve
+    from .engine.method import Method
+    from .engine.registry import methods, register
+    from .engine.settings import Progress
+    from .geometry import Grid, PointCloud
+    from .plans.rounding import round_plan
+    from .plotting import plot_convergence
+    from .plugin.switch import disable, enable, install, uninstall, use
+    from .result import Result
+    from .theory import (
+        birkhoff_ratio,
+        optimal_relaxation,
+        relaxation_range,
+        sinkhorn_rate,
+        sor_rate,
+    )
+
+    install()
 
 __version__ = "0.2.0"
 
@@ -47,6 +71,3 @@ def load_ipython_extension(ipython: object) -> None:
 def unload_ipython_extension(ipython: object) -> None:
     """``%unload_ext pot_accel``."""
     disable()
-
-
-install()

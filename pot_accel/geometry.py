@@ -27,7 +27,7 @@ class PointCloud:
     max_memory : float, default inf
         The most bytes to spend on the kernel, beyond about a kilobyte for each point. With a
         ``client``, this is for each worker. The default allows a third of the memory that is free,
-        or 1 GB on a device.
+        or 1 GB on a device. Within this limit the kernel may be kept as a whole ``n x m`` matrix.
     client : distributed.Client or str, optional
         A Dask client, or the address of a scheduler, whose workers are to hold the kernel.
 

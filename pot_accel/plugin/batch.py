@@ -11,8 +11,10 @@ from ..guards.errors import InputError
 from .conventions import Conventions, is_unregularised
 from .logs import scalings
 from .routing import Route, Standing, follow, route_for
-from .seams import Call
+from .seams import Call, pot_version
 from .unified import as_pots_result, reg_of, require_entropic
+
+_WEIGHTS_IN_DEFAULT_DTYPE = pot_version() < (0, 9, 7)
 
 
 def _keyword(call: Call) -> str:
@@ -53,8 +55,9 @@ def _solve(call: Call, route: Route) -> OTResult:
         "max_iter": call["max_iter"],
     }
     in_scalings = not route.named and call[_keyword(call)] == "sinkhorn"
-    # POT's loop in the scalings starts them in the backend's default dtype.
-    starts = [backend_of(M).ones((0,))] if in_scalings else []
+    # POT starts the scalings in the backend's default dtype, and 0.9.6 missing weights too.
+    in_default_dtype = in_scalings or ((a is None or b is None) and _WEIGHTS_IN_DEFAULT_DTYPE)
+    starts = [backend_of(M).ones((0,))] if in_default_dtype and not route.named else []
     reg = reg_of(call)
     conventions = Conventions(route, reg, M, a, b, *starts, tol_given="tol" in call.given)
     rules = conventions.rules | {"rows_first": True, "count": len(M)}

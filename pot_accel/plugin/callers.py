@@ -3,6 +3,7 @@
 Each runs with a name that it accepts, in a scope that brings its solves to the method named.
 """
 
+from functools import partial
 from typing import Any
 
 import ot
@@ -10,7 +11,7 @@ import ot
 from ..engine.registry import is_registered
 from ..guards.errors import InputError
 from .conventions import is_unregularised
-from .routing import route_for, scope
+from .routing import attempt, route_for, scope
 from .seams import Call
 
 
@@ -76,7 +77,13 @@ def transform(call: Call) -> Any:
         or call.unknown()
     ):
         return call.stock()
-    forward = call.name == "transform"
+    if route := route_for(model.method):
+        return attempt(call.name, route, partial(_transform, call), call.stock)
+    return _transform(call)
+
+
+def _transform(call: Call) -> Any:
+    model, forward = call["self"], call.name == "transform"
     points, others = (call["Xs"], model.xt_) if forward else (call["Xt"], model.xs_)
     nx, potential, mapped = model.nx, model.log_["log_v" if forward else "log_u"], []
     for start in range(0, len(points), call["batch_size"]):

@@ -2,7 +2,8 @@
 
 ``multiprocessing`` and joblib's loky copy a process's private configuration into each child, by
 pickling it. A `Legacy` kept there runs this file when it is unpickled. So the file imports nothing
-of ours, and nothing heavy: a worker that never imports POT pays nothing.
+of ours, and nothing heavy: a worker that never imports POT pays nothing. The launcher starts in the
+same way.
 """
 
 import importlib.util
@@ -11,45 +12,72 @@ import operator
 import os
 import runpy
 import sys
+import warnings
 from collections.abc import Callable
-from contextlib import suppress
 from importlib.machinery import ModuleSpec
 from typing import Any
 
+NOT_REACHED = "This worker runs POT's own code: pot_accel.enable did not reach it ({})."
+
 _KEY = "pot_accel"
+_IS_ARCHIVED = not os.path.isfile(__file__)  # as in a zip file, or a program frozen by PyInstaller
 
 
 class Legacy:
     """What a child gets from its parent: the route of `enable`, as `switch.inherit` takes it."""
 
-    def __init__(self, path: str, route: bytes | str | None) -> None:
-        self.path, self.route, self._searching = path, route, False
+    def __init__(self, path: str, route: bytes | str | None, is_pending: bool = False) -> None:
+        self.path, self.route = path, route
+        self.is_pending = is_pending
+        """Whether this process has yet to take the route over."""
 
     def __reduce__(self) -> tuple[Callable[..., Any], tuple[Any, ...]]:
-        if not os.path.isfile(self.path):  # The child must start, with us or without.
+        if _IS_ARCHIVED:  # There is no file to run, so the child imports us at once.
+            module = _Deferred(importlib.import_module, __name__)
+            return _Deferred(getattr, module, "arrive"), (self.path, self.route)
+        if os.path.isfile(self.path):
+            names = _Deferred(runpy.run_path, self.path)
+            return _Deferred(operator.getitem, names, "arrive"), (self.path, self.route)
+        if self.route is None:  # We were removed from the disk. The child must start without us.
             return type(None), ()
-        this_file = _Deferred(runpy.run_path, self.path)
-        return _Deferred(operator.getitem, this_file, "arrive"), (self.path, self.route)
+        return warnings.warn, (NOT_REACHED.format(f"{self.path} is gone"),)
+
+
+class _AfterPot:
+    """An import hook that imports us once POT has been imported.
+
+    It stays in ``sys.meta_path``, which another thread may be going through.
+    """
+
+    def __init__(self) -> None:
+        self._is_searching = False
 
     def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
-        """As an import hook: once POT has been imported, import us."""
-        if name != "ot" or self._searching:
+        if name != "ot" or self._is_searching:
             return None
-        self._searching = True
+        self._is_searching = True
         try:
             spec: Any = importlib.util.find_spec(name)
         finally:
-            self._searching = False
-        if spec is not None:
-            load = spec.loader.exec_module
-
-            def load_then_install(module: Any) -> None:
-                load(module)
-                sys.meta_path.remove(self)
-                _import_us()
-
-            spec.loader.exec_module = load_then_install
+            self._is_searching = False
+        if spec is not None and spec.loader is not None:
+            spec.loader = _Loader(spec.loader)
         return spec
+
+
+class _Loader:
+    """POT's loader, which an archive shares among its modules, and then our import."""
+
+    def __init__(self, loader: Any) -> None:
+        self._loader = loader
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(object.__getattribute__(self, "_loader"), name)
+
+    def exec_module(self, module: Any) -> None:
+        module.__loader__ = module.__spec__.loader = self._loader
+        self._loader.exec_module(module)
+        _import_us()
 
 
 class _Deferred:
@@ -68,13 +96,13 @@ class _Deferred:
 
 def arrive(path: str, route: bytes | str | None) -> Legacy:
     """Run in a child as it starts."""
-    _configuration()[_KEY] = inherited = Legacy(path, route)
+    _configuration()[_KEY] = inherited = Legacy(path, route, is_pending=True)
     if switch := sys.modules.get("pot_accel.plugin.switch"):
-        switch.inherit(route)
+        switch.inherit(inherited)
     elif "ot" in sys.modules:
         _import_us()
     else:
-        sys.meta_path.insert(0, inherited)
+        sys.meta_path.insert(0, _AfterPot())
     return inherited
 
 
@@ -102,8 +130,24 @@ def _configuration() -> dict[str, Legacy]:
 
 
 def _import_us() -> None:
-    with suppress(ImportError):  # The child may run another interpreter.
-        importlib.import_module("pot_accel")
+    """Have POT patched before its import returns, whoever else is importing us."""
+    inherited = legacy()
+    if inherited is None or not inherited.is_pending:
+        return
+    try:
+        # If a thread that waits for POT is importing us, this gives the package unfinished, where
+        # `import_module` would raise. That thread has not begun on the package's modules.
+        __import__("pot_accel")
+        if inherited.is_pending:
+            __import__("pot_accel.solvers")
+            __import__("pot_accel.plugin.switch", fromlist=["install"]).install()
+    except ImportError as error:  # The child may run another interpreter.
+        if inherited.route is not None:
+            warnings.warn(NOT_REACHED.format(error), stacklevel=1)
+    except RuntimeError as error:
+        # That thread has asked for one of those modules. It patches POT as soon as we return.
+        if type(error).__name__ != "_DeadlockError":
+            raise
 
 
 def _retire_joblibs_workers() -> None:

@@ -2,18 +2,23 @@
 
 import math
 from functools import partial
+from operator import length_hint
 from typing import Any
 
 import ot
 
+from ..costs.cloud import TILE_ENTRY_BYTES
 from ..engine.settings import Settings
 from ..geometry import CLOUD_METRICS, PointCloud
+from ..guards import memory
 from ..result import Result
 from .conventions import Conventions
 from .logs import Log, log_of
 from .options import options_of, require_positive
 from .routing import Route, follow, route_for, scope
 from .seams import Call
+
+_MOST_MEMORY = 1e9  # bytes of kernel, since whoever asks for a lazy solve wants to spare memory
 
 
 def empirical_sinkhorn(call: Call) -> Any:
@@ -44,7 +49,10 @@ class LazyCall:
         options: dict[str, Any],
     ) -> None:
         known = isinstance(metric, str) and metric in CLOUD_METRICS
-        self.cloud = PointCloud(X, Y, metric if known else partial(ot.dist, metric=metric))
+        function = metric if known else partial(ot.dist, metric=metric)
+        ample = TILE_ENTRY_BYTES * length_hint(X, 1) * length_hint(Y, 1)
+        budget = min(_MOST_MEMORY, max(memory.budget(math.inf, ample), 1))
+        self.cloud = PointCloud(X, Y, function, max_memory=budget)
         self._metric, self._reg = metric, reg
         self.conventions = Conventions(
             route, reg, X, Y, a, b, tol_given="tol" in options, source="ot.bregman._empirical"

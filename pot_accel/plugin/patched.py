@@ -1,6 +1,6 @@
-"""The module in which pickle looks for POT's patched functions. It must define no other name.
+"""The module in which earlier pickles look for POT's patched functions.
 
-Unpickling one imports this module, and so patches POT in that process too.
+It must define no other name.
 """
 
 

@@ -1,17 +1,23 @@
 """Which calls of POT come to us: those that name a method, and those made within `use`."""
 
 import logging
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
 
 from .. import autodiff
 from ..engine.registry import is_registered
-from ..guards.errors import Rejected, Unsupported
+from ..guards.errors import Rejected, Unsupported, warn
 from ..result import Result
 from ..tasks.task import Task
+from .bugs import is_the_programs
 from .seams import Call
+
+Answer = TypeVar("Answer")
 
 logger = logging.getLogger("pot_accel")
 
@@ -32,6 +38,8 @@ class Route(NamedTuple):
     options: dict[str, Any]
     named: bool
     """Whether the caller asked for it by name. If not, we answer as POT does or not at all."""
+    bugs: set[type]
+    """The exceptions of ours that the user has been warned of on this route."""
     exact: bool = False
     """Whether it takes ``ot.emd`` too."""
     entropic: bool = True
@@ -71,7 +79,8 @@ def route_for(method: Any) -> Route | None:
     standing = standing if standing and standing.entropic else None
     if is_registered(method):
         same = standing and standing.method == method.lower()
-        return Route(method.lower(), standing.options if standing and same else {}, named=True)
+        options = standing.options if standing and same else {}
+        return Route(method.lower(), options, named=True, bugs=standing.bugs if standing else set())
     return (
         standing if (method.lower() if isinstance(method, str) else method) in _REPLACED else None
     )
@@ -83,19 +92,54 @@ def follow(call: Call, route: Route | None, ours: Callable[[Call, Route], Any]) 
         if route_for(None):
             logger.info("%s: left to POT, as the call asks for another method", call.name)
         return call.stock()
-    try:
+
+    def checked() -> Any:
         if unknown := call.unknown():
             raise Unsupported(
                 f"Method {route.method!r} does not know the parameter `{unknown[0]}` of this "
                 "version of POT. Omit it, or use one of POT's methods."
             )
-        answer = ours(call, route)
-    except Rejected as error:
-        if route.named:
+        if not route.named and "tol" not in route.options and _counts_iterations(call):
+            raise Unsupported("Its tolerance asks for a fixed number of POT's own iterations.")
+        return ours(call, route)
+
+    return attempt(call.name, route, checked, call.stock)
+
+
+def attempt(
+    name: str, route: Route, ours: Callable[[], Answer], pots: Callable[[], Answer]
+) -> Answer:
+    """The answer of ``ours`` to a call of POT's function ``name``, or else that of ``pots``.
+
+    Unless the route is named, POT answers if ``ours`` raises `Rejected`, and also, with a warning,
+    if it fails. Exceptions that are the program's own always pass.
+    """
+    bug = None
+    try:
+        answer = ours()
+    except Exception as error:
+        if route.named or is_the_programs(error, route.options.values()):
             raise
-        logger.info("%s: left to POT. %s", call.name, error)
+        if isinstance(error, Rejected):
+            logger.info("%s: left to POT. %s", name, error)
+        else:
+            logger.info("%s: left to POT, as our code failed", name, exc_info=True)
+            bug = type(error), str(error)  # Its traceback would keep our arrays alive.
     else:
-        logger.info("%s: solved by %r", call.name, route.method)
+        logger.info("%s: solved by %r", name, route.method)
         return answer
     with scope(route._replace(entropic=False) if route.exact else None):
-        return call.stock()
+        answer = pots()  # If this fails too, the fault is in the call, and POT's error says so.
+    if bug and bug[0] not in route.bugs:
+        warn(
+            f"pot_accel failed in {name}, so POT's own code answered. Please report this: "
+            f"{bug[0].__name__}: {bug[1]}"
+        )
+        route.bugs.add(bug[0])
+    return answer
+
+
+def _counts_iterations(call: Call) -> bool:
+    """Whether the call's tolerance is one that POT is meant never to meet, such as zero."""
+    tol = call.given.get("stopThr" if call.takes("stopThr") else "tol")
+    return isinstance(tol, float | int | np.number) and not tol >= sys.float_info.epsilon

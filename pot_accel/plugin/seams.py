@@ -6,8 +6,9 @@ wherever it is kept: POT's own modules, those not yet loaded, and an earlier ``f
 
 import contextlib
 import inspect
-import pkgutil
+import operator
 import re
+import sys
 import types
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -17,8 +18,7 @@ import ot
 from ..arrays.eager import eager
 
 _SAVED = "_pot_accel_saved"
-_EXCHANGED = ("__code__", "__defaults__", "__kwdefaults__", "__module__")
-_PICKLED_AS = f"{__package__}.patched"
+_EXCHANGED = ("__code__", "__defaults__", "__kwdefaults__")
 
 
 def pot_version() -> tuple[int, ...]:
@@ -105,7 +105,7 @@ class Seam(NamedTuple):
     """The first version of POT to have it."""
 
     def function(self) -> Any:
-        return pkgutil.resolve_name(self.path)
+        return _resolve(self.path)
 
     def is_expected(self) -> bool:
         """Whether this version of POT should have the function."""
@@ -119,7 +119,7 @@ class Seam(NamedTuple):
         defaults: dict[str, Any] = {}
         for path in (*self.passes_on_to, self.path):
             with contextlib.suppress(ImportError, AttributeError):
-                defaults |= _defaults(inspect.signature(pkgutil.resolve_name(path)))
+                defaults |= _defaults(inspect.signature(_resolve(path)))
         return {name: default for name, default in defaults.items() if name not in known}
 
     def open(self) -> str | None:
@@ -144,7 +144,7 @@ class Seam(NamedTuple):
         stock = types.FunctionType(
             function.__code__, function.__globals__, function.__name__, None, function.__closure__
         )
-        for name in (*_EXCHANGED, "__doc__", "__qualname__", "__annotations__"):
+        for name in (*_EXCHANGED, "__module__", "__doc__", "__qualname__", "__annotations__"):
             setattr(stock, name, getattr(function, name))
         vars(function).update({_SAVED: saved, "__wrapped__": stock})
         described = _Function(stock, _defaults(signature), self.unknown_parameters())
@@ -153,8 +153,6 @@ class Seam(NamedTuple):
             co_name=function.__name__
         )
         function.__defaults__ = None
-        if "." not in function.__qualname__:
-            function.__module__ = _PICKLED_AS
         return None
 
     def close(self) -> None:
@@ -167,6 +165,13 @@ class Seam(NamedTuple):
             for name, value in attributes.pop(_SAVED).items():
                 setattr(function, name, value)
             del attributes["__wrapped__"]
+
+
+def _resolve(path: str) -> Any:
+    module, _, name = path.partition(":")
+    # Unlike `import_module`, this does not raise when a thread that holds POT's lock waits for us.
+    __import__(module)
+    return operator.attrgetter(name)(sys.modules[module])
 
 
 def _defaults(signature: inspect.Signature) -> dict[str, Any]:

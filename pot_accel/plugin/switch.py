@@ -12,6 +12,7 @@ from ..engine.settings import configure
 from ..guards import checks
 from ..guards.errors import InputError, warn
 from . import children
+from .bugs import with_a_frame
 from .routing import Route, Standing, scope
 from .table import SEAMS
 
@@ -30,8 +31,8 @@ def install() -> None:
             )
     if (inherited := children.legacy()) is None:
         _set_process_route(Standing.process)
-    else:
-        inherit(inherited.route)
+    elif inherited.is_pending:
+        inherit(inherited)
 
 
 def uninstall() -> None:
@@ -47,8 +48,9 @@ def use(method: str = "auto", *, exact: bool = False, **options: Any) -> Iterato
 
     This covers every solve that would reach ``sinkhorn``, ``sinkhorn_log`` or their stabilised or
     unbalanced forms, from any caller, and barycenters. Answers have POT's types, shapes, dtypes and
-    log keys, and what we cannot solve so goes to POT. The logger ``"pot_accel"`` tells, at level
-    INFO, which way each call went. Blocks nest, and hold for the current thread or asyncio task.
+    log keys, and what we cannot solve so goes to POT. So does a call in which our own code fails,
+    with a warning. The logger ``"pot_accel"`` tells, at level INFO, which way each call went.
+    Blocks nest, and hold for the current thread or asyncio task.
 
     Parameters
     ----------
@@ -95,19 +97,20 @@ def disable() -> None:
     _set_process_route(None)
 
 
-def inherit(route: bytes | str | None) -> None:
+def inherit(legacy: children.Legacy) -> None:
     """In a worker, take over the parent's route: pickled, or the reason why it is not."""
-    Standing.process = None
+    route, legacy.is_pending, Standing.process = legacy.route, False, None
     if isinstance(route, bytes):
         try:
             name, method, exact, options = pickle.loads(route)
         except (AttributeError, ImportError) as error:
             route = str(error)
         else:
-            register(name, method)
+            if method is not None:  # The launcher gives only a name.
+                register(name, method)
             Standing.process = _standing_route(name, exact, options)
     if isinstance(route, str):
-        warn(f"This worker runs POT's own code: pot_accel.enable did not reach it ({route}).")
+        warn(children.NOT_REACHED.format(route))
 
 
 def _standing_route(method: str, exact: bool, options: dict[str, Any]) -> Route:
@@ -117,7 +120,9 @@ def _standing_route(method: str, exact: bool, options: dict[str, Any]) -> Route:
         raise InputError(
             f"`exact` needs the method 'auto', which alone ends on a vertex; got {method!r}."
         )
-    return Route(method.lower(), options, named=False, exact=exact)
+    if callback := options.get("callback"):
+        options = options | {"callback": with_a_frame(callback)}
+    return Route(method.lower(), options, named=False, bugs=set(), exact=exact)
 
 
 def _set_process_route(route: Route | None) -> None:

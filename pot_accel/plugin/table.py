@@ -1,6 +1,7 @@
 """Every place where we enter POT."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 
 from .barycenter import barycenter
 from .batch import solve_batch, solve_sample_batch
@@ -18,6 +19,9 @@ from .seams import Seam
 from .sinkhorn import dispatch_sinkhorn, inner_sinkhorn
 from .unbalanced import fit_unbalanced_transport, sinkhorn_unbalanced
 from .unified import solve, solve_sample
+
+with suppress(ImportError):  # POT does not import it, so PyInstaller would leave it out.
+    import ot.coot  # noqa: F401
 
 _SINKHORN = "a b M reg numItermax stopThr verbose log warn warmstart **"
 _STABILISERS = "tau print_period epsilon0 numInnerItermax"  # They do not change the optimum.

@@ -14,6 +14,7 @@ from ..guards.errors import Unsupported
 from ..result import Result
 from .conventions import Conventions, is_unregularised
 from .empirical import LazyCall
+from .portable import portable
 from .routing import Route, follow, route_for, scope
 from .seams import Call, pot_version
 from .unbalanced import PotsProblem, reference
@@ -122,9 +123,11 @@ def _solve(call: Call, route: Route) -> Result:
         source="ot.bregman._sinkhorn",
     )
     if call["unbalanced"] is not None:
-        return _solve_unbalanced(call, route, M, options, conventions)
-    result = route.solve(M, a, b, reg_of(call), options, **conventions.rules)
-    return as_pots_result(call, result, a, b, conventions)
+        result = _solve_unbalanced(call, route, M, options, conventions)
+    else:
+        result = route.solve(M, a, b, reg_of(call), options, **conventions.rules)
+        result = as_pots_result(call, result, a, b, conventions)
+    return portable(result) if conventions.as_pot else result
 
 
 def _solve_unbalanced(

@@ -1,12 +1,14 @@
 """`enable`, the launcher and the bare import, in threads, workers and IPython."""
 
 import multiprocessing
+import re
 import textwrap
 from concurrent.futures import ThreadPoolExecutor
+from importlib import import_module
 
 import ot
 import pytest
-from support import python
+from support import METHODS, python
 
 import pot_accel
 
@@ -63,26 +65,102 @@ def test_joblibs_workers_follow_the_import_enable_and_disable(tmp_path):
     assert python([script(tmp_path, code)]).split() == ["POT", "False", "newton", "sor1.25", "POT"]
 
 
-@pytest.mark.parametrize("start", multiprocessing.get_all_start_methods())
-@pytest.mark.parametrize("imports", ["", "import ot", "import pot_accel"])
-def test_the_launcher_reaches_children_and_theirs(tmp_path, start, imports):
-    if imports and start != "spawn":
-        pytest.skip("only a spawned child depends on what the script imports")
-    code = f"""
-        {imports}
+def test_the_launcher_reaches_children_and_theirs(tmp_path):
+    code = """
         import multiprocessing
         from concurrent.futures import ProcessPoolExecutor
-        def in_child(function, *args):
-            with ProcessPoolExecutor(1, multiprocessing.get_context({start!r})) as pool:
+        def in_child(start, function, *args):
+            with ProcessPoolExecutor(1, multiprocessing.get_context(start)) as pool:
                 return pool.submit(function, *args).result()
-        def both():
-            return in_child(ran), ran()
+        def and_its_children():
+            return [*(in_child(x, ran) for x in multiprocessing.get_all_start_methods()), ran()]
         if __name__ == "__main__":
-            print(*in_child(both))
+            print(*in_child("spawn", and_its_children))
     """
-    assert (
-        python(["-m", "pot_accel", "--method", "newton", script(tmp_path, code)]) == "newton newton"
-    )
+    output = python(["-m", "pot_accel", "--method", "newton", script(tmp_path, code)])
+    assert output.split() == ["newton"] * (len(multiprocessing.get_all_start_methods()) + 1)
+
+
+@pytest.mark.parametrize("module", ["ot", "pot_accel"])
+def test_the_launcher_leaves_the_environment_to_the_script(tmp_path, module):
+    code = f"""
+        import multiprocessing, os, sys
+        assert __name__ != "__main__" or not {{"numpy", "ot", "pot_accel"}} & sys.modules.keys()
+        os.environ["POT_BACKEND_DISABLE_PYTORCH"] = "1"
+        import {module}
+        if __name__ == "__main__":
+            with multiprocessing.get_context("spawn").Pool(1) as pool:
+                print(ran(), pool.apply(ran), "torch" in sys.modules, sys.argv[1:])
+            print(sys.modules["pot_accel"].solve.__name__)
+    """
+    command = ["-m", "pot_accel", "--method", "sor", script(tmp_path, code), "--method", "x"]
+    output = python(command, env={"POT_BACKEND_DISABLE_PYTORCH": ""})
+    assert re.fullmatch(r"sor\S* sor\S* False \['--method', 'x'\]\nsolve", output)
+
+
+def test_the_launcher_lets_the_script_give_jax_float64(tmp_path):
+    pytest.importorskip("jax")
+    code = """
+        import os
+        os.environ["JAX_ENABLE_X64"] = "1"
+        import jax.numpy, ot
+        P, log = ot.sinkhorn([], [], jax.numpy.eye(2), 1.0, log=True)
+        print(P.dtype, log["converged"])
+    """
+    command = ["-m", "pot_accel", script(tmp_path, code)]
+    assert python(command, env={"POT_BACKEND_DISABLE_JAX": ""}) == "float64 True"
+
+
+def test_the_launcher_offers_every_method():
+    assert import_module("pot_accel.__main__")._METHODS == METHODS == pot_accel.methods()[:6]
+
+
+def test_another_package_that_is_run_by_m_gets_the_whole_import(tmp_path):
+    (package := tmp_path / "program").mkdir()
+    (package / "__init__.py").write_text("from pot_accel import enable; enable('newton')")
+    (package / "__main__.py").write_text(RAN + "print(ran())")
+    assert python(["-m", "program", "-m", "pot_accel"], cwd=tmp_path) == "newton"
+
+
+@pytest.mark.parametrize("module", ["pot_accel", "pot_accel.result"])
+def test_a_worker_whose_threads_import_pot_and_us_at_once(tmp_path, module):
+    code = f"""
+        import importlib, multiprocessing, sys, time
+        from concurrent.futures import ThreadPoolExecutor
+        def import_both():
+            with ThreadPoolExecutor(1) as pool:
+                pot = pool.submit(ran)
+                while "ot" not in sys.modules:
+                    time.sleep(0.001)
+                importlib.import_module({module!r})
+                return pot.result(), ran()
+        if __name__ == "__main__":
+            with multiprocessing.get_context("spawn").Pool(1) as pool:
+                print(*pool.apply(import_both))
+    """
+    command = ["-m", "pot_accel", "--method", "newton", script(tmp_path, code)]
+    first, then = python(command).split()
+    assert then == "newton"
+    assert first in (["newton"] if module == "pot_accel" else ["newton", "POT"])
+
+
+def test_the_workers_of_a_frozen_program(tmp_path):
+    """As in PyInstaller's archive, the module's ``__file__`` is not on the disk."""
+    code = """
+        import importlib.machinery, multiprocessing, os
+        loader = importlib.machinery.SourceFileLoader
+        def run_as_if_archived(self, module, run=loader.exec_module):
+            if module.__name__ == "pot_accel.plugin.children":
+                module.__file__ = os.path.join("_MEIPASS", "children.pyc")
+            run(self, module)
+        loader.exec_module = run_as_if_archived
+        if __name__ == "__main__":
+            import pot_accel
+            pot_accel.enable("newton")
+            with multiprocessing.get_context("spawn").Pool(1) as pool:
+                print(pool.apply(ran))
+    """
+    assert python([script(tmp_path, code)]) == "newton"
 
 
 def test_a_worker_that_cannot_follow_says_so(tmp_path):

@@ -58,16 +58,23 @@ def test_a_seam_that_looks_wrong_is_skipped(uninstalled, monkeypatch, impostor):
     assert ot.sinkhorn(a, b, M, 0.1, "sor", log=True)[1]["method"] == "sor"
 
 
-@pytest.mark.parametrize(
-    "imports",
-    [
-        "import pot_accel; from ot import sinkhorn",
-        "from ot import sinkhorn; import pot_accel, importlib; importlib.reload(pot_accel)",
-    ],
-)
-def test_either_import_order_and_a_fresh_worker(imports):
-    code = f"""
-        {imports}
+@pytest.mark.parametrize("options", [{}, {"sampling": lambda violations: violations}])
+def test_installing_again_keeps_all_of_enable(options):
+    heard = []
+    pot_accel.enable("greedy_stochastic", callback=heard.append, **options)
+    try:
+        pot_accel.install()
+        ot.sinkhorn(a, b, M, 1.0)
+    finally:
+        pot_accel.disable()
+    assert heard
+
+
+def test_an_earlier_import_a_reload_and_a_fresh_worker():
+    code = """
+        from ot import sinkhorn
+        import importlib, pot_accel
+        importlib.reload(pot_accel)
         from joblib import Parallel, delayed
         arguments = [], [], [[0, 1], [1, 0]], 1.0, "newton"
         plans = [sinkhorn(*arguments), *Parallel(2)([delayed(sinkhorn)(*arguments)])]

@@ -1,6 +1,5 @@
 """Programs that work with POT, and what they rely on."""
 
-import pickle
 import warnings
 
 import numpy as np
@@ -10,8 +9,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from support import BATCH, problem, reference
 
 import pot_accel
-from pot_accel.plugin.table import SEAMS
-from pot_accel.problems.entropic import Entropic
+from pot_accel.costs.cloud import CloudCost
+from pot_accel.guards import memory
 
 a, b, M = problem()
 needs_batches = pytest.mark.skipif(not hasattr(ot, "solve_batch"), reason="this POT has none")
@@ -34,11 +33,6 @@ def stock(function, *args, **options):
 
 def l1(P, a, b):
     return abs(P.sum(1) - a).sum() + abs(P.sum(0) - b).sum()
-
-
-@pytest.mark.parametrize("seam", [x for x in SEAMS if x.is_expected()], ids=lambda seam: seam.path)
-def test_every_patched_function_pickles(seam):
-    assert pickle.loads(pickle.dumps(seam.function())) is seam.function()
 
 
 def test_a_column_for_a(name):
@@ -174,11 +168,78 @@ def test_a_parameter_of_a_later_pot(monkeypatch, inner):
         pot_accel.install()
 
 
-@pytest.mark.parametrize("error", [ValueError, TypeError])
-def test_a_bug_surfaces(monkeypatch, error):
-    def broken(*args):
-        raise error("a bug")
+@pytest.mark.parametrize("stopThr", [0, -1.0, np.float32(0), 1e-300])
+@pytest.mark.parametrize(
+    "program",
+    [
+        lambda tol: ot.sinkhorn(a, b, M, 0.01, numItermax=50, stopThr=tol, log=True)[1],
+        lambda tol: ot.sinkhorn_unbalanced(a, b, M, 0.1, 1, numItermax=9, stopThr=tol, log=True)[1],
+        lambda tol: ot.barycenter(
+            M / M.sum(0), ot.dist(M), 1, method="sinkhorn_log", numItermax=2, stopThr=tol, log=True
+        )[1],
+        lambda tol: ot.bregman.empirical_sinkhorn(
+            M, M[::2], 0.1, numIterMax=12, stopThr=tol, isLazy=True, log=True
+        )[2],
+        lambda tol: {"err": a - ot.solve(M, a, b, 0.01, max_iter=20, tol=tol).marginal_a},
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.*did not converge")
+def test_a_fixed_count_of_iterations_is_pots(program, stopThr):
+    expected = program(stopThr)["err"]
+    with pot_accel.use():
+        assert_array_equal(program(stopThr)["err"], expected)
 
-    monkeypatch.setattr(Entropic, "solve", broken)
-    with pot_accel.use("sor"), pytest.raises(error, match="a bug"):
-        ot.sinkhorn(a, b, M, 0.1)
+
+def test_a_tolerance_of_zero_is_ours_if_the_program_chooses_us():
+    with pot_accel.use():
+        assert ot.sinkhorn(a, b, M, 0.1, "sor", stopThr=0, log=True)[1]["method"] == "sor"
+    with pot_accel.use("sor", tol=1e-9):
+        assert ot.sinkhorn(a, b, M, 0.1, stopThr=0, log=True)[1]["method"] == "sor"
+
+
+@needs_batches
+@pytest.mark.parametrize("weights", [{}, {"a": np.float32(a[None])}, {"b": np.float32(b[None])}])
+def test_the_dtype_of_a_batch_with_missing_weights(weights):
+    expected = ot.solve_batch(np.float32(M[None]), 0.1, **weights)
+    with pot_accel.use():
+        found = ot.solve_batch(np.float32(M[None]), 0.1, **weights)
+    assert found.log["converged"] == [True]
+    assert (found.plan.dtype, found.value.dtype) == (expected.plan.dtype, expected.value.dtype)
+
+
+@pytest.mark.parametrize(
+    ("free", "options", "most"), [(1e12, {}, 1e9), (9e8, {}, 3e8), (1e12, {"max_memory": 5e9}, 5e9)]
+)
+@pytest.mark.parametrize(
+    "program",
+    [
+        lambda X: ot.solve_sample(X, X, reg=1e-3, lazy=True),
+        lambda X: ot.solve_sample(X, X, reg=1e-3, lazy=True, unbalanced=1, method="auto"),
+        lambda X: ot.bregman.empirical_sinkhorn2(X, X, 1e-3, isLazy=True),
+    ],
+)
+def test_the_memory_of_lazy_calls(monkeypatch, program, free, options, most):
+    def note_the_budget(cost):
+        raise KeyboardInterrupt(cost.budget())  # It ends the solve before the work begins.
+
+    monkeypatch.setattr(memory, "available", lambda: free)
+    monkeypatch.setattr(CloudCost, "validate", note_the_budget)
+    with pot_accel.use(**options), pytest.raises(KeyboardInterrupt) as stopped:
+        program(np.random.default_rng(0).random((30_000, 3)))
+    assert stopped.value.args == (pytest.approx(most),)
+
+
+@pytest.mark.parametrize(
+    ("transforms", "rho"), [("jit", None), ("vmap", None), ("jit grad", None), ("grad", 1e9)]
+)
+def test_jax_finds_no_leaked_tracer(jax, transforms, rho):
+    def loss(cost):
+        return ot.solve(cost, a, b, 0.1, unbalanced=rho, method="auto").value_linear
+
+    for name in reversed(transforms.split()):
+        loss = getattr(jax, name)(loss)
+    with jax.checking_leaks():
+        found = loss(jax.numpy.asarray(M[None] if transforms == "vmap" else M))
+    # The gradient of the linear cost sums to the mass.
+    expected = 1 if "grad" in transforms else ot.sinkhorn2(a, b, M, 0.1)
+    assert float(found.sum()) == pytest.approx(expected)
