@@ -10,7 +10,7 @@ import queue
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from itertools import pairwise
 from typing import Any, TypeVar
@@ -91,10 +91,12 @@ class _Pool:
         self.size = 0
 
     def offer(self, job: _Job, helpers: int) -> None:
-        while self.size < helpers:
-            self.size += 1
-            threading.Thread(target=self._serve, name="pot_accel", daemon=True).start()
-        for _ in range(helpers):
+        # A limit on processes, or an interpreter that is shutting down, may allow no more threads.
+        with suppress(RuntimeError):
+            while self.size < helpers:
+                threading.Thread(target=self._serve, name="pot_accel", daemon=True).start()
+                self.size += 1
+        for _ in range(min(helpers, self.size)):
             self.jobs.put(job)
 
     def _serve(self) -> None:

@@ -1,4 +1,5 @@
 import os
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -36,6 +37,17 @@ def test_helpers_are_asked_only_when_allowed_and_useful(monkeypatch, size, n_thr
 def test_an_error_in_a_helper_reaches_the_caller():
     with threads.limited(3), pytest.raises(ZeroDivisionError):
         threads.run(lambda x: 1 / x, [2, 1, 0])
+
+
+def test_the_caller_does_all_the_work_if_no_thread_can_be_started(monkeypatch):
+    def refuse(thread):
+        raise RuntimeError("can't start new thread")
+
+    monkeypatch.setattr(threads, "_pool", pool := threads._Pool())
+    monkeypatch.setattr(threading.Thread, "start", refuse)
+    with threads.limited(3):
+        assert threads.run(abs, [-1, -2, -3]) == [1, 2, 3]
+    assert pool.jobs.empty()  # Nobody would ever take them.
 
 
 @pytest.mark.parametrize("reg", [0.05, 1e-3])
