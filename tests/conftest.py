@@ -14,6 +14,8 @@ from support import METHODS
 # For the processes that pytest-xdist and the tests start, which already keep every core busy.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+collect_ignore = ["strict_cupy.py"]  # It needs CuPy, and holds no examples.
+
 settings.register_profile("quick", max_examples=40, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
 

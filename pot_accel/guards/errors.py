@@ -7,7 +7,7 @@ _LIBRARIES = ("pot_accel", "ot", "torch", "jax")
 
 
 class Rejected(Exception):
-    """A call that we do not solve. Within `use` it goes to POT, which no other exception does."""
+    """A call that we do not solve. Within `use` it goes to POT, without a warning."""
 
 
 class InputError(Rejected, ValueError):
