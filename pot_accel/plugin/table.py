@@ -86,6 +86,7 @@ SEAMS = (
     *(seam for item in _BARYCENTERS.items() for seam in _barycenter_seams(*item)),
     Seam("ot:emd", emd, "M"),
     Seam("ot:emd2", emd, "M"),
+    Seam("ot:emd2_lazy", emd, "X_a X_b", since=(0, 9, 7)),
     Seam("ot:solve", solve, f"M {_SOLVE}", _SOLVE_TOO),
     Seam(
         "ot:solve_sample",

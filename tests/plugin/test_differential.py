@@ -188,6 +188,10 @@ CALLS = {
     },
     "ot:emd": (exact, EXACT),
     "ot:emd2": (exact, EXACT),
+    "ot:emd2_lazy": (
+        lambda f, d, weights, **o: f(d.X, d.Y, *d.weights[weights], return_matrix=False, **o),
+        grid(weights=["heavy", "none"], log=[False, True], metric=["sqeuclidean", "cityblock"]),
+    ),
     "ot:solve": (unified, UNIFIED),
     "ot:solve_sample": (unified, [*UNIFIED[::4], *grid(weights=["given", "none"], lazy=[True])]),
     "ot:solve_batch": (batch, BATCHES),
