@@ -20,6 +20,8 @@ SUITES = {
     "constants": "constants:run",
     "soak": "soak:run",
     "small": "small:run",
+    "tiny": "tiny:run",
+    "startup": "startup:run",
     "exact": "exact:run",
     "unbalanced": "unbalanced:run",
     "barycenters": "barycenters:run",

@@ -1,7 +1,7 @@
 """Each tuning constant at half and at double its value, on a fixed set of solves.
 
 A rule whose constant changes nothing, or only for the better, is a candidate for deletion. Every
-trial runs in a forked process, on one thread. Constants that Numba compiles in are left out.
+trial runs in a forked process, on one thread. Constants of the compiled core are left out.
 """
 
 import importlib

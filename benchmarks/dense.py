@@ -1,9 +1,5 @@
 """What else matters for a cost matrix: tiny reg, warm starts, memory, growth, start-up."""
 
-import os
-import subprocess
-import sys
-import tempfile
 from functools import partial
 
 import numpy as np
@@ -80,7 +76,7 @@ def _growth(seed):
         yield [n, time, 1e9 * time / n**2, peak / n**2]
 
 
-def _odds_and_ends(seed):
+def _one_sweep(seed):
     a, b, M = cases.random_cost(np.random.default_rng(seed), 4096)
     storage = DenseStorage.build(MatrixCost(M, None), Anchor(1.0, b, a, b, 1e-9), np.float64)
     _, sweep = clock(partial(storage.product, b, a, -1))
@@ -88,23 +84,10 @@ def _odds_and_ends(seed):
         "one float64 sweep at n = 4096, over one BLAS K @ v",
         sweep / median_time(lambda: storage.matrix @ b),
     ]
-    code = (
-        "import time, numpy, ot; M = numpy.random.default_rng(0).random(({0}, {0}));"
-        "start = time.time();"
-        "import pot_accel; ot.sinkhorn([], [], M, 0.05, 'auto'); print(time.time() - start)"
-    )
-    for n in (1000, 100):
-        with tempfile.TemporaryDirectory() as cache:
-            for label in ("the first call ever", "the first call in a later process"):
-                output = subprocess.check_output(
-                    [sys.executable, "-c", code.format(n)],
-                    env={**os.environ, "NUMBA_CACHE_DIR": cache},
-                )
-                yield [f"{label} at n = {n}, in seconds beyond import ot", float(output)]
 
 
 def run(report, options):
-    """Tiny reg, Greenkhorn, warm starts, memory, growth and start-up."""
+    """Tiny reg, Greenkhorn, warm starts, memory, growth, and one sweep."""
     seed = options.seed
     report.table("coldest", ["case", "auto at reg 2^-19, s"], _coldest(seed))
     report.table(
@@ -121,4 +104,4 @@ def run(report, options):
         _choice(options.seeds),
     )
     report.table("growth", ["n", "seconds", "ns per entry", "bytes per entry"], _growth(seed))
-    report.table("misc", ["what", "figure"], _odds_and_ends(seed))
+    report.table("misc", ["what", "figure"], _one_sweep(seed))

@@ -58,7 +58,6 @@ def _pot_on_points(is_lazy, n, dimension, seed):
 
 
 def _cloud_row(n, dimension, seeds):
-    _ours_on_points(_COMPARED, dimension, seeds[0])  # to compile
     values, ours = np.transpose([_ours_on_points(n, dimension, seed) for seed in seeds])
     if n > _COMPARED:
         return [np.median(ours), "not run", ""]

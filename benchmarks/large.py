@@ -49,7 +49,7 @@ def _ours(kind, size, reg, seeds):
     """The median time and sweeps, the largest error, and the peak memory."""
     small = 100 if kind in ("grid", "pixels") else 5000 if kind == "cells" else 10_000
     finer = {"plane": size / small, "grid": (size / small) ** 2, "pixels": (size / small) ** 2}
-    _solve(kind, small, reg * finer.get(kind, 1), seeds[0])  # to load the compiled code
+    _solve(kind, small, reg * finer.get(kind, 1), seeds[0])  # to start the threads
     seconds, sweeps, errors = zip(*(_solve(kind, size, reg, seed) for seed in seeds), strict=True)
     yield np.median(seconds), int(np.median(sweeps)), max(errors), resident_peak() / 1e6
 

@@ -36,7 +36,11 @@ def _stock():
         pot_accel.install()
 
 
-def _compare(make, seeds):
+def _within_use():
+    return pot_accel.use("auto", exact=True)
+
+
+def compare(make, seeds, ours=_within_use):
     """The median over seeds of POT's seconds, ours, and their ratio. The two take turns."""
     rows = []
     for k in seeds:
@@ -44,27 +48,27 @@ def _compare(make, seeds):
         for _ in range(_ROUNDS):
             with _stock():
                 pots = _seconds(program)
-            with pot_accel.use("auto"):
+            with ours():
                 times.append((pots, _seconds(program)))
-        pots, ours = np.median(times, axis=0)
-        rows.append((pots, ours, pots / ours))
+        pots, own = np.median(times, axis=0)
+        rows.append((pots, own, pots / own))
     return np.median(rows, axis=0)
 
 
-def _cost(rng, *shape):
+def cost_of_points(rng, *shape):
     X, Y = rng.random((2, *shape, 2))
     M = ((X[..., None, :] - Y[..., None, :, :]) ** 2).sum(-1)
     return M / M.max((-2, -1), keepdims=True)
 
 
 def _plain(n, reg, rng):
-    return partial(ot.sinkhorn, ot.unif(n), ot.unif(n), _cost(rng, n), reg)
+    return partial(ot.sinkhorn, ot.unif(n), ot.unif(n), cost_of_points(rng, n), reg)
 
 
 def _training(n, reg, rng):
     import torch
 
-    w, M = torch.full((n,), 1 / n), torch.tensor(_cost(rng, n), dtype=torch.float32)
+    w, M = torch.full((n,), 1 / n), torch.tensor(cost_of_points(rng, n), dtype=torch.float32)
     # POT cannot reach its default tolerance in float32, and would make all 1000 iterations.
     return lambda: ot.sinkhorn2(w, w, M.detach().requires_grad_(), reg, stopThr=1e-6).backward()
 
@@ -72,7 +76,7 @@ def _training(n, reg, rng):
 def _batch(count, n, reg, max_iter, grad, rng):
     import torch
 
-    M = torch.tensor(_cost(rng, count, n), dtype=torch.float32)
+    M = torch.tensor(cost_of_points(rng, count, n), dtype=torch.float32)
     solve = partial(ot.solve_batch, reg=reg, max_iter=max_iter, grad=grad)
     return lambda: solve(M.detach().requires_grad_()).value.sum().backward()
 
@@ -87,7 +91,7 @@ def _columns(count, n, reg, rng):
 def _graphs(n, rng):
     """The inner solves of ten steps of entropic FGW, without the outer loop's own work."""
     C1, C2 = (np.triu(rng.random((n, n)) < 0.2, 1) * 1.0 for _ in range(2))
-    C1, C2, M, w = C1 + C1.T, C2 + C2.T, _cost(rng, n), ot.unif(n)
+    C1, C2, M, w = C1 + C1.T, C2 + C2.T, cost_of_points(rng, n), ot.unif(n)
     terms, T, costs = ot.gromov.init_matrix(C1, C2, w, w), np.outer(w, w), []
     for _ in range(10):
         costs.append((ot.gromov.gwggrad(*terms, T) + M) / 2)
@@ -95,17 +99,16 @@ def _graphs(n, rng):
     return lambda: [ot.sinkhorn(w, w, cost, 0.05, numItermax=10) for cost in costs]
 
 
+def sweep(make, **choices):
+    """A label and a maker of programs, for each combination of the choices."""
+    for values in itertools.product(*choices.values()):
+        label = ", ".join(f"{name} {value}" for name, value in zip(choices, values, strict=True))
+        yield label, partial(make, *values)
+
+
 def _groups():
     """Each row of the table: the programs of which it shows the worst."""
     regs = (0.02, 0.1, 1.0)
-
-    def sweep(make, **choices):
-        for values in itertools.product(*choices.values()):
-            label = ", ".join(
-                f"{name} {value}" for name, value in zip(choices, values, strict=True)
-            )
-            yield label, partial(make, *values)
-
     yield "ot.sinkhorn, n up to 128", sweep(_plain, n=(2, 8, 32, 64, 128), reg=regs)
     yield "ot.sinkhorn, n up to 512", sweep(_plain, n=(256, 512), reg=regs)
     yield "torch float32, forward and backward", sweep(_training, n=(32, 128, 512), reg=regs)
@@ -121,11 +124,15 @@ def _groups():
 
 
 def run(report, options):
+    write_table(report, "small", [(*group, compare) for group in _groups()], options.seeds)
+
+
+def write_table(report, title, groups, seeds):
     """The worst and the typical ratio of each group of programs."""
 
     def rows():
-        for name, programs in _groups():
-            found = {label: _compare(make, options.seeds) for label, make in programs}
+        for name, programs, measure in groups:
+            found = {label: measure(make, seeds) for label, make in programs}
             label = min(found, key=lambda label: found[label][2])
             pots, ours, worst = found[label]
             typical = statistics.geometric_mean(x[2] for x in found.values())
@@ -134,4 +141,4 @@ def run(report, options):
     header = ["work", "times faster, geometric mean", "at worst", "which is", "POT, ms", "ours, ms"]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        report.table("small", header, rows())
+        report.table(title, header, rows())

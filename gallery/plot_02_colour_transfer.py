@@ -23,7 +23,6 @@ X, Y = (rng.choice(image.reshape(-1, 3), n, replace=False) for image in (source,
 a, M = ot.unif(n), ot.dist(X, Y)
 nearest = KDTree(X).query(source)[1]
 
-ot.sinkhorn(a, a, M, reg, method="auto")  # The first call ever compiles, for some seconds.
 
 pictures = {"source": source, "target": target}
 for method in ("sinkhorn", "auto"):

@@ -30,7 +30,6 @@ solvers = {
 sizes, seconds = (250, 500, 1000, 2000), {name: [] for name in solvers}
 for n in sizes:
     M = ot.dist(*disc_and_ring(n))
-    pot_accel.solve(M, reg=0)  # The first call of each kind may compile.
     for name, solve in solvers.items():
         start = time.perf_counter()
         plan = solve(M)

@@ -69,6 +69,8 @@ class Result(OTResult):
     ) -> None:
         self._kind, self._lazy = kind, plan if isinstance(plan, LazyPlan | SparsePlan) else None
         super().__init__(plan=None if self._lazy else plan, backend=kind.nx, **fields)
+        if not self._lazy:
+            self.plan = plan
         self.converged, self.error, self.lower_bound = converged, error, lower_bound
         self.n_iter, self.n_sweeps, self._mass = n_iter, n_sweeps, mass
 

@@ -126,11 +126,11 @@ class ArrayKind:
 
     def convert(self, array: Any) -> Array:
         """A result, as the caller's kind of array. A host array is not copied."""
+        if self.name == "numpy":
+            return np.asarray(array, self._like.dtype)[()]
         if self.owns(array):
             return astype(array, self.dtype)
         array = np.asarray(array, dtype=self.dtype)
-        if self.name == "numpy":
-            return array[()]
         if self.name == "jax":
             import jax
 

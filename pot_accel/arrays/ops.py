@@ -113,11 +113,12 @@ _backends: dict[type, ot.backend.Backend] = {}
 
 def dtype_name(array: Array) -> str:
     """``"float32"``, ``"bfloat16"``, ``"int64"``, ... for an array of any backend."""
-    return _name(array.dtype)
+    return name_of_dtype(array.dtype)
 
 
 @cache
-def _name(dtype: Any) -> str:
+def name_of_dtype(dtype: Any) -> str:
+    """The same for the dtype itself."""
     return getattr(dtype, "name", None) or str(dtype).rpartition(".")[2]
 
 

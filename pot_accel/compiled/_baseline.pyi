@@ -207,12 +207,39 @@ MOST_ITERATIONS: Final[int]
 CONVERGED: Final[int]
 UNFINISHED: Final[int]
 
+_Inputs: TypeAlias = tuple[ndarray, ndarray, ndarray, bool]  # costs, a, b, whether warm
+_Options: TypeAlias = tuple[float, float, bool, float, int, bool, bool]
+_Outputs: TypeAlias = tuple[ndarray, ndarray, ndarray]  # plans, f, g
+_Reports: TypeAlias = tuple[ndarray, ndarray]  # figures, histories
+
 def solve_balanced(
-    inputs: tuple[ndarray, ndarray, ndarray, bool],
-    options: tuple[float, float, bool, float, int, bool, bool],
-    outputs: tuple[ndarray, ndarray, ndarray, ndarray, ndarray],
+    inputs: _Inputs,
+    options: _Options,
+    outputs: _Outputs,
+    reports: _Reports,
     first: int,
     last: int,
+    /,
+) -> None: ...
+def solve_unbalanced(
+    penalties: tuple[float, float, bool],
+    inputs: _Inputs,
+    options: _Options,
+    outputs: _Outputs,
+    reports: _Reports,
+    first: int,
+    last: int,
+    /,
+) -> None: ...
+def solve_barycenter(
+    summands: list[ndarray],
+    histograms: ndarray,
+    weights: ndarray,
+    options: _Options,
+    barycenter: ndarray,
+    f: ndarray,
+    g: ndarray,
+    reports: _Reports,
     /,
 ) -> None: ...
 
@@ -247,4 +274,6 @@ class Simplex:
 def reduced_costs(
     rows: ndarray, columns: ndarray, costs: ndarray, duals: _Potentials, /
 ) -> ndarray: ...
-def solve_exactly(costs: ndarray, a: ndarray, b: ndarray, /) -> _Vertex | None: ...
+def solve_exactly(
+    costs: ndarray, a: ndarray, b: ndarray, mass_slack: float, /
+) -> _Vertex | None: ...

@@ -65,6 +65,19 @@ class TiledCost(HostCost):
 
         return np.max(threads.run(column_tops, self.parts()), axis=0)
 
+    def row_means(self, gamma: float, g: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """For each row, the mean of ``values`` under the odds ``exp(g - gamma * M)``."""
+        sums = np.empty((self.shape[0], values.shape[1] + 1))
+        with_ones = np.column_stack([values, np.ones(len(values))])
+
+        def add_up(tile: Tile) -> None:
+            K = np.empty((tile.rows.stop - tile.rows.start, len(g)))
+            core.fill_kernel(tile.source, gamma, g, np.empty(len(K)), K)
+            sums[tile.rows] = K @ with_ones
+
+        self.each_tile(add_up)
+        return np.asarray(sums[:, :-1] / sums[:, -1:])
+
     def truncated(self, anchor: Anchor) -> Storage:
         return truncate_all(self, anchor)
 

@@ -58,6 +58,8 @@ class Settings:
     """Whether POT's iteration, which a solve must not fall behind, starts with the rows."""
     least_dtype: str = "float32"
     """The results have at least this precision."""
+    reference_mass: bool = True
+    """Whether an unbalanced value has the term ``reg * sum(a x b)``, or the caller adds its own."""
     warning_source: str | None = None
     """The module of POT whose warning ours replaces, so that filters for that one apply."""
 
@@ -82,7 +84,7 @@ class Settings:
 
 
 _PLAIN = {bool, int, float, str, type(None), np.float64}
-_NOT_OPTIONS = {"absolute_tol", "rows_first", "least_dtype", "warning_source"}
+_NOT_OPTIONS = {"absolute_tol", "rows_first", "least_dtype", "reference_mass", "warning_source"}
 
 
 @cache

@@ -1,13 +1,14 @@
 """The weights, checked and normalised."""
 
 import math
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..arrays.blocks import ALL, Index, scatter
 from ..arrays.kind import to_host
-from ..arrays.ops import Array, Ops, dtype_name
+from ..arrays.ops import Array, Ops, name_of_dtype
 from ..guards.errors import InputError
 
 # The relative difference of masses that rounding can explain, by the weights' coarsest dtype.
@@ -50,12 +51,12 @@ class Marginal(NamedTuple):
 
 def mass_slack(a: Any, b: Any) -> float:
     """The relative difference of masses that is put down to rounding."""
-    return max(
-        [
-            _COARSE_SLACK.get(dtype_name(w), MASS_SLACK) if hasattr(w, "dtype") else MASS_SLACK
-            for w in (a, b)
-        ]
-    )
+    return max(_slack_of(getattr(a, "dtype", None)), _slack_of(getattr(b, "dtype", None)))
+
+
+@cache
+def _slack_of(dtype: Any) -> float:
+    return _COARSE_SLACK.get(name_of_dtype(dtype), MASS_SLACK)
 
 
 def masses_agree(mass: Any, other: Any, slack: float) -> Any:

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from ..arrays.blocks import contiguous
 from ..compiled import core
@@ -20,6 +21,11 @@ class Flows(NamedTuple):
     rows: np.ndarray
     columns: np.ndarray
     masses: np.ndarray
+
+    def as_matrix(self, shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
+        plan = np.zeros(shape, dtype)
+        plan[self.rows, self.columns] = self.masses
+        return plan
 
 
 class Vertex(NamedTuple):
@@ -67,9 +73,13 @@ class Vertex(NamedTuple):
         return self.error <= _MOST_ERROR and not self.stranded and self.relative_gap <= rtol
 
 
-def solve_matrix(M: np.ndarray, a: np.ndarray, b: np.ndarray) -> Vertex | None:
-    """For float64 arrays and positive weights, in one call. None if some cost is NaN or -inf."""
-    found = core.solve_exactly(contiguous(M), contiguous(a), contiguous(b))
+def solve_matrix(M: np.ndarray, a: np.ndarray, b: np.ndarray, mass_slack: float) -> Vertex | None:
+    """Solve for float64 arrays in one call.
+
+    Returns None unless the weights are positive, their masses agree but for ``mass_slack`` of
+    themselves, and no cost is NaN or ``-inf``.
+    """
+    found = core.solve_exactly(contiguous(M), contiguous(a), contiguous(b), mass_slack)
     return found and Vertex(*found)
 
 

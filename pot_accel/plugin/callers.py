@@ -3,15 +3,12 @@
 Each runs with a name that it accepts, in a scope that brings its solves to the method named.
 """
 
-from functools import partial
 from typing import Any
-
-import ot
 
 from ..engine.registry import is_registered
 from ..guards.errors import InputError
 from .conventions import is_unregularised
-from .routing import attempt, route_for, scope
+from .routing import route_for, scope
 from .seams import Call
 
 
@@ -66,32 +63,3 @@ def fit_transport(call: Call) -> Any:
             return call.stock()
     finally:
         estimator.method = method
-
-
-def transform(call: Call) -> Any:
-    """The hook of ``SinkhornTransport``'s two transforms, which underflow at small ``reg``."""
-    model = call["self"]
-    if (
-        model.out_of_sample_map != "continuous"
-        or "n_sweeps" not in getattr(model, "log_", ())
-        or call.unknown()
-    ):
-        return call.stock()
-    if route := route_for(model.method):
-        return attempt(call.name, route, partial(_transform, call), call.stock)
-    return _transform(call)
-
-
-def _transform(call: Call) -> Any:
-    model, forward = call["self"], call.name == "transform"
-    points, others = (call["Xs"], model.xt_) if forward else (call["Xt"], model.xs_)
-    nx, potential, mapped = model.nx, model.log_["log_v" if forward else "log_u"], []
-    for start in range(0, len(points), call["batch_size"]):
-        M = ot.dist(points[start : start + call["batch_size"]], others, metric=model.metric)
-        logits = (
-            potential
-            - ot.utils.cost_normalization(M, model.norm, value=model.norm_cost_) / model.reg_e
-        )
-        weights = nx.exp(logits - nx.max(logits, 1)[:, None])
-        mapped.append(nx.dot(weights, others) / nx.sum(weights, 1)[:, None])
-    return nx.concatenate(mapped, 0)

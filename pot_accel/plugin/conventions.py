@@ -10,6 +10,7 @@ from ..guards.errors import Unsupported
 from .routing import Route
 
 _FLOATS = {"float16", "bfloat16", "float32", "float64"}
+_USUAL: dict[Any, str] = {np.dtype(name): name for name in ("float32", "float64")}
 
 
 class Conventions:
@@ -56,6 +57,9 @@ def is_unregularised(reg: Any) -> bool:
 
 def _promoted(reg: Any, arrays: tuple[Any, ...]) -> str | None:
     """The dtype of ``arrays[0] / reg`` combined with the other arrays, by their backend's rules."""
+    dtypes = {x.dtype if type(x) is np.ndarray else None for x in arrays if x is not None}
+    if type(reg) is float and len(dtypes) == 1 and (usual := _USUAL.get(dtypes.pop())):
+        return usual
     typed = [x for x in arrays if hasattr(x, "dtype") and not hasattr(x, "to_numpy")]
     for x in typed:
         if isinstance(x, np.ndarray) and type(x) not in (np.ndarray, np.memmap, np.matrix):

@@ -1,7 +1,7 @@
 """``ot.emd``, ``ot.emd2`` and ``ot.emd2_lazy``, within ``use(exact=True)``.
 
-POT's own code runs, with our solver in place of its compiled ones. So the log, the dtypes and the
-gradients are POT's by construction.
+Unless the call is of the usual kind (see `emd_usual`), POT's own code runs, with our solver in
+place of its compiled ones. So the log, the dtypes and the gradients are POT's by construction.
 """
 
 from functools import partial
@@ -13,21 +13,33 @@ import scipy.sparse
 from ..geometry import PointCloud
 from ..guards.errors import Unsupported
 from ..result import Result
+from . import emd_usual
 from .routing import Route, Standing, follow
 from .seams import Call
 
-_OPTIMAL, _NOT_PROVED = 1, 3  # POT's result codes; for the second it warns too
+_NOT_PROVED = 3  # POT's result code for a solve that was cut off. It then warns too.
+
+
+def exact_route() -> Route | None:
+    """The standing route, if that takes exact transport."""
+    route = Standing.get()
+    return route if route and route.exact else None
 
 
 def emd(call: Call) -> Any:
     """The hook of all three."""
-    route = Standing.get()
-    if not (route and route.exact):
-        return call.stock()
-    return follow(call, route, _with_our_solvers)
+    return follow(call, exact_route(), _solve)
 
 
-def _with_our_solvers(call: Call, route: Route) -> Any:
+def _solve(call: Call, route: Route) -> Any:
+    if call.takes("M") and not route.options and call["numThreads"] == 1:
+        arguments = call["a"], call["b"], call["M"], call["log"]
+        if call.name == "emd":
+            answer = emd_usual.emd(*arguments)
+        else:
+            answer = emd_usual.emd2(*arguments, call["return_matrix"])
+        if answer is not None:
+            return answer
     return call.stock_with(
         emd_c=partial(_dense, route),
         emd_c_sparse=partial(_sparse, route),
@@ -66,7 +78,8 @@ def _ignore(options: Any, *known: str) -> None:
 
 
 def _figures(result: Result) -> tuple[Any, ...]:
-    return float(result.value), *result.potentials, _OPTIMAL if result.converged else _NOT_PROVED
+    code = emd_usual.OPTIMAL if result.converged else _NOT_PROVED
+    return float(result.value), *result.potentials, code
 
 
 def _with_entries(result: Result) -> tuple[Any, ...]:

@@ -141,5 +141,6 @@ def attempt(
 
 def _counts_iterations(call: Call) -> bool:
     """Whether the call's tolerance is one that POT is meant never to meet, such as zero."""
-    tol = call.given.get("stopThr" if call.takes("stopThr") else "tol")
+    if (tol := call.given.get("stopThr" if call.takes("stopThr") else "tol")) is None:
+        return False
     return isinstance(tol, float | int | np.number) and not tol >= sys.float_info.epsilon

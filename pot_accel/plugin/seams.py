@@ -44,7 +44,7 @@ class Call:
 
     def __getitem__(self, name: str) -> Any:
         """An argument or its default; None if this version of POT has no such parameter."""
-        return self.given[name] if name in self.given else self.default(name)
+        return self.given[name] if name in self.given else self._function.defaults.get(name)
 
     def default(self, name: str) -> Any:
         """The default of a parameter."""
@@ -60,6 +60,8 @@ class Call:
 
     def unknown(self) -> list[str]:
         """The arguments that mean something to this version of POT and nothing to the hook."""
+        if not self._function.unknown:
+            return []
         return [
             name
             for name, default in self._function.unknown.items()
@@ -103,6 +105,8 @@ class Seam(NamedTuple):
     """The paths of the functions that POT's code hands its ``**kwargs`` to."""
     since: tuple[int, ...] = ()
     """The first version of POT to have it."""
+    only_if: Callable[[], object] | None = None
+    """A quick test, without which POT's code runs before the arguments are even looked at."""
 
     def function(self) -> Any:
         return _resolve(self.path)
@@ -148,7 +152,7 @@ class Seam(NamedTuple):
             setattr(stock, name, getattr(function, name))
         vars(function).update({_SAVED: saved, "__wrapped__": stock})
         described = _Function(stock, _defaults(signature), self.unknown_parameters())
-        function.__kwdefaults__ = {"_pot_accel": _dispatcher(self.hook, described, signature)}
+        function.__kwdefaults__ = {"_pot_accel": _dispatcher(self, described, signature)}
         function.__code__ = _trampoline(bool(function.__closure__)).replace(
             co_name=function.__name__
         )
@@ -191,17 +195,21 @@ def _trampoline(closure: bool) -> types.CodeType:
 
 
 def _dispatcher(
-    hook: Callable[[Call], Any], function: _Function, signature: inspect.Signature
+    seam: Seam, function: _Function, signature: inspect.Signature
 ) -> Callable[[tuple[Any, ...], dict[str, Any]], Any]:
     parameters = signature.parameters.values()
     positional = [p.name for p in parameters if p.kind is p.POSITIONAL_OR_KEYWORD]
     required = {p.name for p in parameters if p.default is p.empty and p.kind is not p.VAR_KEYWORD}
+    names = signature.parameters.keys()
+    hook, only_if = seam.hook, seam.only_if
     open_ended = any(p.kind is p.VAR_KEYWORD for p in parameters)
 
     @eager
     def dispatch(args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        if only_if and not only_if():
+            return function.stock(*args, **kwargs)
         given = dict(zip(positional, args, strict=False)) | kwargs
-        known = open_ended or kwargs.keys() <= signature.parameters.keys()
+        known = open_ended or kwargs.keys() <= names
         if not (known and len(given) == len(args) + len(kwargs) and required <= given.keys()):
             return function.stock(*args, **kwargs)  # Python's own error says best what is wrong.
         return hook(Call(function, given))

@@ -11,12 +11,12 @@ from .callers import (
     fit_transport,
     solve_bary_sample,
     solve_gromov,
-    transform,
 )
-from .emd import emd
+from .emd import emd, exact_route
 from .empirical import empirical_sinkhorn
 from .seams import Seam
 from .sinkhorn import dispatch_sinkhorn, inner_sinkhorn
+from .transforms import by_nearest_points, by_potentials
 from .unbalanced import fit_unbalanced_transport, sinkhorn_unbalanced
 from .unified import solve, solve_sample
 
@@ -84,9 +84,9 @@ SEAMS = (
     Seam(_UNBALANCED_VARIANTS[2], sinkhorn_unbalanced, _UNBALANCED, "c", since=(0, 9, 5)),
     Seam("ot.da:UnbalancedSinkhornTransport.fit", fit_unbalanced_transport, "self"),
     *(seam for item in _BARYCENTERS.items() for seam in _barycenter_seams(*item)),
-    Seam("ot:emd", emd, "M"),
-    Seam("ot:emd2", emd, "M"),
-    Seam("ot:emd2_lazy", emd, "X_a X_b", since=(0, 9, 7)),
+    Seam("ot:emd", emd, "a b M log", only_if=exact_route),
+    Seam("ot:emd2", emd, "a b M log", only_if=exact_route),
+    Seam("ot:emd2_lazy", emd, "X_a X_b", since=(0, 9, 7), only_if=exact_route),
     Seam("ot:solve", solve, f"M {_SOLVE}", _SOLVE_TOO),
     Seam(
         "ot:solve_sample",
@@ -101,7 +101,13 @@ SEAMS = (
     Seam("ot.gromov:entropic_gromov_wasserstein", entropic_gromov, "**"),
     Seam("ot.gromov:entropic_fused_gromov_wasserstein", entropic_gromov, "**"),
     Seam("ot.coot:co_optimal_transport", coot, "method_sinkhorn epsilon"),
+    Seam("ot.da:BaseTransport.transform", by_nearest_points, "self Xs batch_size", "ys Xt yt"),
+    Seam(
+        "ot.da:BaseTransport.inverse_transform", by_nearest_points, "self Xt batch_size", "Xs ys yt"
+    ),
     Seam("ot.da:SinkhornTransport.fit", fit_transport, "self"),
-    Seam("ot.da:SinkhornTransport.transform", transform, "self Xs batch_size", "ys Xt yt"),
-    Seam("ot.da:SinkhornTransport.inverse_transform", transform, "self Xt batch_size", "Xs ys yt"),
+    Seam("ot.da:SinkhornTransport.transform", by_potentials, "self Xs batch_size", "ys Xt yt"),
+    Seam(
+        "ot.da:SinkhornTransport.inverse_transform", by_potentials, "self Xt batch_size", "Xs ys yt"
+    ),
 )

@@ -12,7 +12,9 @@ from ..autodiff.rules import Outputs
 from ..guards import checks
 from ..guards.errors import Unsupported
 from ..result import Result
+from . import emd_usual
 from .conventions import Conventions, is_unregularised
+from .emd import exact_route
 from .empirical import LazyCall
 from .portable import portable
 from .routing import Route, follow, route_for, scope
@@ -25,6 +27,9 @@ _GRADS = ("autodiff", "last_step", "envelope", "detach")
 
 def solve(call: Call) -> Any:
     """The hook of ``ot.solve``."""
+    is_exact = call["method"] is call["unbalanced"] is None and is_unregularised(call["reg"])
+    if is_exact and (route := exact_route()):
+        return follow(call, route, _solve_exactly)
     return follow(call, route_for(call["method"]), _solve)
 
 
@@ -108,6 +113,12 @@ def _options(call: Call, route: Route) -> dict[str, Any]:
     if call["n_threads"] not in (1, "max"):
         options["n_threads"] = call["n_threads"]
     return options
+
+
+def _solve_exactly(call: Call, route: Route) -> Any:
+    """If the call is not of the usual kind, POT's code comes back to us through ``ot.emd2``."""
+    is_usual = not route.options and call["n_threads"] == 1
+    return (is_usual and emd_usual.solve(call["a"], call["b"], call["M"])) or call.stock()
 
 
 def _solve(call: Call, route: Route) -> Result:

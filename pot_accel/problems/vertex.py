@@ -24,7 +24,7 @@ from ..inputs.weights import checked_weights
 from ..kernels.entries import as_sparse
 from ..kernels.storage import Anchor, Potentials
 from ..linalg import simplex
-from ..linalg.simplex import Vertex
+from ..linalg.simplex import Flows, Vertex
 from ..plans.solution import Solution
 from ..plans.sparse import SparsePlan
 from .exact import Exact, open_gap
@@ -69,7 +69,7 @@ class VertexProblem(Exact):
 
     def solve(self, run: Run) -> Solution:
         if is_direct(self.cost.shape, run.settings, isinstance(self.cost, LazyCost)):
-            found = simplex.solve_matrix(self.cost.whole(), self._given_a, self._given_b)
+            found = simplex.solve_matrix(self.cost.whole(), self._given_a, self._given_b, math.inf)
         else:
             found = self._in_rounds(run)
         return super().solve(run) if found is None else self._solution(run, found)
@@ -81,9 +81,7 @@ class VertexProblem(Exact):
         i, j = np.arange(a.size)[a.support][i], np.arange(b.size)[b.support][j]
         if isinstance(self.cost, LazyCost):
             return SparsePlan(scipy.sparse.csr_matrix((masses, (i, j)), (a.size, b.size)))
-        plan = np.zeros((a.size, b.size), self.dtype)
-        plan[i, j] = masses
-        return plan
+        return Flows(i, j, masses).as_matrix((a.size, b.size), self.dtype)
 
     def _in_rounds(self, run: Run) -> Vertex | None:
         """None if the callback stops it, as a plan of the simplex is feasible only at the end."""

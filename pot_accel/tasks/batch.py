@@ -12,7 +12,9 @@ from ..engine.report import warn_unless_silenced
 from ..engine.settings import Settings
 from ..result import Result
 from .inputs import Inputs
-from .small import Figures, Found
+from .results import Report, build_result
+from .small import Found
+from .small_reports import Figures
 
 _AXES = Inputs(a=1, b=1, reg=None, M=2, log_u=1, log_v=1)  # of one problem's arrays
 _REPORTED = ("converged", "error", "n_iter", "n_sweeps", "lower_bound", "status", "log")
@@ -32,7 +34,7 @@ def finish(
 
     Its report is that of the first problem that failed, or else of the one that took longest.
     """
-    figures: Any = found and Figures(*found.figures.T)
+    figures: Any = found and Figures(*found.reports.figures.T)
     rest = np.flatnonzero(figures.end == core.UNFINISHED).tolist() if figures else range(count)
     results = {}
     for k in rest:
@@ -57,12 +59,11 @@ def finish(
             if array is not None:
                 array[k] = to_host("result", own)
     if (k := _worst(converged, n_iter)) in results:
-        report = _report(results[k])
+        report, mass = _report(results[k]), results[k]._mass
     else:
-        quiet = dataclasses.replace(settings, warn=False)
-        report = found.report(k, Figures(*found.figures[k].tolist()), name, quiet)
-    converted = [None if x is None else kind.convert(x) for x in arrays]
-    return summary(kind, converted, report, converged, n_iter, name, settings)
+        quiet, worst = dataclasses.replace(settings, warn=False), found.reports.of_problem(k)
+        report, mass = found.reports.report(k, worst, found.reg, name, quiet), worst.mass
+    return build_result(kind, arrays, mass, for_all(report, converged, n_iter, name, settings))
 
 
 def stack(results: list[Result], name: str, settings: Settings) -> Result:
@@ -72,8 +73,9 @@ def stack(results: list[Result], name: str, settings: Settings) -> Result:
         None if x[0] is None else kind.nx.stack(x) for x in zip(*map(_arrays, results), strict=True)
     ]
     converged, n_iter = np.array([(x.converged, x.n_iter) for x in results]).T
-    report = _report(results[_worst(converged > 0, n_iter)])
-    return summary(kind, arrays, report, converged > 0, n_iter, name, settings)
+    worst = results[_worst(converged > 0, n_iter)]
+    report = for_all(_report(worst), converged > 0, n_iter, name, settings)
+    return build_result(kind, arrays, worst._mass, report)
 
 
 def _pick(array: Any, axes: int | None, k: int) -> Any:
@@ -88,25 +90,18 @@ def _arrays(result: Result) -> list[Any]:
     return [result._plan, *result.potentials, result.value, result.value_linear]
 
 
-def _report(result: Result) -> dict[str, Any]:
-    return {field: getattr(result, field) for field in _REPORTED} | {"mass": result._mass}
+def _report(result: Result) -> Report:
+    return {field: getattr(result, field) for field in _REPORTED}
 
 
 def _worst(converged: np.ndarray, n_iter: np.ndarray) -> int:
     return int(n_iter.argmax() if converged.all() else converged.argmin())
 
 
-def summary(
-    kind: ArrayKind,
-    arrays: list[Any],
-    report: dict[str, Any],
-    converged: np.ndarray,
-    n_iter: np.ndarray,
-    name: str,
-    settings: Settings,
-) -> Result:
-    """A batch's result, from its five arrays and the report of its worst problem."""
-    plan, f, g, value, linear = arrays
+def for_all(
+    report: Report, converged: np.ndarray, n_iter: np.ndarray, name: str, settings: Settings
+) -> Report:
+    """A batch's report, from that of its worst problem. It warns if any failed."""
     report["n_iter"], report["log"]["each_converged"] = int(n_iter.max()), converged.tolist()
     if failures := len(converged) - int(converged.sum()):
         report["status"] += (
@@ -117,4 +112,4 @@ def summary(
             "a batch. The `status` says why.",
             settings,
         )
-    return Result(kind, plan, potentials=(f, g), value=value, value_linear=linear, **report)
+    return report

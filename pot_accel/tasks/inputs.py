@@ -1,13 +1,14 @@
 """The arrays of a call, and the plain forms in which the shortcuts take them."""
 
-import math
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..arrays.blocks import contiguous
 from ..arrays.kind import to_host
 from ..inputs.costs import is_matrix
+from ..inputs.weights import mass_slack
 
 
 class Inputs(NamedTuple):
@@ -31,18 +32,35 @@ class Inputs(NamedTuple):
         return Inputs(*(own if x is None else x for own, x in zip(self, others, strict=True)))
 
 
+class PlainWeights(NamedTuple):
+    """Weights as the rows of float64 matrices: one for each problem, or one for all."""
+
+    a: np.ndarray
+    b: np.ndarray
+    mass_slack: float
+    """The relative difference of their masses that rounding explains."""
+
+
 def host_matrix(M: Any, most: int, batched: bool) -> np.ndarray | None:
     """A matrix of at most that many entries, or a stack of them, in float64; or else None."""
-    if not is_matrix(M) or getattr(M, "is_sparse", False):
+    if type(M) is not np.ndarray:
+        if not is_matrix(M) or getattr(M, "is_sparse", False):
+            return None
+        M = M if hasattr(M, "shape") else to_host("M", M)
+    if len(M.shape) not in (2, 2 + batched) or not 0 < M.shape[-2] * M.shape[-1] <= most:
         return None
-    M = M if hasattr(M, "shape") else to_host("M", M)
-    if len(M.shape) not in (2, 2 + batched) or not 0 < math.prod(M.shape[-2:]) <= most:
-        return None
-    return np.asarray(to_host("M", M), np.float64, order="C")
+    return contiguous(to_host("M", M).astype(np.float64, "C", copy=False))
 
 
-def weight_rows(name: str, weights: Any, size: int, count: int | None) -> np.ndarray | None:
-    """Weights as the rows of a float64 matrix, or None if their shape is wrong."""
+def plain_weights(inputs: Inputs, shape: tuple[int, ...], count: int | None) -> PlainWeights | None:
+    """None if their shapes do not fit the cost's. Their values are for the solver to check."""
+    a, b = _rows("a", inputs.a, shape[0], count), _rows("b", inputs.b, shape[1], count)
+    if a is None or b is None:
+        return None
+    return PlainWeights(a, b, mass_slack(inputs.a, inputs.b))
+
+
+def _rows(name: str, weights: Any, size: int, count: int | None) -> np.ndarray | None:
     array = None if weights is None else to_host(name, weights)
     if array is None or array.shape == (0,):
         return np.full((1, size), 1 / size)

@@ -16,11 +16,12 @@ from ..engine.report import report
 from ..engine.settings import Settings
 from ..engine.stages import shortfall
 from ..inputs.costs import device_matrix, is_matrix
-from ..inputs.weights import mass_slack, masses_agree
+from ..inputs.weights import masses_agree
 from ..problems.stack import Stack
 from ..result import Result
-from .batch import summary
-from .inputs import Inputs, weight_rows
+from .batch import for_all
+from .inputs import Inputs, plain_weights
+from .results import build_result
 
 _MOST_SHARED = 2**27  # entries of the kernels of problems that share a cost, and so have none each
 
@@ -53,9 +54,9 @@ def solve(
     fields = report(run, solution._replace(error=float(errors[k]), shortfall=missed), name)
     plan = problem.plan(solution)
     linear = xp.sum(problem.cost.row_costs(plan), 1)
-    arrays = [kind.convert(x) for x in (plan, *solution.duals, solution.value, linear)]
-    n_iter, fields["mass"] = np.array(fields["n_iter"]), float(problem.masses[k])
-    return summary(kind, arrays, fields, converged, n_iter, name, settings)
+    fields = for_all(fields, converged, np.array(fields["n_iter"]), name, settings)
+    arrays = plan, *solution.duals, solution.value, linear
+    return build_result(kind, arrays, float(problem.masses[k]), fields)
 
 
 def _stack(
@@ -65,12 +66,12 @@ def _stack(
     if not (is_matrix(inputs.M) and len(shape) in (2, 3) and math.prod(shape)):
         return None
     *batch, n, m = shape
-    a, b = weight_rows("a", inputs.a, n, count), weight_rows("b", inputs.b, m, count)
-    if a is None or b is None or not (batch or count * n * m <= _MOST_SHARED):
+    weights = plain_weights(inputs, (n, m), count)
+    if weights is None or not (batch or count * n * m <= _MOST_SHARED):
         return None
-    a, b = np.broadcast_to(a, (count, n)), np.broadcast_to(b, (count, m))
+    a, b = np.broadcast_to(weights.a, (count, n)), np.broadcast_to(weights.b, (count, m))
     masses = a.sum(1)
-    equal = masses_agree(masses, b.sum(1), mass_slack(inputs.a, inputs.b))
+    equal = masses_agree(masses, b.sum(1), weights.mass_slack)
     if not (equal.all() and a.min() >= 0 and b.min() >= 0):
         return None
     M = device_matrix(inputs.M, kind, xp)

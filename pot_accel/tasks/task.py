@@ -21,8 +21,6 @@ from ..geometry import Grid, PointCloud
 from ..guards.errors import InputTypeError, Unsupported
 from ..inputs.costs import flat_weights, make_cost
 from ..inputs.scalars import penalty, penalty_pair, regularisation
-from ..plans.lazy import LazyPlan
-from ..plans.sparse import SparsePlan
 from ..problems.entropic import Entropic
 from ..problems.exact import Exact
 from ..problems.unbalanced import Unbalanced
@@ -31,6 +29,8 @@ from ..result import Result
 from ..solvers.auto import Auto
 from . import batch, direct, small, stacked
 from .inputs import Inputs
+from .results import build_result
+from .small_reports import can_compile
 
 
 class Task:
@@ -109,10 +109,9 @@ class Task:
     def run(self, inputs: Inputs, kind: ArrayKind | None = None, keep_plan: bool = True) -> Result:
         """Solve, for arrays that stand in for `inputs`. The result has no derivatives."""
         kind, reg, found = kind or self.kind, regularisation(inputs.reg), None
-        if reg and self._is_usual and not self.kind.on_device:
-            found = small.solve(
-                inputs, reg, self.count, self.method, self.settings, kind.dtype, keep_plan
-            )
+        on_host = self.geometry is None and not self.kind.on_device
+        if reg and on_host and can_compile(self.method, self.settings):
+            found = small.solve(inputs, reg, self.count, self.settings, kind.dtype, keep_plan)
         if found and not self.count and (result := found.result(kind, self.name, self.settings)):
             return result
         inputs = inputs._replace(reg=reg)  # Reading it again might wait for a device.
@@ -147,14 +146,6 @@ class Task:
             warm_start = None if inputs.log_v is None else (inputs.log_u, inputs.log_v)
             run = Run(problem, self.method, settings, monitor, warm_start)
             solution = problem.solve(run)
-            plan = problem.plan(solution)
             linear = problem.mass * float(solution.sums.linear) if problem.reg else solution.value
-            return Result(
-                kind,
-                plan if isinstance(plan, LazyPlan | SparsePlan) else kind.convert(plan),
-                potentials=tuple(map(kind.convert, solution.duals)),
-                value=kind.convert(solution.value),
-                value_linear=kind.convert(linear),
-                mass=problem.mass,
-                **report(run, solution, self.name),
-            )
+            arrays = problem.plan(solution), *solution.duals, solution.value, linear
+            return build_result(kind, arrays, problem.mass, report(run, solution, self.name))

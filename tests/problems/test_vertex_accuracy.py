@@ -232,7 +232,7 @@ def test_ctrl_c_is_heard_within_the_simplex():
             signal.raise_signal(signal.SIGINT)
         simplex.core.Simplex.optimise = watched
         try:
-            pot_accel.solve(numpy.random.default_rng(0).random((500, 500)), reg=0, callback=lambda _: 0)
+            pot_accel.solve(numpy.random.rand(500, 500), reg=0, callback=lambda _: False)
         except KeyboardInterrupt:
             print(ended)
     """

@@ -392,29 +392,60 @@ template <class T> void bind_derivatives(nb::module_ &m) {
         });
 }
 
+void check(const small::Reports &reports, Index count) {
+    have_shape(count, small::n_figures, reports.figures);
+    have_shape(small::most_iterations, 2, reports.histories);
+    require(reports.histories.count() == 0 || reports.histories.count() == count);
+}
+
 void check_batch(const small::Inputs &in, const small::Outputs &out, Index first, Index last) {
-    const Index count = out.figures.rows(), n = in.costs.rows(), m = in.costs.columns();
+    const Index count = out.f.rows(), n = in.costs.rows(), m = in.costs.columns();
     const auto is_all_or = [&](Index other, Index size) { return size == count || size == other; };
     require(0 <= first && last <= count && is_all_or(1, in.costs.count()));
     require(is_all_or(1, in.a.rows()) && is_all_or(1, in.b.rows()));
-    require(is_all_or(0, out.plans.count()) && is_all_or(0, out.histories.count()));
-    require(in.a.columns() == n && in.b.columns() == m);
+    require(is_all_or(0, out.plans.count()) && in.a.columns() == n && in.b.columns() == m);
     have_shape(n, m, out.plans);
     have_shape(count, n, out.f);
     have_shape(count, m, out.g);
-    have_shape(count, small::n_figures, out.figures);
-    have_shape(small::most_iterations, 2, out.histories);
 }
 
 void bind_small(nb::module_ &m) {
-    m.attr("MOST_ITERATIONS") = small::most_iterations;
-    m.attr("CONVERGED") = static_cast<int>(small::Outcome::converged);
-    m.attr("UNFINISHED") = static_cast<int>(small::Outcome::unfinished);
+    using namespace small;
+    m.attr("MOST_ITERATIONS") = most_iterations;
+    m.attr("CONVERGED") = static_cast<int>(Outcome::converged);
+    m.attr("UNFINISHED") = static_cast<int>(Outcome::unfinished);
     def(m, "solve_balanced",
-        [](small::Inputs in, small::Options options, small::Outputs out, Index first, Index last) {
+        [](Inputs in, Options options, Outputs out, Reports reports, Index first, Index last) {
             check_batch(in, out, first, last);
-            small::Balanced problem(in, options, out);
-            small::solve_each(problem, options, out, first, last);
+            check(reports, out.f.rows());
+            Balanced problem(in, options, out);
+            solve_each(problem, options, reports, first, last);
+        });
+    def(m, "solve_unbalanced",
+        [](Penalties penalties, Inputs in, Options options, Outputs out, Reports reports,
+           Index first, Index last) {
+            check_batch(in, out, first, last);
+            check(reports, out.f.rows());
+            Unbalanced problem(in, options, out, penalties);
+            solve_each(problem, options, reports, first, last);
+        });
+    def(m, "solve_barycenter",
+        [](const Summands &costs, Matrix<const double> histograms, In weights, Options options,
+           Out barycenter, Matrix<double> f, Matrix<double> g, Reports reports) {
+            Index rows = 1, columns = 1;
+            for (const Matrix<const double> &summand : costs) {
+                rows *= summand.rows();
+                columns *= summand.columns();
+            }
+            require(rows > 0 && columns > 0 && !weights.empty());
+            have_shape(weights.size(), rows, histograms, f);
+            have_shape(weights.size(), columns, g);
+            have_length(columns, barycenter);
+            check(reports, 1);
+            const BarycenterInputs in{costs, histograms, weights};
+            const BarycenterOutputs out{barycenter, f, g};
+            Barycenter problem(in, options, out);
+            solve_each(problem, options, reports, 0, 1);
         });
 }
 
@@ -501,10 +532,10 @@ void bind_simplex(nb::module_ &m) {
         have_length(self.rows(), least);
         return as_tuple(self.finish(least));
     });
-    def(m, "solve_exactly", [](Matrix<const double> costs, In a, In b) {
+    def(m, "solve_exactly", [](Matrix<const double> costs, In a, In b, double mass_slack) {
         have_shape(a.size(), b.size(), costs);
         require(!a.empty() && !b.empty());
-        std::optional<exact::Vertex> vertex = exact::solve_dense(costs, a, b);
+        std::optional<exact::Vertex> vertex = exact::solve_dense(costs, a, b, mass_slack);
         return vertex ? std::optional(as_tuple(std::move(*vertex))) : std::nullopt;
     });
 }

@@ -4,7 +4,8 @@
 
 #include "distances.hpp"
 #include "scans.hpp"
-#include "small/batch.hpp"
+#include "small/barycenter.hpp"
+#include "small/unbalanced.hpp"
 
 #include <nanobind/nanobind.h>
 #include <nanobind/ndarray.h>
@@ -140,7 +141,29 @@ struct type_caster<core::small::Options>
 template <>
 struct type_caster<core::small::Outputs>
     : fields_caster<core::small::Outputs, core::Stack<double>, core::Matrix<double>,
-                    core::Matrix<double>, core::Matrix<double>, core::Stack<double>> {};
+                    core::Matrix<double>> {};
+template <>
+struct type_caster<core::small::Reports>
+    : fields_caster<core::small::Reports, core::Matrix<double>, core::Stack<double>> {};
+template <>
+struct type_caster<core::small::Penalties>
+    : fields_caster<core::small::Penalties, double, double, bool> {};
+
+template <> struct type_caster<core::Summands> {
+    NB_TYPE_CASTER(core::Summands, const_name("list[numpy.ndarray]"))
+
+    bool from_python(handle source, uint32_t /*flags*/, cleanup_list * /*list*/) noexcept {
+        const Py_ssize_t count = PyList_Check(source.ptr()) ? PyList_Size(source.ptr()) : 0;
+        value.resize(static_cast<std::size_t>(count));
+        for (Py_ssize_t axis = 0; axis < count; ++axis) {
+            if (!core::view_of(PyList_GetItem(source.ptr(), axis), value[axis],
+                               std::make_index_sequence<2>())) {
+                return false;
+            }
+        }
+        return count > 0;
+    }
+};
 
 /// A vector that owns its memory is handed over to NumPy.
 template <class Vector> struct owner_caster {

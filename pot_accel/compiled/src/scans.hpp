@@ -154,6 +154,23 @@ struct Potentials {
     In f, g, df, dg;
 };
 
+/// Write a row of a plan as `Rounded` holds it, with its sum, and add it to the column sums.
+/// Returns its linear cost.
+template <class Rounded, class Cost, class T>
+double record_row(Out entries, Span<Cost> costs, Span<T> row, double &mass, Out columns) {
+#pragma omp simd
+    for (Index j = 0; j < entries.size(); ++j) {
+        const double entry = static_cast<Rounded>(entries[j]);
+        row[j] = static_cast<T>(entry);
+        entries[j] = entry;
+        columns[j] += entry;
+    }
+    mass = sum(entries);
+    return sum_of(entries.size(), [=](auto at) { // A forbidden pair has no mass.
+        return at(entries) * (at(entries) > 0 ? at(costs) : at(entries));
+    });
+}
+
 /// Write the plan of some potentials and its row sums, add to its column sums, and return its
 /// linear cost. The sums are those of the entries as `Rounded` holds them.
 ///
@@ -166,24 +183,13 @@ double measure(const Costs &costs, double gamma, const Potentials &at, Matrix<T>
     double linear = 0;
     for (Index i = 0; i < rows.size(); ++i) {
         const auto row_costs = costs[i];
-        const Span<T> row = plan.of_problem(i);
         const double f = at.f[i];
 #pragma omp simd
         for (Index j = 0; j < g.size(); ++j) {
             entries[j] = (logit<double>(g[j], gamma, row_costs[j]) + f) + dg[j];
         }
         exponentiate(entries, -at.df[i], entries);
-        double mass = 0, paid = 0;
-#pragma omp simd reduction(+ : mass, paid)
-        for (Index j = 0; j < g.size(); ++j) {
-            const double entry = static_cast<Rounded>(entries[j]), cost = row_costs[j];
-            row[j] = static_cast<T>(entry);
-            mass += entry;
-            columns[j] += entry;
-            paid += entry * (entry > 0 ? cost : 0);
-        }
-        rows[i] = mass;
-        linear += paid;
+        linear += record_row<Rounded>(entries, row_costs, plan.of_problem(i), rows[i], columns);
     }
     return linear;
 }

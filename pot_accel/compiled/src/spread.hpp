@@ -91,10 +91,10 @@ class ReducedSample {
     double least_ = infinity; // the least positive entry
 };
 
-/// The spread of a matrix, from evenly spaced rows and columns: those of `Cost.sample`.
-inline double spread_of(Matrix<const double> costs, double tie) {
-    const Index down = std::max<Index>(1, costs.rows() / tuning::sample_side) | 1;
-    const Index across = std::max<Index>(1, costs.columns() / tuning::sample_side) | 1;
+/// The spread of a matrix, from about `side` evenly spaced rows and columns, as in `Cost.sample`.
+inline double spread_of(Matrix<const double> costs, double tie, Index side = tuning::sample_side) {
+    const Index down = std::max<Index>(1, costs.rows() / side) | 1;
+    const Index across = std::max<Index>(1, costs.columns() / side) | 1;
     const MatrixBuffer<> sample((costs.rows() + down / 2) / down,
                                 (costs.columns() + across / 2) / across);
     for (Index i = 0; i < sample.rows(); ++i) {

@@ -61,6 +61,10 @@ inline double squared_distance(In x, In y) {
     return sum_of(x.size(), [=](auto at) { return (at(x) - at(y)) * (at(x) - at(y)); });
 }
 
+inline double l1_distance(In x, In y) {
+    return sum_of(x.size(), [=](auto at) { return magnitude(at(x) - at(y)); });
+}
+
 inline double highest(In x) {
     return max_of(x.size(), [=](auto at) { return at(x); });
 }
@@ -88,6 +92,31 @@ inline void scale(Out x, double factor) {
     for (Index j = 0; j < x.size(); ++j) {
         x[j] *= factor;
     }
+}
+
+/// `x += constant`.
+inline void add_constant(Out x, double constant) {
+#pragma omp simd
+    for (Index j = 0; j < x.size(); ++j) {
+        x[j] += constant;
+    }
+}
+
+/// `out = x * y`. They may be the same array.
+inline void write_products(In x, In y, Out out) {
+#pragma omp simd
+    for (Index j = 0; j < out.size(); ++j) {
+        out[j] = x[j] * y[j];
+    }
+}
+
+/// Write `exp(logs)` at mass one, and return the logarithm of the mass that it had.
+inline double normalised_exp(In logs, Out out) {
+    const double top = highest(logs);
+    exponentiate(logs, top, out);
+    const double mass = sum(out);
+    scale(out, 1 / mass);
+    return top + std::log(mass);
 }
 
 /// Write `exp(logs)`, and return the range of the exponents and zero: NaN unless all are finite.
@@ -125,12 +154,12 @@ inline Summary summarise(const Side &rows, const Side &columns, Out step) {
     for (const Side *side : {&rows, &columns}) {
         const In target = side->target, potential = side->potential, sums = side->sums;
         const auto term = [=](auto at) { return at(target) * at(potential); };
-        const auto excess = [=](auto at) { return at(sums) - at(target); };
         found.dual += sum_of(sums.size(), term);
         found.dual_size += sum_of(sums.size(), [=](auto at) { return magnitude(term(at)); });
         if (sums.begin() != target.begin()) { // Or else that side is balanced.
-            found.l1 += sum_of(sums.size(), [=](auto at) { return magnitude(excess(at)); });
+            found.l1 += l1_distance(sums, target);
             found.l2 += squared_distance(sums, target);
+            const auto excess = [=](auto at) { return at(sums) - at(target); };
             found.dual -= side == &rows ? sum_of(sums.size(), excess) : 0;
         }
     }

@@ -21,7 +21,9 @@ inline double finite_range(Matrix<const double> costs) {
 
 /// The scales of a matrix, for a guess of its duals that is not yet made.
 inline Scales scales_of(Matrix<const double> costs, bool forbids) {
-    const double spread = spread_of(costs, tuning::exact_tie);
+    const Index side =
+        std::clamp<Index>(std::min(costs.rows(), costs.columns()) / 4, 8, tuning::sample_side);
+    const double spread = spread_of(costs, tuning::exact_tie, side);
     const double widest = forbids || spread == 0 ? finite_range(costs) : infinity;
     const double fallback = widest > 0 ? widest : 1;
     return {spread > 0 ? spread : fallback, 0, widest};
@@ -62,13 +64,17 @@ inline Vertex solve_to_the_end(Simplex &simplex, Matrix<const double> costs) {
     return simplex.finish(least);
 }
 
-/// For positive weights of equal mass. There is no answer if some cost is NaN or -inf.
-inline std::optional<Vertex> solve_dense(Matrix<const double> costs, In a, In b) {
+/// There is no answer unless the weights are positive, their masses agree but for a relative
+/// `mass_slack`, and no cost is NaN or -inf.
+inline std::optional<Vertex> solve_dense(Matrix<const double> costs, In a, In b,
+                                         double mass_slack) {
     constexpr Index tiny = 256;        // entries, of which the simplex then gets all at once
     constexpr Index first_classes = 8; // about how many pairs of each line it gets otherwise
 
     const Survey found = survey(costs);
-    if (found.invalid) {
+    const double mass = sum(a);
+    const bool agree = mass < infinity && std::abs(mass - sum(b)) <= mass_slack * mass;
+    if (found.invalid || !(agree && lowest(a) > 0 && lowest(b) > 0)) {
         return std::nullopt;
     }
     const bool is_tiny = costs.flat().size() <= tiny;

@@ -42,6 +42,9 @@ class Simplex {
         : n_(static_cast<Node>(a.size())), nodes_(static_cast<Node>(a.size() + b.size())),
           supplies_(a, b), scales_(scales), penalty_(scales.penalty), network_(nodes_),
           duals_(nodes_), ceilings_(nodes_), parts_(2, nodes_) {
+        constexpr std::size_t usual_pairs = 6; // for each node
+        network_.arcs.reserve((usual_pairs + 1) * nodes_);
+        costs_.reserve(usual_pairs * nodes_);
         const Node root = network_.tree.root;
         for (Node node = 0; node < nodes_; ++node) {
             const bool is_row = node < n_;
@@ -109,6 +112,9 @@ class Simplex {
     Vertex finish(In least) const {
         Vertex vertex;
         const Buffer<> unmoved(In{supplies_.all});
+        vertex.rows.reserve(nodes_);
+        vertex.columns.reserve(nodes_);
+        vertex.masses.reserve(nodes_);
         Wide cost;
         double mass = 0, size = 0, gap = 0;
         for_each_flow([&](const Arc &arc, double flow, double unit_cost) {

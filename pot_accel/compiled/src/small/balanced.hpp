@@ -14,8 +14,7 @@ class Balanced : public Transport {
         if (!load_arrays(k) || !(std::abs(a_.mass - b_.mass) <= options_.mass_slack * a_.mass)) {
             return false;
         }
-        const double norm = std::sqrt(dot(a_.weights, a_.weights) + dot(b_.weights, b_.weights));
-        tol_ = tolerance_for(a_.mass, norm);
+        tol_ = tolerance_for(a_.mass);
         return true;
     }
 

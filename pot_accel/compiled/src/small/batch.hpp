@@ -12,18 +12,14 @@ struct Options {
     Index budget = 0;          // of iterations
     bool rows_first = false;   // whether POT's iteration starts with the rows
     bool single = false;       // whether plans are to be rounded as float32 would
+
+    double rounding() const { return single ? 0x1p-23 : epsilon; }
+    /// The error, over the weights' norm, that rounding alone may leave.
+    double least_error() const { return larger(rounding(), tuning::floor * epsilon); }
 };
 
-/// An input of length one serves all problems.
-struct Inputs {
-    Stack<const double> costs;
-    Matrix<const double> a, b;
-    bool warm = false; // whether the potentials of the outputs hold a start
-};
-
-struct Outputs {
-    Stack<double> plans; // none, if they are not kept
-    Matrix<double> f, g;
+/// How the solves went.
+struct Reports {
     Matrix<double> figures;  // a row of `n_figures` for each problem
     Stack<double> histories; // none, if they are not kept
 };
@@ -59,7 +55,7 @@ inline void write_figures(const Counts &counts, Verdict verdict, double tol, Val
 /// Solve the problems from `first` to `last`. Beyond what `point.hpp` lists, the problem has
 /// `bool load(k)`, which is false for unusual input, and `Values store(k)`.
 template <class Problem>
-void solve_each(Problem &problem, const Options &options, const Outputs &out, Index first,
+void solve_each(Problem &problem, const Options &options, const Reports &out, Index first,
                 Index last) {
     Iteration<Problem> run(problem, options.budget);
     for (Index k = first; k < last; ++k) {

@@ -33,10 +33,7 @@ struct Kernel {
         }
         point.columns.fill(0);
         dense_product<double, double>(entries, point.v, {w, power, point.kv}, point.columns);
-#pragma omp simd
-        for (Index j = 0; j < point.v.size(); ++j) {
-            point.columns[j] *= point.v[j];
-        }
+        write_products(point.columns, point.v, point.columns);
         return true;
     }
 };

@@ -6,12 +6,16 @@
 //   void build(gamma, In g, Point &)      build the kernel at 1 / reg, and place the point at g
 //   In anchor()                           the potential to which a point's `g` is relative
 //   void sweep(Point &)                   complete a point from its `g`
-//   In weights()                          of the columns, in the norm by which RNA mixes
-//   Index factor_size()                   of the matrix that a Newton step factorises
+//   In weights(Point)                     of the columns, in the norm by which RNA mixes
+//   bool has_moving_weights               whether those depend on the point
+//   bool has_hessian, is_narrow()         whether it can take Newton's steps at all; at this size
 //   bool newton_step(Point, radius, Out)  the damped step, if there is one
+//   double newton_sweeps()                that take as long as finishing by Newton's method, here
+//                                         or else in the general engine
 //
 // and it knows what annealing and the final check need:
 //
+//   bool anneals()                        false if the general engine does that better
 //   double spread(), entropy()            the scale of the costs, and H_min of Kemertas et al.
 //   In log_weights()                      the column potential at an infinite reg
 //   In warm_start()                       the caller's column potential; empty if there is none
@@ -28,10 +32,11 @@ namespace pot_accel::small {
 
 /// Two potentials, relative to those of the kernel, and what one sweep tells of their plan.
 struct Point {
-    Buffer<> g, v;    // v = exp(g)
-    Buffer<> f, kv;   // kv is the kernel times v
-    Buffer<> columns; // the plan's column sums
-    Buffer<> step;    // what Sinkhorn's iteration adds to g
+    Buffer<> g, v;         // v = exp(g)
+    Buffer<> f, kv;        // kv is the kernel times v
+    Buffer<> columns;      // the plan's column sums
+    Buffer<> rows, target; // the row sums, and the target of the columns, where those move
+    Buffer<> step;         // what Sinkhorn's iteration adds to g
 
     // These are NaN where the kernel is not valid.
     double l1 = 0, l2 = 0;      // the distance of the marginals from their targets
@@ -39,10 +44,10 @@ struct Point {
     double longest_step = 0;
 
     void resize(Index n, Index m) {
-        for (Buffer<> *vector : {&f, &kv}) {
+        for (Buffer<> *vector : {&f, &kv, &rows}) {
             vector->resize(n);
         }
-        for (Buffer<> *vector : {&g, &v, &columns, &step}) {
+        for (Buffer<> *vector : {&g, &v, &columns, &target, &step}) {
             vector->resize(m);
         }
     }

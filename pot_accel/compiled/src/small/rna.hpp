@@ -15,14 +15,22 @@ class Rna {
         changes_.resize(tuning::order, m);
         residuals_.resize(tuning::order, m);
         image_.resize(m);
+        weights_.resize(m);
         weighted_.resize(m);
         forget();
     }
 
     void forget() { count_ = 0; }
+    bool is_empty() const { return count_ == 0; }
+
+    /// Begin anew, with these weights of the columns in the residuals' norm.
+    void restart(In weights) {
+        weights_.copy_from(weights);
+        forget();
+    }
 
     /// Remember a point, and write the move that makes the residuals cancel best (eq. 14).
-    void extrapolate(const Point &point, In weights, Out move) {
+    void extrapolate(const Point &point, Out move) {
         const Index slot = count_ % tuning::order, used = std::min(count_ + 1, tuning::order);
         if (count_++ == 0) {
             image_.copy_from(point.g); // The oldest change gets no weight, but must be finite.
@@ -34,7 +42,7 @@ class Rna {
             change[j] = image - image_[j];
             image_[j] = image;
             move[j] = residual[j] = step;
-            weighted_[j] = weights[j] * step;
+            weighted_[j] = weights_[j] * step;
         }
         for (Index k = 0; k < used; ++k) {
             gram_[slot][k] = gram_[k][slot] = dot(weighted_, residuals_[k]);
@@ -49,7 +57,7 @@ class Rna {
     Index count_ = 0;
     MatrixBuffer<> changes_; // of the images: large weights would magnify their own rounding
     MatrixBuffer<> residuals_;
-    Buffer<> image_, weighted_;
+    Buffer<> image_, weights_, weighted_;
     MatrixBuffer<> gram_{tuning::order, tuning::order};
     Buffer<> shares_{tuning::order};
     Mixer mixer_{tuning::order};

@@ -60,7 +60,7 @@ bool start_cold(Iteration<Problem> &run, double reg, int stages, double spread) 
         run.start(1 / reg, problem.log_weights());
         return true;
     }
-    if (problem.factor_size() > tuning::direct_columns) {
+    if (!problem.anneals()) {
         return false;
     }
     Path path(problem.log_weights());

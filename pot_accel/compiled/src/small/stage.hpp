@@ -6,7 +6,7 @@
 namespace pot_accel::small {
 
 /// A solve that needs more is left to the general engine.
-inline constexpr Index most_iterations = 400;
+inline constexpr Index most_iterations = 1000;
 
 /// The error at which a stage ends.
 struct Goal {
@@ -92,7 +92,7 @@ template <class Problem> class Iteration {
             if (!counts.in_newton && !choose_method(pace, goal)) {
                 return Outcome::unfinished;
             }
-            counts.in_newton ? newton_step() : rna_step();
+            step();
             pace.record(goal.error_of(point));
             record();
         }
@@ -106,10 +106,8 @@ template <class Problem> class Iteration {
 
   private:
     static constexpr Index patience = 30; // iterations without a lower error
-    /// A few Newton steps take as long as this many sweeps for each column.
-    static constexpr double sweeps_per_column = 0.7;
-    /// Sweeps that take as long as the general engine's Newton steps, with their sparse factors.
-    static constexpr double sparse_newton = 100;
+    /// Weights that depend on the point are renewed once the error has fallen by this factor.
+    static constexpr double reweigh = 1e-3;
 
     void sweep(Point &at) {
         problem.sweep(at);
@@ -137,13 +135,24 @@ template <class Problem> class Iteration {
         if (pace.age() < Pace::watch) {
             return true;
         }
-        const double left = pace.iterations_to(goal.error);
-        if (problem.factor_size() > tuning::direct_columns) {
-            return !(left > sparse_newton && pace.age() >= 2 * Pace::watch);
+        const bool is_slow = pace.iterations_to(goal.error) > problem.newton_sweeps();
+        if constexpr (Problem::has_hessian) {
+            if (problem.is_narrow()) {
+                counts.in_newton = is_slow;
+                return true;
+            }
         }
-        const auto size = static_cast<double>(problem.factor_size());
-        counts.in_newton = left > Pace::watch + sweeps_per_column * size;
-        return true;
+        return !(is_slow && pace.age() >= 2 * Pace::watch);
+    }
+
+    void step() {
+        if constexpr (Problem::has_hessian) {
+            if (counts.in_newton) {
+                newton_step();
+                return;
+            }
+        }
+        rna_step();
     }
 
     /// Go along `move_`, backtracking while the dual falls. The last resort is Sinkhorn's step.
@@ -165,7 +174,11 @@ template <class Problem> class Iteration {
     }
 
     void rna_step() {
-        rna_.extrapolate(point, problem.weights(), move_);
+        if (rna_.is_empty() || (Problem::has_moving_weights && point.l1 < reweigh * weighed_at_)) {
+            rna_.restart(problem.weights(point));
+            weighed_at_ = point.l1;
+        }
+        rna_.extrapolate(point, move_);
         ++counts.n_rna;
         if (search(1) == 0) {
             rna_.forget();
@@ -195,8 +208,9 @@ template <class Problem> class Iteration {
     Point trial_;
     Buffer<> move_, best_;
     Rna rna_;
-    double radius_ = 0;    // nats: how far Newton's step may move a potential
-    int plain_sweeps_ = 0; // since Newton's last step
+    double weighed_at_ = 0; // the l1 error when RNA got its weights
+    double radius_ = 0;     // nats: how far Newton's step may move a potential
+    int plain_sweeps_ = 0;  // since Newton's last step
 };
 
 } // namespace pot_accel::small

@@ -9,16 +9,29 @@
 
 namespace pot_accel::small {
 
+/// An input of length one serves all problems of a batch.
+struct Inputs {
+    Stack<const double> costs;
+    Matrix<const double> a, b;
+    bool warm = false; // whether the potentials of the outputs hold a start
+};
+
+struct Outputs {
+    Stack<double> plans; // none, if they are not kept
+    Matrix<double> f, g;
+};
+
 /// A cost matrix between the points of positive weight. A subclass gives the objective.
 class Transport {
   public:
+    static constexpr bool has_hessian = true, has_moving_weights = false;
+
     Transport(const Inputs &in, const Options &options, const Outputs &out)
         : in_(in), options_(options), out_(out) {}
 
     Index rows() const { return a_.size(); }
     Index columns() const { return b_.size(); }
-    Index factor_size() const { return columns(); }
-    In weights() const { return b_.weights; }
+    In weights(const Point & /*point*/) const { return b_.weights; }
     In log_weights() const { return b_.logs; }
     In anchor() const { return kernel_->anchor; }
     In warm_start() const { return in_.warm ? In(start_g_) : In(); }
@@ -26,6 +39,15 @@ class Transport {
     double spread() const { return spread_; }
     double tolerance() const { return tol_; }
     bool forbids() const { return forbids_; }
+
+    bool is_narrow() const { return columns() <= tuning::direct_columns; }
+    bool anneals() const { return is_narrow(); }
+
+    double newton_sweeps() const {
+        constexpr double per_column = 0.7, with_sparse_factors = 100;
+        const double with_dense_factors = Pace::watch + per_column * static_cast<double>(columns());
+        return is_narrow() ? with_dense_factors : with_sparse_factors;
+    }
 
     void build(double gamma, In g, Point &point) {
         // Problems with the same cost that need no annealing can all use one kernel.
@@ -49,11 +71,11 @@ class Transport {
         assign(g_, kernel_->anchor);
         assign(df_, point.f);
         assign(dg_, point.g);
+        kept_kernel_ = kernel_;
     }
 
   protected:
     bool is_whole() const { return a_.is_whole && b_.is_whole; }
-    double rounding() const { return options_.single ? 0x1p-23 : epsilon; }
 
     /// Take problem `k` of the batch. Returns false if it is unusual.
     bool load_arrays(Index k) {
@@ -67,10 +89,11 @@ class Transport {
         return load_costs(in_.costs.of_problem(k));
     }
 
-    /// The l2 error to reach, for a plan of mass one whose marginals have this norm.
-    double tolerance_for(double mass, double norm) const {
-        const double floor = norm * larger(rounding(), tuning::floor * epsilon);
-        return larger(options_.tol / larger(options_.absolute_tol ? mass : 1, 1.0), floor);
+    /// The l2 error to reach for a plan of mass one, if the caller's has this mass.
+    double tolerance_for(double mass) const {
+        const double norm = std::sqrt(dot(a_.weights, a_.weights) + dot(b_.weights, b_.weights));
+        const double wanted = options_.tol / larger(options_.absolute_tol ? mass : 1, 1.0);
+        return larger(wanted, norm * options_.least_error());
     }
 
     void build_own_kernel(double gamma, In g) {
@@ -80,6 +103,7 @@ class Transport {
         }
         own_kernel_.build(costs_, gamma, g, plan_has_room ? plan_ : Matrix<double>(kernel_memory_));
         kernel_ = &own_kernel_;
+        kept_kernel_ = nullptr;
     }
 
     /// Write the kept point's plan and sums. Its whole potentials are then `f_` and `g_`.
@@ -87,12 +111,7 @@ class Transport {
         row_sums_.resize(rows());
         column_sums_.resize(columns());
         column_sums_.fill(0);
-        const Potentials kept{f_, g_, df_, dg_};
-        const double gamma = 1 / options_.reg;
-        linear_ =
-            options_.single
-                ? pot_accel::measure<float>(costs_, gamma, kept, plan_, row_sums_, column_sums_)
-                : pot_accel::measure<double>(costs_, gamma, kept, plan_, row_sums_, column_sums_);
+        options_.single ? write_plan<float>() : write_plan<double>();
         add_multiple(1, df_, f_);
         add_multiple(1, dg_, g_);
     }
@@ -110,7 +129,7 @@ class Transport {
         if (out_.plans.count() == 0) {
             return;
         }
-        if (std::abs(mass - 1) > rounding()) {
+        if (std::abs(mass - 1) > options_.rounding()) {
             scale(plan_.flat(), mass);
         }
         if (!is_whole()) {
@@ -159,6 +178,44 @@ class Transport {
     double linear_ = 0;
 
   private:
+    /// The kernel has every entry, so the plan needs no further `exp` as long as that stands.
+    template <class Rounded> void write_plan() {
+        if (kept_kernel_ == nullptr) {
+            linear_ = pot_accel::measure<Rounded>(costs_, 1 / options_.reg, {f_, g_, df_, dg_},
+                                                  plan_, row_sums_, column_sums_);
+            return;
+        }
+        const Buffer<> u(rows()), v(columns()), entries(columns());
+        exponentiate(df_, 0, u);
+        exponentiate(dg_, 0, v);
+        linear_ = 0;
+        if (out_.plans.count() == 0 && !forbids_) {
+            write_sums(u, v);
+            return;
+        }
+        for (Index i = 0; i < rows(); ++i) {
+            const In K = kept_kernel_->entries[i];
+#pragma omp simd
+            for (Index j = 0; j < columns(); ++j) {
+                entries[j] = u[i] * v[j] * K[j];
+            }
+            linear_ += record_row<Rounded>(entries, costs_[i], plan_.of_problem(i), row_sums_[i],
+                                           column_sums_);
+        }
+    }
+
+    /// The same for a plan that is not kept.
+    void write_sums(In u, In v) {
+        const Matrix<const double> kernel = kept_kernel_->entries;
+        dense_product<double, double>(kernel, v, {u, 0, row_sums_}, column_sums_);
+        write_products(row_sums_, u, row_sums_);
+        write_products(column_sums_, v, column_sums_);
+        for (Index i = 0; i < rows(); ++i) {
+            const In K = kernel[i], M = costs_[i];
+            linear_ += u[i] * sum_of(v.size(), [=](auto at) { return at(K) * at(M) * at(v); });
+        }
+    }
+
     bool load_costs(Matrix<const double> whole) {
         if (is_whole() && whole.flat().begin() == costs_.flat().begin()) {
             return true; // The last problem had the same.
@@ -202,7 +259,8 @@ class Transport {
 
     double spread_ = 0;
     bool forbids_ = false;
-    Matrix<double> plan_; // One row stands for all if plans are not kept.
+    Matrix<double> plan_;                 // One row stands for all if plans are not kept.
+    const Kernel *kept_kernel_ = nullptr; // that of the kept point, until it is built again
     Kernel own_kernel_, shared_kernel_;
     MatrixBuffer<> cost_memory_, plan_memory_, kernel_memory_, shared_memory_;
     Cholesky factor_;

@@ -1,0 +1,130 @@
+"""The usual small call of ``ot.emd``, ``ot.emd2`` or ``ot.solve``, without POT's own code.
+
+On a small problem, POT's checks and conversions take many times as long as the simplex. These
+functions give POT's answer for dense float arrays of NumPy or torch, and None for anything else.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import ot.backend
+from ot.utils import OTResult
+
+from ..arrays.ops import Array, backend_of, dtype_name
+from ..engine.settings import Settings
+from ..linalg import simplex
+from ..problems.vertex import is_direct
+
+OPTIMAL = 1  # POT's result code
+_MASS_SLACK = 1e-6  # POT refuses masses that are 1.5e-6 apart
+_SETTINGS = Settings()
+
+
+class _Solved(NamedTuple):
+    """A certified plan on the host, for the caller's ``a``, ``b`` and ``M``."""
+
+    inputs: tuple[Any, Any, Array]
+    like: Array
+    """The array whose dtype POT's answers have."""
+    vertex: simplex.Vertex
+
+    def convert(self, array: Any) -> Array:
+        return backend_of(self.like).from_numpy(array, type_as=self.like)
+
+    def plan(self) -> Array:
+        plan = self.vertex.flows.as_matrix(self.inputs[2].shape, dtype_name(self.like))
+        return plan if type(self.like) is np.ndarray else ot.backend.torch.from_numpy(plan)
+
+    def cost(self) -> Array:
+        """With POT's gradients."""
+        if type(self.like) is np.ndarray:
+            return self.vertex.cost
+        tracked = {k: x for k, x in enumerate(self.inputs) if getattr(x, "requires_grad", False)}
+        cost, gradients = self.convert(self.vertex.cost), tuple(map(self._gradient, tracked))
+        return (
+            backend_of(cost).set_gradients(cost, (*tracked.values(),), gradients)
+            if tracked
+            else cost
+        )
+
+    def _gradient(self, position: int) -> Array:
+        if position == 2:
+            return self.plan()
+        duals = self.vertex.g if position else self.vertex.f
+        return self.convert(duals - duals.mean())
+
+    def log(self, cost: Any) -> dict[str, Any]:
+        """Its duals have equal means under the weights."""
+        found = self.vertex
+        shift = found.cost / (2 * found.masses.sum())
+        u, v = self.convert(found.f - shift), self.convert(found.g + shift)
+        return {"cost": cost, "u": u, "v": v, "warning": None, "result_code": OPTIMAL}
+
+
+def emd(a: Any, b: Any, M: Any, log: bool) -> Any:
+    if (solved := _solve(a, b, M, needs_duals=log)) is None:
+        return None
+    return (solved.plan(), solved.log(solved.vertex.cost)) if log else solved.plan()
+
+
+def emd2(a: Any, b: Any, M: Any, log: bool, return_matrix: bool) -> Any:
+    in_weights = getattr(a, "requires_grad", False) or getattr(b, "requires_grad", False)
+    if (solved := _solve(a, b, M, needs_duals=log or return_matrix or in_weights)) is None:
+        return None
+    cost = solved.cost()
+    if return_matrix:
+        return [cost, solved.log(cost) | {"G": solved.plan()}]
+    return [cost, solved.log(cost)] if log else cost
+
+
+def solve(a: Any, b: Any, M: Any) -> OTResult | None:
+    if isinstance(a, list) or isinstance(b, list):  # POT refuses them here.
+        return None
+    like = M if a is None else None  # POT's uniform weights have the cost's dtype.
+    solved = _solve([] if a is None else a, [] if b is None else b, M, True, like)
+    if solved is None:
+        return None
+    log = solved.log(cost := solved.cost())
+    plan, nx = solved.plan(), backend_of(M)
+    return OTResult((log["u"], log["v"]), cost, cost, plan=plan, status="Converged", backend=nx)
+
+
+def _solve(a: Any, b: Any, M: Any, needs_duals: bool, like: Any = None) -> _Solved | None:
+    if (costs := _on_host(M, M)) is None or costs.ndim != 2 or not costs.size:
+        return None
+    n, m = costs.shape
+    rows = np.full(n, 1 / n) if (is_uniform := type(a) is list and not a) else _on_host(a, M)
+    columns = np.full(m, 1 / m) if type(b) is list and not b else _on_host(b, M)
+    if rows is None or columns is None or (rows.shape, columns.shape) != ((n,), (m,)):
+        return None
+    if not is_direct((n, m), _SETTINGS):
+        return None
+    slack = _MASS_SLACK / max(np.add.reduce(rows), 1)
+    found, support = simplex.solve_matrix(costs, rows, columns, slack), None
+    # POT has a rule of its own for the duals of zero weights.
+    if found is None and not needs_duals and rows.any() and columns.any():
+        i, j = support = rows.nonzero()[0], columns.nonzero()[0]
+        found = simplex.solve_matrix(costs.take(i, 0).take(j, 1), rows[i], columns[j], slack)
+    if found is None or not found.is_closed(_SETTINGS.rtol):
+        return None
+    if support:
+        found = found._replace(rows=support[0][found.rows], columns=support[1][found.columns])
+    if like is None:
+        like = a if not is_uniform else M if type(b) is list else b
+    return _Solved((a, b, M), like, found)
+
+
+def _on_host(array: Any, M: Any) -> np.ndarray | None:
+    """In float64, if it is a dense array of floats on the CPU, of the same type as ``M``."""
+    if type(array) is not type(M):
+        return None
+    if type(array) is not np.ndarray:
+        torch = ot.backend.torch
+        if not (
+            torch and type(array) is torch.Tensor and array.dtype in (torch.float32, torch.float64)
+        ):
+            return None
+        if not (array.is_cpu and array.layout == torch.strided):
+            return None
+        array = array.detach().numpy()
+    return array.astype(np.float64, "C", copy=False) if array.dtype.char in "fd" else None

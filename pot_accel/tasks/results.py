@@ -1,0 +1,23 @@
+"""The one place where a solve's arrays and its report become a `Result`."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from ..arrays.kind import ArrayKind
+from ..plans.lazy import LazyPlan
+from ..plans.sparse import SparsePlan
+from ..result import Result
+
+Report = dict[str, Any]
+"""The fields of a result that are not arrays, as `engine.report.report` gives them."""
+
+
+def build_result(kind: ArrayKind, arrays: Iterable[Any], mass: float, report: Report) -> Result:
+    """``arrays`` are the plan, which may be lazy or None, both potentials and both values."""
+    plan, *others = arrays
+    f, g, value, linear = map(kind.convert, others)
+    if not (plan is None or isinstance(plan, LazyPlan | SparsePlan)):
+        plan = kind.convert(plan)
+    return Result(
+        kind, plan, potentials=(f, g), value=value, value_linear=linear, mass=mass, **report
+    )
