@@ -1,11 +1,15 @@
 """Run a script with POT's Sinkhorn replaced by one of our methods."""
 
 import argparse
+import builtins
 import logging
 import pickle
+import pkgutil
 import runpy
 import sys
+from importlib.machinery import SourceFileLoader
 from pathlib import Path
+from types import ModuleType
 
 from .plugin import children
 
@@ -19,11 +23,14 @@ def main() -> None:
     )
     parser.add_argument("--exact", action="store_true", help="take ot.emd and ot.emd2 too")
     parser.add_argument("--verbose", action="store_true", help="tell which way each call goes")
-    parser.add_argument("script", type=Path, help="the program to run")
-    parser.add_argument("args", nargs=argparse.REMAINDER, help="its own arguments")
+    # As two arguments, they would lose a "--" between them.
+    parser.add_argument("script", nargs=argparse.REMAINDER, help="the program, and its arguments")
     options = parser.parse_args()
-    if not options.script.exists():
-        parser.error(f"there is no script {str(options.script)!r}")
+    command = options.script[1:] if options.script[:1] == ["--"] else options.script
+    if not command:
+        parser.error("name a script to run")
+    if not (script := Path(command[0])).exists():
+        parser.error(f"there is no script {command[0]!r}")
     if options.exact and options.method != "auto":
         parser.error("--exact needs the method auto")
     if options.verbose:
@@ -33,9 +40,21 @@ def main() -> None:
     _forget_the_empty_package()
     # Like a worker, this process imports us only once the script has imported POT.
     children.arrive(children.__file__, pickle.dumps((options.method, None, options.exact, {})))
-    sys.argv = [str(options.script), *options.args]
-    _search_beside(options.script)
-    runpy.run_path(sys.argv[0], run_name="__main__")
+    sys.argv = command
+    _search_beside(script)
+    _run(script)
+
+
+def _run(script: Path) -> None:
+    """As ``__main__``, which it stays for the threads and exit handlers that outlive it."""
+    path = str(script.absolute())
+    if script.suffix == ".pyc" or pkgutil.get_importer(path):  # the latter: a folder or an archive
+        runpy.run_path(path, run_name="__main__")
+        return
+    module = sys.modules["__main__"] = ModuleType("__main__")
+    loader = SourceFileLoader("__main__", path)
+    vars(module).update(__file__=path, __cached__=None, __loader__=loader, __builtins__=builtins)
+    exec(compile(script.read_bytes(), path, "exec", dont_inherit=True), vars(module))
 
 
 def _forget_the_empty_package() -> None:

@@ -98,6 +98,17 @@ def test_the_launcher_leaves_the_environment_to_the_script(tmp_path, module):
     assert re.fullmatch(r"sor\S* sor\S* False \['--method', 'x'\]\nsolve", output)
 
 
+def test_the_launcher_runs_a_script_as_python_does(tmp_path):
+    (tmp_path / "late.py").write_text(
+        "import atexit, sys\n"
+        "print(__file__, sys.argv, __package__, __spec__, type(__builtins__))\n"
+        "atexit.register(lambda: print(vars(sys.modules['__main__']) is globals()))\n"
+    )
+    command = ["./late.py", "--", "--exact", "-h"]
+    launched = python(["-m", "pot_accel", *command], cwd=tmp_path)
+    assert launched.replace("/./", "/") == python(command, cwd=tmp_path).replace("/./", "/")
+
+
 def test_the_launcher_lets_the_script_give_jax_float64(tmp_path):
     pytest.importorskip("jax")
     code = """
