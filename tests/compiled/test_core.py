@@ -241,9 +241,15 @@ def test_arrays_that_do_not_fit_are_refused(core):
     with pytest.raises(ValueError, match="shapes"):
         core.factorise_laplacian(np.array([0, 3], "i4"), np.ones(1), x)
     unaligned = np.zeros(25, "u1")[1:].view(float)
-    for g, top in [(x, frozen), (M[:, 0], x), (x.astype("i8"), x), (unaligned, x), ([1.0] * 3, x)]:
+    for g, top in [(x, frozen), (M[:, 0], x), (x.astype("i8"), x), (x, unaligned), ([1.0] * 3, x)]:
         with pytest.raises(TypeError):
             core.row_tops(M, 1, g, top)
+
+
+def test_unaligned_arrays_are_read(core):
+    g, top = np.frombuffer(b"." + np.arange(3.0).tobytes(), offset=1), np.empty(3)
+    core.row_tops(np.ones((3, 3)), 1, g, top)
+    assert_array_equal(top, [1, 1, 1])
 
 
 @pytest.mark.parametrize(("n", "reg"), [(20, 0.1), (20, 0), (600, 0.1)])

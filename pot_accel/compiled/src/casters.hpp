@@ -1,5 +1,5 @@
-// Between NumPy's arrays and the core's types. Nothing is converted or copied on the way in: an
-// array of another dtype, or one that is not contiguous and aligned, is refused.
+// Between NumPy's arrays and the core's types. An array of another dtype, or one that is not
+// contiguous, is refused. Only unaligned inputs are copied: Dask delivers such arrays.
 #pragma once
 
 #include "distances.hpp"
@@ -34,9 +34,10 @@ template <class T> bool is_format_of(const char *format) {
     return format[0] != '\0' && format[1] == '\0' && std::strchr(codes, format[0]) != nullptr;
 }
 
-/// Make a view with that many axes. The arguments of the call keep its memory alive.
+/// Make a view with that many axes. The arguments of the call, or `copies`, keep its memory alive.
 template <class View, std::size_t... axis>
-bool view_of(nb::handle array, View &view, std::index_sequence<axis...> /*axes*/) {
+bool view_of(nb::handle array, View &view, std::index_sequence<axis...> axes,
+             nb::detail::cleanup_list *copies) {
     using T = typename View::Element;
     Py_buffer buffer;
     const int flags = PyBUF_C_CONTIGUOUS | PyBUF_FORMAT | (std::is_const_v<T> ? 0 : PyBUF_WRITABLE);
@@ -45,15 +46,24 @@ bool view_of(nb::handle array, View &view, std::index_sequence<axis...> /*axes*/
         PyErr_Clear();
         return false;
     }
-    const bool is_aligned = reinterpret_cast<std::uintptr_t>(buffer.buf) % alignof(T) == 0;
     const bool fits = buffer.ndim == sizeof...(axis) && buffer.itemsize == sizeof(T) &&
-                      is_format_of<std::remove_const_t<T>>(buffer.format) &&
-                      (is_aligned || buffer.len == 0);
-    if (fits) {
+                      is_format_of<std::remove_const_t<T>>(buffer.format);
+    const bool is_aligned =
+        reinterpret_cast<std::uintptr_t>(buffer.buf) % alignof(T) == 0 || buffer.len == 0;
+    if (fits && is_aligned) {
         view = View(static_cast<T *>(buffer.buf), buffer.shape[axis]...);
     }
     PyBuffer_Release(&buffer);
-    return fits;
+    if (!fits || is_aligned || !std::is_const_v<T> || copies == nullptr) {
+        return fits && is_aligned;
+    }
+    PyObject *copy = PyObject_CallMethod(array.ptr(), "copy", nullptr);
+    if (copy == nullptr) {
+        PyErr_Clear();
+        return false;
+    }
+    copies->append(copy);
+    return view_of(copy, view, axes, nullptr);
 }
 
 /// Releases the GIL for as long as it lives.
@@ -96,8 +106,8 @@ namespace core = pot_accel;
 template <class View, std::size_t axes> struct view_caster {
     NB_TYPE_CASTER(View, const_name("numpy.ndarray"))
 
-    bool from_python(handle source, uint32_t /*flags*/, cleanup_list * /*list*/) noexcept {
-        return core::view_of(source, value, std::make_index_sequence<axes>());
+    bool from_python(handle source, uint32_t /*flags*/, cleanup_list *list) noexcept {
+        return core::view_of(source, value, std::make_index_sequence<axes>(), list);
     }
 };
 
@@ -152,12 +162,12 @@ struct type_caster<core::small::Penalties>
 template <> struct type_caster<core::Summands> {
     NB_TYPE_CASTER(core::Summands, const_name("list[numpy.ndarray]"))
 
-    bool from_python(handle source, uint32_t /*flags*/, cleanup_list * /*list*/) noexcept {
+    bool from_python(handle source, uint32_t /*flags*/, cleanup_list *list) noexcept {
         const Py_ssize_t count = PyList_Check(source.ptr()) ? PyList_Size(source.ptr()) : 0;
         value.resize(static_cast<std::size_t>(count));
         for (Py_ssize_t axis = 0; axis < count; ++axis) {
             if (!core::view_of(PyList_GetItem(source.ptr(), axis), value[axis],
-                               std::make_index_sequence<2>())) {
+                               std::make_index_sequence<2>(), list)) {
                 return false;
             }
         }
