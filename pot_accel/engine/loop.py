@@ -33,6 +33,7 @@ class Stop(Enum):
     BUDGET = "the iteration limit was reached"
     STALLED = "the error stopped falling"
     DIVERGED = "the iterates diverged"
+    VERTEX = "the simplex has ended"
     CALLBACK = "the callback stopped it"
 
 

@@ -85,6 +85,8 @@ def _advice(stop: Stop, regularised: bool, forbids: bool) -> str:
         return "The callback stopped it."
     if stop is Stop.BUDGET:
         advice = "It used all its iterations: raise `numItermax` (`max_iter`)."
+    elif stop is Stop.VERTEX:
+        advice = "The simplex could not prove its plan optimal, and that may even lack mass."
     elif stop is Stop.DIVERGED:
         advice = "The iterates diverged: turn the method's `safeguard` on."
     else:

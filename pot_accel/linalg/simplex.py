@@ -77,7 +77,7 @@ def solve_matrix(M: np.ndarray, a: np.ndarray, b: np.ndarray, mass_slack: float)
     """Solve for float64 arrays in one call.
 
     Returns None unless the weights are positive, their masses agree but for ``mass_slack`` of
-    themselves, and no cost is NaN or ``-inf``.
+    themselves, no cost is NaN or ``-inf``, and each line has a finite one.
     """
     found = core.solve_exactly(contiguous(M), contiguous(a), contiguous(b), mass_slack)
     return found and Vertex(*found)

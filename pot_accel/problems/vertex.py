@@ -31,9 +31,9 @@ from .exact import Exact, open_gap
 
 DIRECT_ENTRIES = 2**21  # of a matrix: up to this size one compiled call is the quickest
 _TINY_ENTRIES = 200_000  # too few to be worth a callback, or to hold less than all of a lazy cost
-_SHORTEST_SIDE = (
-    100  # a narrower matrix counts as this wide, since the simplex's time goes by lines
-)
+# The simplex's time goes by lines. So a narrower matrix counts as this wide, and none may be longer.
+_SHORTEST_SIDE, _LONGEST_SIDE = 100, 4096
+_MODERATE = 1e-280, 1e280  # the spreads at which annealing neither underflows nor overflows
 # The sweeps that annealing may take, and one more for this many points. The simplex alone would be
 # done by then. Annealing is slow where the plan must pay costs far above the usual ones.
 _ANNEALING_BUDGET, _POINTS_PER_SWEEP = 200, 20
@@ -52,7 +52,7 @@ def is_direct(shape: tuple[int, ...], settings: Settings, is_lazy: bool = False)
     """Whether a problem is solved in one compiled call, which nothing can watch or interrupt."""
     entries = max(shape) * max(min(shape), _SHORTEST_SIDE)
     is_free = entries <= _TINY_ENTRIES or not (is_lazy or settings.is_watched)
-    return entries <= DIRECT_ENTRIES and is_free
+    return entries <= DIRECT_ENTRIES and max(shape) <= _LONGEST_SIDE and is_free
 
 
 class VertexProblem(Exact):
@@ -68,7 +68,10 @@ class VertexProblem(Exact):
         self._given_b = checked_weights("b", b, cost.shape, 1)[0][self.b.support].copy()
 
     def solve(self, run: Run) -> Solution:
-        if is_direct(self.cost.shape, run.settings, isinstance(self.cost, LazyCost)):
+        is_lazy = isinstance(self.cost, LazyCost)
+        if is_direct(self.cost.shape, run.settings, is_lazy) or not (
+            is_lazy or self._is_moderate()
+        ):
             found = simplex.solve_matrix(self.cost.whole(), self._given_a, self._given_b, math.inf)
         else:
             found = self._in_rounds(run)
@@ -82,6 +85,10 @@ class VertexProblem(Exact):
         if isinstance(self.cost, LazyCost):
             return SparsePlan(scipy.sparse.csr_matrix((masses, (i, j)), (a.size, b.size)))
         return Flows(i, j, masses).as_matrix((a.size, b.size), self.dtype)
+
+    def _is_moderate(self) -> bool:
+        with np.errstate(over="ignore"):
+            return _MODERATE[0] < self.scale < _MODERATE[1]
 
     def _in_rounds(self, run: Run) -> Vertex | None:
         """None if the callback stops it, as a plan of the simplex is feasible only at the end."""
@@ -108,7 +115,7 @@ class VertexProblem(Exact):
         elif not found.is_closed(run.settings.rtol):
             shortfall = open_gap(found.relative_gap, run.settings.rtol, found.error)
         run.context.log.update(found.log)
-        run.stop = Stop.CONVERGED  # How annealing ended says nothing of this plan.
+        run.stop = Stop.VERTEX  # How annealing ended says nothing of this plan.
         return Solution(
             0.0,
             Potentials(found.f, found.g, 0, 0),

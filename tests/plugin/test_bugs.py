@@ -10,7 +10,7 @@ from numpy.testing import assert_array_equal
 from support import clouds
 
 import pot_accel
-from pot_accel.plugin import callers
+from pot_accel.plugin import transforms
 from pot_accel.tasks.barycenter import BarycenterTask
 from pot_accel.tasks.task import Task
 
@@ -63,7 +63,7 @@ def test_a_transform_of_new_samples(monkeypatch):
     with pot_accel.use():
         model = ot.da.SinkhornTransport().fit(Xs=X, Xt=Y)
         expected = model.transform(Xs=X + 1)
-        monkeypatch.setattr(callers, "_transform", lambda call: 1 / 0)
+        monkeypatch.setattr(transforms, "_follow_potential", lambda call: 1 / 0)
         with pytest.warns(UserWarning, match="ZeroDivisionError"):
             np.testing.assert_allclose(model.transform(Xs=X + 1), expected)
 

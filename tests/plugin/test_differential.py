@@ -213,6 +213,8 @@ CALLS = {
         lambda f, d, **o: f(d.X, d.Y, **o),
         grid(epsilon=[REG], nits_bcd=[2]),
     ),
+    "ot.da:BaseTransport.transform": TRANSPORT,
+    "ot.da:BaseTransport.inverse_transform": TRANSPORT,
     "ot.da:SinkhornTransport.fit": TRANSPORT,
     "ot.da:SinkhornTransport.transform": TRANSPORT,
     "ot.da:SinkhornTransport.inverse_transform": TRANSPORT,

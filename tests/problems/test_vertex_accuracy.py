@@ -86,6 +86,8 @@ def test_each_line_is_accurate_relative_to_its_weight(route, centres, width):
         lambda M, rng: np.where(rng.random(M.shape) < np.eye(len(M)) + 0.4, M, 1e16),
         lambda M, rng: np.where(rng.random(M.shape) < np.eye(len(M)) + 0.4, M, 1e300),
         lambda M, rng: M * 1e-12,
+        lambda M, rng: M * 1e305,
+        lambda M, rng: 0 * M + 1.2345e33,
         lambda M, rng: M * 1e-200,
         lambda M, rng: 10 ** rng.uniform(-12, 12, M.shape),
     ],
@@ -94,6 +96,33 @@ def test_costs_of_any_range(route, change, n):
     M = change(problem(n, n)[2], np.random.default_rng(0))
     with pot_accel.use(exact=True):
         assert ot.emd2([], [], M) == pytest.approx(least(M), rel=1e-12, abs=0)
+
+
+@pytest.mark.parametrize("huge", [1e20, 1e30, 3.4e38, 1e100, np.finfo(float).max])
+@pytest.mark.parametrize(("n", "allowed"), [(12, 0.1), (100, 0.1), (300, 0.005)])
+def test_a_huge_cost_may_forbid_nearly_all_pairs(route, huge, n, allowed):
+    costs, draws = np.random.default_rng(5).random((2, n, n))
+    is_allowed = draws < allowed + np.eye(n)
+    result = solve(np.where(is_allowed, costs, huge), reg=0)
+    expected = least(np.where(is_allowed, costs, np.inf))
+    assert_allclose([result.value, result.lower_bound], expected, 1e-11)
+
+
+def test_subnormal_costs(route):
+    M = np.random.default_rng(0).integers(0, 10**6, (32, 32))
+    assert (solve(M * 2.0**-1074, reg=0).plan * M).sum() == least(M)
+
+
+def test_duals_too_large_to_show_the_costs_prove_nothing():
+    ones, M = np.ones(20), problem(20, 20)[2]
+    network = core.Simplex(ones, ones, 1e40 * ones, -1e40 * ones, 1.0, 1.0, np.inf)
+    everything = np.indices(M.shape).reshape(2, -1)
+    assert not simplex.solve_in_rounds(network, MatrixCost(M, None), *everything).is_closed(1e-6)
+
+
+def test_a_light_row_with_nowhere_to_go_is_refused(route):
+    with pytest.raises(ValueError, match="infeasible"):
+        solve([[0, 1], [np.inf, np.inf]], [1, 1e-15], [0.5, 0.5], 0)
 
 
 @pytest.mark.parametrize("size", [1e4, 1e9])

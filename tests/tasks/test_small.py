@@ -44,6 +44,21 @@ def test_both_paths_give_the_same_result(family, seed, mass, forbid, warm):
     assert len(small.log["err"]) == len(small.log["sweeps"]) == max(small.n_iter, 1)
 
 
+@given(
+    st.sampled_from(list(cases.FAMILIES)),
+    st.integers(0, 10**6),
+    st.sampled_from([(1, 1), (0.01, 30), (np.inf, 1), (0.3, np.inf), (1e4, 1e4)]),
+    st.sampled_from([1, 0.3, 40]),
+)
+def test_both_paths_give_the_same_unbalanced_result(family, seed, penalties, mass):
+    a, b, M, reg = cases.random_problem(family, seed, 40)
+    M -= M.min()
+    options = {"tol": 1e-11, "unbalanced": tuple(M.mean() * rho for rho in penalties)}
+    small, general = (pot_accel.solve(M, a, mass * b, reg, **options, **x) for x in ({}, GENERAL))
+    assert abs(small.plan - general.plan).sum() < 1e-6 * general.plan.sum()
+    assert_allclose([small.value, small.value_linear], [general.value, general.value_linear], 1e-6)
+
+
 @pytest.mark.parametrize("reg", [1, 0.02, 1e-4])
 def test_the_usual_problem_never_reaches_the_engine(no_engine, reg):
     a, b, M = problem()

@@ -9,24 +9,20 @@
 
 namespace pot_accel::exact {
 
-/// The range of the finite costs.
-inline double finite_range(Matrix<const double> costs) {
-    const In all = costs.flat();
-    const double top = max_of(all.size(), [=](auto at) {
-        const auto cost = at(all);
-        return cost < infinity ? cost : -cost;
+inline double largest_finite_size(In costs) {
+    return max_of(costs.size(), [=](auto at) {
+        const auto cost = at(costs), size = cost < 0 ? -cost : cost;
+        return size < infinity ? size : 0;
     });
-    return larger(top - lowest(all), 0.0);
 }
 
 /// The scales of a matrix, for a guess of its duals that is not yet made.
-inline Scales scales_of(Matrix<const double> costs, bool forbids) {
+inline Scales scales_of(Matrix<const double> costs, bool forbids, double largest) {
     const Index side =
         std::clamp<Index>(std::min(costs.rows(), costs.columns()) / 4, 8, tuning::sample_side);
     const double spread = spread_of(costs, tuning::exact_tie, side);
-    const double widest = forbids || spread == 0 ? finite_range(costs) : infinity;
-    const double fallback = widest > 0 ? widest : 1;
-    return {spread > 0 ? spread : fallback, 0, widest};
+    const double fallback = largest > 0 ? largest : 1;
+    return {spread > 0 ? spread : fallback, 0, forbids ? 2 * largest : infinity};
 }
 
 inline void add_all_pairs(Simplex &simplex, Matrix<const double> costs) {
@@ -64,22 +60,18 @@ inline Vertex solve_to_the_end(Simplex &simplex, Matrix<const double> costs) {
     return simplex.finish(least);
 }
 
-/// There is no answer unless the weights are positive, their masses agree but for a relative
-/// `mass_slack`, and no cost is NaN or -inf.
-inline std::optional<Vertex> solve_dense(Matrix<const double> costs, In a, In b,
-                                         double mass_slack) {
+/// For costs of at most `largest` in size, which is far from overflow and underflow.
+inline std::optional<Vertex> solve_moderate(Matrix<const double> costs, In a, In b, bool forbids,
+                                            double largest) {
     constexpr Index tiny = 256;        // entries, of which the simplex then gets all at once
     constexpr Index first_classes = 8; // about how many pairs of each line it gets otherwise
 
-    const Survey found = survey(costs);
-    const double mass = sum(a);
-    const bool agree = mass < infinity && std::abs(mass - sum(b)) <= mass_slack * mass;
-    if (found.invalid || !(agree && lowest(a) > 0 && lowest(b) > 0)) {
+    const bool is_tiny = costs.flat().size() <= tiny;
+    Scales scales = scales_of(costs, forbids, largest);
+    Guess guess(costs, scales.spread);
+    if (guess.has_dead_line) {
         return std::nullopt;
     }
-    const bool is_tiny = costs.flat().size() <= tiny;
-    Scales scales = scales_of(costs, found.forbidden);
-    Guess guess(costs, scales.spread);
     if (!is_tiny) {
         guess.refine(costs, a, b, scales.spread);
     }
@@ -93,6 +85,31 @@ inline std::optional<Vertex> solve_dense(Matrix<const double> costs, In a, In b,
                          {guess.f, guess.g, df, dg}, Buffer<>(a.size()));
     }
     return solve_to_the_end(simplex, costs);
+}
+
+/// There is no answer unless the weights are positive, their masses agree but for a relative
+/// `mass_slack`, no cost is NaN or -inf, and each line has a finite one.
+inline std::optional<Vertex> solve_dense(Matrix<const double> costs, In a, In b,
+                                         double mass_slack) {
+    const Survey found = survey(costs);
+    const double mass = sum(a);
+    const bool agree = mass < infinity && std::abs(mass - sum(b)) <= mass_slack * mass;
+    if (found.invalid || !(agree && lowest(a) > 0 && lowest(b) > 0)) {
+        return std::nullopt;
+    }
+    const double largest = largest_finite_size(costs.flat());
+    if (largest == 0 || (0x1p-900 < largest && largest < 0x1p900)) {
+        return solve_moderate(costs, a, b, found.forbidden, largest);
+    }
+    const double unit = largest > 1 ? 0x1p128 : 0x1p-256;
+    Buffer<> scaled(costs.flat());
+    scale(scaled, 1 / unit);
+    std::optional<Vertex> vertex =
+        solve_moderate({scaled.begin(), a.size(), b.size()}, a, b, found.forbidden, largest / unit);
+    if (vertex) {
+        vertex->scale_costs(unit);
+    }
+    return vertex;
 }
 
 } // namespace pot_accel::exact

@@ -8,7 +8,8 @@ namespace pot_accel::exact {
 /// Feasible duals, of which each row and each column has a tight pair.
 struct Guess {
     Buffer<> f, g;
-    double error; // about how far they are off
+    double error;               // about how far they are off
+    bool has_dead_line = false; // one whose pairs are all forbidden
 
     /// From the least cost of each row, and then of each column.
     Guess(Matrix<const double> costs, double spread)
@@ -58,9 +59,9 @@ struct Guess {
         negate(f);
     }
 
-    /// A line whose pairs are all forbidden gets zero.
-    static void negate(Out tops) {
+    void negate(Out tops) {
         for (double &top : tops) {
+            has_dead_line = has_dead_line || top == -infinity;
             top = top > -infinity ? -top : 0;
         }
     }

@@ -3,7 +3,8 @@
 // Mass may also stay behind in its row, or be missing from its column, at a price: the first guess
 // of that line's dual, plus a *penalty*. So there is always a plan, and no dual rises further above
 // its guess than the penalty. That grows only for as long as mass stays behind, which keeps huge
-// costs out of the duals unless the plan has to pay them.
+// costs out of the duals unless the plan has to pay them. If the first guess was itself misled by
+// them, the solve starts over on the scale of the plan that it has found.
 //
 // The caller alternates `optimise`, a `Pricing` of all pairs, and `extend`, until that is false.
 #pragma once
@@ -12,6 +13,9 @@
 #include "supplies.hpp"
 
 namespace pot_accel::exact {
+
+/// Sums of costs up to this size do not overflow.
+inline constexpr double largest_cost = 1e300;
 
 /// The scales of a problem's costs.
 struct Scales {
@@ -33,6 +37,14 @@ struct Vertex {
     double error = 0;    // the l2 distance of the marginals from the weights, over the mass
     double stranded = 0; // the share of the mass that no plan can move
     Index rounds = 0;    // of pricing
+
+    void scale_costs(double factor) {
+        pot_accel::scale(f, factor);
+        pot_accel::scale(g, factor);
+        for (double *figure : {&cost, &gap, &scale, &rounding}) {
+            *figure *= factor;
+        }
+    }
 };
 
 class Simplex {
@@ -40,26 +52,22 @@ class Simplex {
     /// For positive weights of equal mass, and a first guess of the duals.
     Simplex(In a, In b, In f, In g, Scales scales)
         : n_(static_cast<Node>(a.size())), nodes_(static_cast<Node>(a.size() + b.size())),
-          supplies_(a, b), scales_(scales), penalty_(scales.penalty), network_(nodes_),
-          duals_(nodes_), ceilings_(nodes_), parts_(2, nodes_) {
+          supplies_(a, b), scales_(scales), network_(nodes_), duals_(nodes_), ceilings_(nodes_),
+          parts_(2, nodes_) {
         constexpr std::size_t usual_pairs = 6; // for each node
         network_.arcs.reserve((usual_pairs + 1) * nodes_);
         costs_.reserve(usual_pairs * nodes_);
         const Node root = network_.tree.root;
         for (Node node = 0; node < nodes_; ++node) {
-            const bool is_row = node < n_;
-            duals_[node] = {is_row ? f[node] : g[node - n_]};
-            ceilings_[node] = duals_[node] + penalty_;
-            network_.arcs.push_back({is_row ? node : root, is_row ? root : node, 0});
-            network_.tree.link(node) = {supplies_.all[node], node, is_row};
+            network_.arcs.push_back({node < n_ ? node : root, node < n_ ? root : node, 0});
         }
-        const double longest_way = 4.0 * nodes_ * (scales.widest + scales.spread);
-        largest_penalty_ = smaller(longest_way + 4 * largest_size(g), 1e300);
         const Out all = supplies_.all;
         heaviest_ = static_cast<Node>(std::max_element(all.begin(), all.end()) - all.begin());
         const Arc &own = network_.arcs[heaviest_];
         network_.arcs.push_back({own.head, own.tail, infinity});
-        settle_duals();
+        const double longest_way = 4.0 * nodes_ * (scales.widest + scales.spread);
+        largest_penalty_ = smaller(longest_way + 4 * largest_size(g), largest_cost);
+        start_from(f, g);
     }
 
     Index rows() const { return n_; }
@@ -102,7 +110,7 @@ class Simplex {
         ++rounds_;
         const bool is_hopeless = !(penalty_ < largest_penalty_);
         if (!lacks_mass() || is_hopeless) {
-            return has_violated;
+            return has_violated || start_over_if_blurred();
         }
         raise_ceilings((has_violated ? 3 : 15) * penalty_);
         return true;
@@ -116,7 +124,7 @@ class Simplex {
         vertex.columns.reserve(nodes_);
         vertex.masses.reserve(nodes_);
         Wide cost;
-        double mass = 0, size = 0, gap = 0;
+        double mass = 0, size = 0, gap = 0, noise = 0;
         for_each_flow([&](const Arc &arc, double flow, double unit_cost) {
             const double moved = supplies_.to_mass(arc.tail, flow);
             const double slack = reduced_cost(unit_cost, duals_[arc.tail], duals_[arc.head]);
@@ -129,12 +137,14 @@ class Simplex {
             cost = cost + moved * unit_cost;
             size += moved * std::abs(unit_cost);
             mass += moved;
+            noise += moved * blur * (std::abs(parts_[0][arc.tail]) + std::abs(parts_[0][arc.head]));
         });
+        const double harmless = smaller(larger(noise, mass * noise_), mass * faint * usual_cost());
         scale(unmoved, 1 / supplies_.total);
         vertex.cost = cost.high;
-        vertex.gap = larger(0.0, gap);
+        vertex.gap = larger(0.0, gap) + (noise > harmless ? 4 * noise : 0);
         vertex.scale = smaller(size, mass * smaller(scales_.spread, mean_reduced_cost()));
-        vertex.rounding = 2 * (rounding * size + mass * noise_);
+        vertex.rounding = 2 * (rounding * size + harmless);
         vertex.error = std::sqrt(dot(unmoved, unmoved));
         vertex.stranded = stranded() / supplies_.total;
         vertex.rounds = rounds_;
@@ -146,6 +156,8 @@ class Simplex {
     /// A cycle is a tie if it gains less than this share of the spread of the costs, and less than
     /// their rounding too. Solving on among ties would take long, and gain nothing.
     static constexpr double tie = 1e-13, rounding = 8 * epsilon;
+    /// Duals are uncertain by `blur` of their size. That is harmless below `faint` of the costs.
+    static constexpr double blur = 0x1p-96, faint = 0x1p-36;
 
     // Each node has an arc to or from the root, with its own number. The next arc is the heaviest
     // node's in the other direction, and the rest are pairs.
@@ -159,6 +171,52 @@ class Simplex {
                 visit(arc, link.flow, costs_[link.arc - first_pair()]);
             }
         }
+    }
+
+    /// Leave all mass behind. The tree must be a star.
+    void start_from(In f, In g) {
+        constexpr double least_penalty = 0x1p-60; // of the duals: well above their blur
+        penalty_ =
+            larger(scales_.penalty, least_penalty * larger(largest_size(f), largest_size(g)));
+        largest_penalty_ = larger(largest_penalty_, penalty_);
+        for (Node node = 0; node < nodes_; ++node) {
+            ceilings_[node] = Wide{node < n_ ? f[node] : g[node - n_]} + penalty_;
+            network_.tree.link(node) = {supplies_.all[node], node, node < n_};
+        }
+        is_anchored_ = false;
+        settle_duals();
+    }
+
+    /// The mean size of the costs that the plan pays or, if it pays none, the least that it could.
+    double usual_cost() const {
+        double paid = 0, least = infinity;
+        for_each_flow([&](const Arc & /*arc*/, double flow, double cost) {
+            paid += larger(flow, dust()) / supplies_.total * std::abs(cost);
+        });
+        for (std::size_t k = 0; k < costs_.size() && paid == 0; ++k) {
+            least = costs_[k] == 0 ? least : smaller(std::abs(costs_[k]), least);
+        }
+        return paid > 0 ? paid : least;
+    }
+
+    /// Where nearly all costs are huge, so are the spread and the duals, whose blur may then hide
+    /// the costs that decide the plan. Returns whether it has started over.
+    bool start_over_if_blurred() {
+        const double usual = usual_cost();
+        if (!(noise_ > faint * usual && usual < faint * scales_.spread)) {
+            return false;
+        }
+        const Buffer<> guess(nodes_, infinity);
+        const Arc *pairs = &network_.arcs[first_pair()];
+        for (std::size_t k = 0; k < costs_.size(); ++k) {
+            guess[pairs[k].tail] = smaller(costs_[k], guess[pairs[k].tail]);
+            guess[pairs[k].head] = 0;
+        }
+        std::replace(guess.begin(), guess.end(), infinity, 0.0);
+        scales_.spread = scales_.penalty = usual;
+        network_.tree = Tree(nodes_);
+        start_from(guess.first(n_), guess.from(n_));
+        return true;
     }
 
     /// Offsets cancel in it, even where forbidden pairs hide them from the spread.
@@ -206,7 +264,7 @@ class Simplex {
             parts_[1][node] = duals_[node].low;
             largest = larger(std::abs(duals_[node].high), largest);
         }
-        noise_ = 0x1p-96 * largest;
+        noise_ = blur * largest;
         tolerance_ = larger(smaller(tie * scales_.spread, rounding * paid), noise_);
         reduce_costs();
     }
@@ -287,7 +345,7 @@ class Simplex {
     Node n_, nodes_; // The rows come first, and then the columns.
     Supplies supplies_;
     Scales scales_;
-    double penalty_;
+    double penalty_ = 0;
     double largest_penalty_ = 0; // With it, mass takes any way that there is.
     Network network_;
     std::vector<double> costs_; // of the pairs, as given

@@ -52,7 +52,7 @@ class Tree {
         replace_last(host, host, end);
     }
 
-    const Node root;
+    Node root;
 
   private:
     static constexpr Node none = -1;
