@@ -1,0 +1,112 @@
+"""Whether an answer meets the optimality conditions of its problem, in dense arithmetic.
+
+Each function returns the names of the conditions that fail, so a right answer gives an empty list.
+"""
+
+import numpy as np
+import ot
+from scipy.special import kl_div
+
+EPS = np.finfo(float).eps
+_lse = np.logaddexp.reduce
+
+
+def _failed(**conditions):
+    return [name for name, holds in conditions.items() if not holds]
+
+
+def _paid(P, M):
+    return P[P > 0] * M[P > 0]
+
+
+def _size(*potentials):
+    return sum(abs(x[np.isfinite(x)]).max(initial=0) for x in potentials)
+
+
+def exact(result, a, b, M, offsets=0.0):
+    """A vertex for ``M + offsets``. Feasible duals, tight on its entries, prove it optimal."""
+    P, (f, g), whole = result.plan, result.potentials, M + offsets
+    slack, paid = whole - f[:, None] - g, _paid(P, whole)
+    rounding = 16 * EPS * (_size(f, g) + abs(whole[np.isfinite(whole)]).max())
+    # Offsets must not loosen the test, and POT's simplex sets the accuracy for light points.
+    pots = a.sum() * ot.emd(a / a.sum(), b / b.sum(), np.minimum(M, 10 * _size(M) * M.size))
+    sides = [(abs(P.sum(k) - w), abs(pots.sum(k) - w), w) for k, w in ((1, a), (0, b))]
+    are_counts = (a % 1 == 0).all() and (b % 1 == 0).all() and a.sum() == b.sum()
+    return _failed(
+        marginals=P.min() >= 0 and all(ours.sum() <= 1e-12 * w.sum() for ours, _, w in sides),
+        light_points=all((ours <= 1e-6 * w + 10 * theirs.max() * (theirs > 1e-6 * w)).all()
+                         for ours, theirs, w in sides),
+        forest=np.count_nonzero(P) < np.count_nonzero(a) + np.count_nonzero(b),
+        whole_flows=not (are_counts and (P % 1).any()),
+        feasible_duals=slack.min() >= -rounding,
+        tight_duals=_paid(P, slack).sum() <= 1e-9 * abs(_paid(P, M)).sum() + rounding * P.sum(),
+        value=abs(result.value - paid.sum()) <= 1e-12 * abs(paid).sum(),
+    )  # fmt: skip
+
+
+def unbalanced_value(P, a, b, M, reg, rho, c=None):
+    """The objective at a plan, and the size of its terms."""
+    terms = [_paid(P, M).sum(), reg * kl_div(P, np.outer(a, b) if c is None else c).sum()]
+    for penalty, sums, weights in zip(
+        np.broadcast_to(rho, 2), (P.sum(1), P.sum(0)), (a, b), strict=True
+    ):
+        if 0 < penalty < np.inf:
+            change = (sums - weights) / np.where(weights > 0, weights, 1)
+            series = weights * change**2 * (1 / 2 - change / 6)
+            terms.append(
+                penalty * np.where(abs(change) < 1e-4, series, kl_div(sums, weights)).sum()
+            )
+    return sum(terms), sum(map(abs, terms))
+
+
+def _distance_from_target(sums, weights, potential, kappa):
+    """How far Sinkhorn's step would move the sums, where ``kappa`` is ``reg / (rho + reg)``.
+
+    Unlike the target itself, that step does not magnify rounding by ``reg / rho``.
+    """
+    known = np.isfinite(potential)
+    logs, log_sums = np.log(weights[known]), np.log(np.maximum(sums[known], 1e-320))
+    step = (1 - kappa) * (logs - log_sums) - kappa * (potential[known] - logs)
+    return np.exp(log_sums + step) - sums[known]
+
+
+def entropic(result, a, b, M, reg, rho=np.inf, tol=1e-9):
+    """The plan has the Gibbs form, and its sums are ``weights * exp(-phi * reg / rho)``."""
+    P, (f, g), rho = result.plan, result.potentials, np.broadcast_to(rho, 2)
+    mass, paid, kappa = P.sum() + 1e-290, _paid(P, M), reg / (rho + reg)
+    rounding = 8 * EPS * _size(f, g)
+    gaps = map(_distance_from_target, (P.sum(1), P.sum(0)), (a, b), (f, g), kappa)
+    value, size = unbalanced_value(P, a, b, M, reg, rho)
+    if rho.min() == np.inf:  # The balanced value has no mass terms.
+        value -= reg * (a.sum() * b.sum() - mass)
+    # The objective at the plan is off by the marginals' error, times the potentials and penalties.
+    slack = 100 * tol * mass * (rho[rho < np.inf].sum() * tol + reg * _size(f, g))
+    return _failed(
+        gibbs_form=abs(P - np.exp(f[:, None] + g - M / reg)).sum() <= (1e-8 + rounding) * mass,
+        marginals=np.linalg.norm(np.concatenate([*gaps]) / mass) <= 2 * tol + rounding * max(kappa),
+        value=abs(result.value - value) <= 1e-6 * size + slack,
+        value_linear=abs(result.value_linear - paid.sum()) <= 1e-8 * abs(paid).sum() + 1e-290,
+    )
+
+
+def barycenter(result, A, weights, M, reg, debiased=False, tol=1e-9):
+    """The plans' marginals agree, and no point of the barycenter should gain or lose mass."""
+    used, mass = weights > 0, A[:, 0].sum()
+    p, w = np.ravel(result.barycenter) / mass, weights[used] / weights.sum()
+    f, g = (np.asarray(x).T[used] for x in result.potentials)
+    plans, h = np.exp(f[:, :, None] + g[:, None] - M / reg) / mass, w @ g
+    gaps = plans.sum(2) - A.T[used] / mass, plans.sum(1) - p
+    allowed = 1.1 * tol + 8 * EPS * _size(f, g)
+    failed = _failed(marginals=np.hypot(*map(np.linalg.norm, gaps)) <= allowed)
+    if not debiased:
+        return failed + _failed(potentials_cancel=np.ptp(h) <= 1e-9 * (1 + _size(g)))
+    # With d = exp(h) at d'Kd = 1 and p = d q, the conditions are K d >= q and d (K d - q) = 0.
+    h = h - _lse(h + _lse(h - M / reg, 1)) / 2
+    log_Kd, log_q = _lse(h - M / reg, 1), w @ _lse(f[:, :, None] - M / reg, 1)
+    log_q -= _lse(h + log_q)
+    q, Kd = np.exp(np.minimum(log_q, 100)), np.exp(log_Kd)
+    return failed + _failed(
+        symmetric_plan=np.linalg.norm(np.exp(h + log_Kd) - p) <= allowed,
+        no_missing_mass=(q * (q - Kd) * np.exp(M.diagonal() / reg)).max()
+        <= allowed * len(p) ** 0.5,
+    )
