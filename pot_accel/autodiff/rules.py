@@ -105,7 +105,10 @@ class Derivatives(ABC):
         if extras is None:
             return self.solve(P, p, q)
         # That is the system of a plan with one more row and column, which hold the extras.
-        rows, columns = self.marginals
+        # Where all the mass has underflowed, any other plan gives the solution zero.
+        is_empty = xp.all(self._is_light(self.marginals[0]), -1)[..., None]
+        P, p, q = xp.where(is_empty[..., None], 1, P), p * ~is_empty, q * ~is_empty
+        rows, columns = P.sum(-1), P.sum(-2)
         last_column, last_row = extras[0] * rows, _with_a_zero(xp, extras[1] * columns)
         P = xp.concatenate([P, last_column[..., None]], -1)
         P = xp.concatenate([P, last_row[..., None, :]], -2)
@@ -154,9 +157,17 @@ class Derivatives(ABC):
         return p + (row_sums[0] if len(row_sums) == 1 else self.xp.concatenate(row_sums, -1)), q
 
     def _to_cost(
-        self, bar: Outputs, wanted: Variables, blocks: Blocks, adjoint: tuple[Array, Array] | None
+        self,
+        bar: Outputs,
+        wanted: Variables,
+        blocks: Blocks,
+        adjoint: tuple[Array, Array] | None,
+        duals: tuple[Array, Array] | None = None,
     ) -> tuple[Array, Array]:
-        """The cotangents of ``M`` and of the ``reg`` that divides it, from the solved system."""
+        """The cotangents of ``M`` and of the ``reg`` that divides it, from the solved system.
+
+        With ``duals``, ``reg`` is taken to divide the reduced costs, which are ``M`` less those.
+        """
         reg, M_bar, reg_bar = self.at.reg, None, 0
         direct = self._values_cotangent(bar)[..., None, None]
         if adjoint is None:
@@ -166,6 +177,8 @@ class Derivatives(ABC):
             change = x[..., rows, None] + y[..., None, :]
             change = change if P_bar is None else change - P_bar / reg
             if wanted.reg:
+                if duals is not None:
+                    M = M - (duals[0][..., rows, None] + duals[1][..., None, :])
                 reg_bar = reg_bar - (P * change * M).sum() / reg
             if wanted.M:
                 M_bar = self.cost_cotangent(rows, P * (change + direct))

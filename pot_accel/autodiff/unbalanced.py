@@ -1,10 +1,13 @@
 """The derivatives of unbalanced transport. See `problems.unbalanced` for the notation."""
 
+import math
 from functools import cached_property
 from typing import NamedTuple
 
 from ..arrays.ops import Array
 from .rules import Derivatives, Outputs, Variables, all_zero, dot
+
+_SERIES_BELOW = 0.03  # the log ratio of a sum to its weight under which KL is taken from a series
 
 
 class _Side(NamedTuple):
@@ -15,47 +18,53 @@ class _Side(NamedTuple):
     rho: Array
     """The penalty, or 1 if it is infinite."""
     e: Array
-    """``reg / rho``."""
+    """``reg / rho``, but finite."""
     phi: Array
-    """Zero where ``empty``."""
+    """Zero where the potential is not finite."""
+    loss: Array
+    """``phi * reg / rho``, which is ``log(weights / sums)``. It is zero where ``empty``."""
     empty: Array
-    """The points of zero weight or with no allowed pair."""
+    """The points that hold no mass, or so little that it underflows."""
 
 
 class UnbalancedDerivatives(Derivatives):
-    """The marginals move with the potentials, which adds ``e`` times itself to the diagonal."""
+    """The marginals move with the potentials, which adds ``e`` times itself to the diagonal.
+
+    A change of ``reg`` is taken at fixed `_duals`. It then leaves the targets alone, and acts on
+    the plan through the reduced costs, which are small wherever there is mass.
+    """
 
     def push_forward(self, tangents: Variables) -> Outputs:
         xp, reg, sides = self.xp, self.at.reg, self._sides
-        direct, dP = self._from_cost(tangents)
-        p, q, imbalance = -dP.sum(-1), -dP.sum(-2), 0 * direct
-        rhs, d_value = [p, q], direct
+        direct, dP = self._from_cost(tangents._replace(reg=None))
+        d_value, d_logs = direct, [0, 0]
         if tangents.reg is not None:
+            (u, v), rate = self._duals, tangents.reg / reg**2
+            reduced = self._finite_costs - (u[..., None] + v[..., None, :])
+            dP, d_logs = dP + self.outputs.plan * reduced * rate, [-u * rate, -v * rate]
             d_value = d_value + tangents.reg * self._reg_slope()
-        d_logs = [0, 0]
+        p, q, imbalance = -dP.sum(-1), -dP.sum(-2), 0 * direct
+        rhs = [p, q]
         for k, (side, d_weights, d_rho) in enumerate(
             zip(sides, (tangents.a, tangents.b), (tangents.rho_a, tangents.rho_b), strict=True)
         ):
-            de, sign = 0 * side.e, 1 - 2 * k
-            if tangents.reg is not None:
-                de = de + side.e * tangents.reg / reg
+            sign = 1 - 2 * k
             if d_rho is not None:
-                de = de - side.e * d_rho / side.rho
                 d_value = d_value + d_rho * self._rho_slope(side)
-            pull = side.sums * side.phi * de
-            rhs[k], imbalance = rhs[k] - pull, imbalance - sign * pull.sum(-1)
+                pull = side.sums * side.loss * (d_rho * side.e / reg)
+                rhs[k], imbalance = rhs[k] + pull, imbalance + sign * pull.sum(-1)
             if d_weights is not None:
                 M, P = (self.at.M.mT, self.outputs.plan.mT) if k else (self.at.M, self.outputs.plan)
                 shares, softmin = self._softmax(k, M)
-                phi, kept = self._per_weight(side, softmin, shares.sum(-1) > 0)
+                kept, slope = self._per_weight(k, softmin, shares.sum(-1) > 0)
                 own = P / self._nonzero(side.weights)[..., None]
                 moved = d_weights[..., None] * xp.where(
                     side.empty[..., None], kept[..., None] * shares, own
                 )
                 dP, rhs[1 - k] = dP + (moved.mT if k else moved), rhs[1 - k] - moved.sum(-2)
                 imbalance = imbalance + sign * moved.sum((-2, -1))
-                d_value = d_value + dot(d_weights, self._weight_slope(k, phi, kept))
-                d_logs[k] = d_weights / self._nonzero(side.weights)
+                d_value = d_value + dot(d_weights, slope)
+                d_logs[k] = d_logs[k] + d_weights / self._nonzero(side.weights)
         d_phi, d_psi = self._solve(rhs[0], rhs[1], imbalance)
         dP, d_linear = self._plan_tangent(dP, d_phi, d_psi)
         df = self._known(self.outputs.f, d_phi + d_logs[0])
@@ -64,27 +73,25 @@ class UnbalancedDerivatives(Derivatives):
 
     def pull_back(self, bar: Outputs, wanted: Variables) -> Variables:
         xp, reg, f, g = self.xp, self.at.reg, self.outputs.f, self.outputs.g
-        blocks, adjoint = self.blocks(bar), None
+        blocks, adjoint, (u, v) = self.blocks(bar), None, self._duals
+        p = xp.zeros_like(f) if bar.f is None else self._known(f, bar.f)
+        q = xp.zeros_like(g) if bar.g is None else self._known(g, bar.g)
         if not all_zero(bar.plan, bar.f, bar.g, bar.value_linear):
-            p = xp.zeros_like(f) if bar.f is None else self._known(f, bar.f)
-            q = xp.zeros_like(g) if bar.g is None else self._known(g, bar.g)
             adjoint = self._solve(*self._through_plan(bar, blocks, p, q), p.sum(-1) - q.sum(-1))
-        M_bar, reg_bar = self._to_cost(bar, wanted, blocks, adjoint)
+        M_bar, reg_bar = self._to_cost(bar, wanted, blocks, adjoint, (u, v))
         value_bar = 0 * self.outputs.value if bar.value is None else bar.value
         own = adjoint or (xp.zeros_like(f), xp.zeros_like(g))
-        reg_bar = reg_bar + (value_bar * self._reg_slope()).sum()
+        reg_bar = reg_bar + (value_bar * self._reg_slope() - (dot(u, p) + dot(v, q)) / reg**2).sum()
         weight_bars, rho_bars = [None, None], []
         for k, side in enumerate(self._sides):
-            e_bar = -(own[k] * side.sums * side.phi).sum()
-            reg_bar = reg_bar + e_bar * side.e / reg
-            rho_bars.append((value_bar * self._rho_slope(side)).sum() - e_bar * side.e / side.rho)
+            through_targets = (own[k] * side.sums * side.loss).sum() * side.e / reg
+            rho_bars.append((value_bar * self._rho_slope(side)).sum() + through_targets)
             if wanted.b if k else wanted.a:
                 limit, softmin = self.at_light_points(k, bar, own[1 - k])
-                phi, kept = self._per_weight(side, softmin, softmin != 0)
-                weight_bars[k] = kept * xp.where(side.empty, limit, (1 + side.e) * own[k])
-                weight_bars[k] = weight_bars[k] + value_bar[..., None] * self._weight_slope(
-                    k, phi, kept
-                )
+                kept, slope = self._per_weight(k, softmin, softmin != 0)
+                through_plan = kept * xp.where(side.empty, limit, (1 + side.e) * own[k])
+                through_value = value_bar[..., None] * slope
+                weight_bars[k] = self._saturated(through_plan) + self._saturated(through_value)
         return Variables(weight_bars[0], weight_bars[1], reg_bar, M_bar, *rho_bars)
 
     def _solve(self, p: Array, q: Array, imbalance: Array) -> tuple[Array, Array]:
@@ -102,18 +109,17 @@ class UnbalancedDerivatives(Derivatives):
         y_mean = (first * q_mean - imbalance[..., None] / mass) / determinant
         return x + x_mean, y + self.xp.where(first + second > 0, y_mean, p_mean)
 
-    def _per_weight(self, side: _Side, softmin: Array, has_partner: Array) -> tuple[Array, Array]:
-        """``phi`` and ``sums / weights``, with their limits at zero weights."""
-        xp = self.xp
-        phi = xp.where(side.empty, softmin / (1 + side.e), side.phi)
-        return phi, xp.where(side.empty & ~(has_partner), 0, xp.exp(-side.e * phi))
-
-    def _weight_slope(self, k: int, phi: Array, kept: Array) -> Array:
-        """That of ``value`` in one side's weights."""
+    def _per_weight(self, k: int, softmin: Array, has_partner: Array) -> tuple[Array, Array]:
+        """``sums / weights`` and the slope of ``value`` in the weights, or their limits at 0."""
         xp, side, reg = self.xp, self._sides[k], self.at.reg
-        lost = xp.where(side.empty & (kept == 0), 1, -xp.expm1(-side.e * phi))
+        kappa = xp.where(side.e > 0, reg / (side.rho + reg), 0)
+        phi = xp.where(side.empty, softmin, side.phi)  # It is needed only for a fixed marginal.
+        loss = xp.where(side.empty, kappa * softmin, side.loss)
+        loss, alone = xp.clip(loss, -math.log(self._largest), None), side.empty & ~has_partner
+        kept, lost = xp.where(alone, 0, xp.exp(-loss)), xp.where(alone, 1, -xp.expm1(-loss))
         penalty = xp.where(side.e > 0, side.rho * lost, reg * phi)
-        return penalty + reg * (self._sides[1 - k].weights.sum(-1)[..., None] - kept)
+        other_mass = self._sides[1 - k].weights.sum(-1)[..., None]
+        return kept, self._saturated(penalty + reg * (other_mass - kept))
 
     def _reg_slope(self) -> Array:
         """``KL(P | a x b)``."""
@@ -124,27 +130,44 @@ class UnbalancedDerivatives(Derivatives):
 
     def _rho_slope(self, side: _Side) -> Array:
         """``KL(sums | weights)``."""
-        divergence = (side.weights - side.sums * (1 + side.e * side.phi)).sum(-1)
-        return self.xp.where(side.e > 0, divergence, 0)
+        xp, is_small = self.xp, (abs(side.loss) < _SERIES_BELOW) & ~side.empty
+        t = xp.where(is_small, -side.loss, 0)
+        series = t * t * (1 / 2 + t * (1 / 3 + t * (1 / 8 + t * (1 / 30 + t / 144))))
+        terms = xp.where(
+            is_small, side.weights * series, side.weights - side.sums * (1 + side.loss)
+        )
+        return xp.where(side.e > 0, terms.sum(-1), 0)
+
+    def _saturated(self, slope: Array) -> Array:
+        """At a zero weight near the other side, the true slope may be beyond the dtype's range."""
+        return self.xp.clip(slope, -self._largest, self._largest)
+
+    @property
+    def _largest(self) -> float:
+        return float(self.xp.finfo(self.outputs.f.dtype).max) / 4
+
+    @property
+    def _duals(self) -> tuple[Array, Array]:
+        """``reg * phi`` and ``reg * psi``."""
+        rows, columns = self._sides
+        return self.at.reg * rows.phi, self.at.reg * columns.phi
 
     @cached_property
     def _sides(self) -> list[_Side]:
-        xp, sides = self.xp, []
-        for k, (weights, rho) in enumerate(
-            [(self.at.a, self.at.rho_a), (self.at.b, self.at.rho_b)]
-        ):
-            potential, finite = self._potential(k), xp.isfinite(rho)
-            weights = xp.ones_like(potential) / potential.shape[-1] if weights is None else weights
-            rho, empty = xp.where(finite, rho, 1), ~xp.isfinite(potential)
-            phi = self._known(potential, potential - xp.log(xp.where(empty, 1, weights)))
-            sides.append(
-                _Side(
-                    weights,
-                    self.marginals[k],
-                    rho,
-                    xp.where(finite, self.at.reg / rho, 0),
-                    phi,
-                    empty,
-                )
-            )
-        return sides
+        at = self.at
+        return [self._side(0, at.a, at.rho_a), self._side(1, at.b, at.rho_b)]
+
+    def _side(self, k: int, weights: Array, rho: Array) -> _Side:
+        xp, reg, potential, sums = self.xp, self.at.reg, self._potential(k), self.marginals[k]
+        weights = xp.ones_like(potential) / potential.shape[-1] if weights is None else weights
+        # A smaller penalty changes the derivatives by less than it magnifies their rounding.
+        least, finite = math.sqrt(xp.finfo(sums.dtype).eps) * reg, xp.isfinite(rho)
+        rho, empty = xp.where(finite, rho, 1), self._is_light(sums)
+        e = xp.where(finite, reg / xp.where(rho < least, rho + least, rho), 0)
+        log_weights = xp.log(xp.where(weights > 0, weights, 1))
+        phi = self._known(potential, potential - log_weights)
+        # Under a weak penalty phi is mostly rounding error, and the sums tell it better.
+        loss = xp.where(e > 1, log_weights - xp.log(self._nonzero(sums)), e * phi)
+        loss = xp.where(empty, 0, loss)
+        phi = xp.where((e > 1) & ~empty, loss * rho / reg, phi)
+        return _Side(weights, sums, rho, e, phi, loss, empty)

@@ -10,10 +10,14 @@ from ..arrays.ops import Array
 from ..kernels.repeated import Gibbs, SeparateStorage, SharedStorage, consecutive, widest_shared
 from ..kernels.storage import Anchor, Potentials, Storage
 from .cost import Cost, Measurement
+from .grid import GridCost
+from .matrix import MatrixCost
 
 # Copies that use no more than this share of their rows are faster apart. They stay so if together
 # they have no more than this many times the rows of the cost.
 _SPARSE_SHARE, _MOST_APART = 1 / 3, 4
+_DENSE_UP_TO = 2**21  # entries of all plans, for which a Hessian may be factorised
+_GRID_AS_MATRIX = 2**16  # pairs: a grid this small is quicker whole than axis by axis
 _CHECK_DEPTH = 1.2  # times the digits of the working precision: what a measurement must not miss
 
 
@@ -85,6 +89,26 @@ class RepeatedCost(Cost):
         each = zip(self._each, parts, strict=True)
         return self.xp.concatenate([cost.max_logits(gamma, potential[k], axis) for cost, k in each])
 
+    @property
+    def has_dense_plans(self) -> bool:
+        """Whether `dense_plans`, and a square matrix for each, fit well in the host's memory."""
+        small = max(self.shape) * self.base.shape[1] <= _DENSE_UP_TO
+        return small and self.xp.on_host and self._matrix is not None
+
+    def dense_plans(self, gamma: float, potentials: Potentials) -> list[np.ndarray]:
+        """Each copy's plan, between the rows that it has and all columns."""
+        assert self._matrix is not None
+        f, g, df, dg = potentials
+        logs = g.reshape(self.count, -1)[self._copies] - gamma * self._matrix[self._base_rows]
+        logs += f[:, None]
+        logs += df[:, None] + dg.reshape(self.count, -1)[self._copies]
+        plans = self.xp.exp_in_place(logs, math.log(self.xp.tiny) / 2)
+        return [plans[i] for i in self._parts]
+
+    @cached_property
+    def _matrix(self) -> np.ndarray | None:
+        return self.xp.asarray(self.base.block(ALL, ALL)) if self.base.summands() else None
+
     def _shared(self, gamma: float, g: Array, depth: float) -> SharedStorage | None:
         xp, g = self.xp, g.reshape(self.count, -1)
         (width,) = xp.floats((xp.max(g, 1) + xp.max(-g, 1)).max())
@@ -106,4 +130,6 @@ class RepeatedCost(Cost):
     @cached_property
     def _each(self) -> list[Cost]:
         base, rows = self.base.shared_by(self.count), (self._base_rows[i] for i in self._parts)
+        if isinstance(base, GridCost) and math.prod(base.shape) <= _GRID_AS_MATRIX:
+            base = MatrixCost(base.block(ALL, ALL), "float64")
         return [base if len(i) == base.shape[0] else base.restrict(i, ALL) for i in rows]

@@ -22,6 +22,9 @@ _PATIENCE_AT_FLOOR = 50  # iterations without progress that are then allowed
 # Nats: a method whose potentials move this far has not stalled, whatever its error.
 _STILL_MOVING = 100.0
 _SWEEPS_PER_BUILD = 10  # that take as long as building a kernel
+_TRANSLATE_AFTER = 800  # sweeps, after which the clusters of a slow solve are translated
+_TRANSLATE_EVERY = 25  # iterations: it is slow whenever these do not gain a decade
+_BALANCED = 0.01  # the share of the error by which a cluster may then stay out of balance
 _CHECKS = 4  # the most checks against the full cost; after a failed one the kernel is built again
 _REFINEMENT = 1e-2  # and is then more accurate by this factor
 
@@ -152,9 +155,9 @@ class Run:
         rows, columns = self.problem.targets(reg, potentials, sums)
         self._norm = max(self._norm, self.problem.norm(rows, columns))
         found = xp.to_float64(sums.rows, sums.columns)
-        return Solution(
-            reg, potentials, sums, self.problem.norm(found[0] - rows, found[1] - columns)
-        )
+        error = self.problem.norm(found[0] - rows, found[1] - columns)
+        further = self.problem.error_beyond_marginals(reg, potentials, sums)
+        return Solution(reg, potentials, sums, math.hypot(error, further))
 
     def _objective(
         self, cost: Cost, a: Array, b: Array, reg: float, g: Array | None, accuracy: float
@@ -186,7 +189,7 @@ class Run:
         error = least = milestone_error = context.error(point)
         best = latest = milestone = point  # The milestone is where progress was last made.
         age = advanced = 0  # The iterations so far, and those up to the milestone.
-        points = self.method.iterate(objective, point, context)
+        points, earlier_error = self.method.iterate(objective, point, context), error
         while self.stop is Stop.CONVERGED and not error <= target:
             at_floor = best.l2 < self.noise
             patience = max(_PATIENCE_AT_FLOOR if at_floor else self.method.patience, advanced)
@@ -204,6 +207,15 @@ class Run:
                 self.stop = Stop.STALLED
             else:
                 latest, error, age = following, context.error(following), age + 1
+                if age % _TRANSLATE_EVERY == 0:
+                    is_slow, earlier_error = error > max(earlier_error / 10, target), error
+                    if is_slow and self._is_limited_by_rounding(latest):
+                        self._record(latest.l2, error, target)
+                        return best  # The check will fail, and build again from here.
+                    if is_slow and (moved := self._translated(objective, latest, error)):
+                        best = latest = milestone = following = moved
+                        error = least = context.error(moved)
+                        points = self.method.iterate(objective, moved, context)
                 if error < least:
                     best, least = following, error
                 if error < _PROGRESS * milestone_error:
@@ -211,11 +223,25 @@ class Run:
                 self._record(following.l2, error, target)
         return best
 
+    def _translated(self, objective: Objective, point: Point, error: float) -> Point | None:
+        """`Objective.translated`, once the solve is so long that restarting the method pays."""
+        if self.counts["n_sweeps"] < _TRANSLATE_AFTER:
+            return None
+        if moved := objective.translated(point, _BALANCED * error):
+            self.context.log["n_translations"] = self.context.log.get("n_translations", 0) + 1
+        return moved
+
+    def _is_limited_by_rounding(self, point: Point) -> bool:
+        """Whether ``g`` is so far from the first guess that its rounding explains the error."""
+        distance = float(abs(point.g).max()) if self.xp.on_host else 0.0
+        return self._norm * self.xp.eps * distance > max(self.noise, point.l2)
+
     def _is_moving(self, old: Point, new: Point) -> bool:
         """Whether the potentials are heading for a far solution. An infeasible problem has none."""
         moves = new.g - old.g
         low, high = self.xp.floats(moves.min(), moves.max())
-        return not self.problem.forbids and new.dual > old.dual and high - low > _STILL_MOVING
+        is_far = high - low > _STILL_MOVING
+        return is_far and new.dual > old.dual and not self.problem.may_be_infeasible
 
     def _record(self, l2: float, error: float, target: float) -> None:
         self.errors.append(l2)

@@ -8,8 +8,10 @@ from ..arrays.ops import Array
 from ..costs.cost import Cost
 from ..kernels.kernel import Kernel
 from ..kernels.storage import Anchor, Potentials
-from ..linalg.hessian import Hessian
+from ..linalg.hessian import Hessian, LinearSolver
+from ..linalg.solver import HessianSolver
 
+TRUNCATED = 0.7  # a column whose step is this share of the depth has lost most of its entries
 _ROUGH = 1e-3  # the accuracy from which products are summed in float32
 _ROUGH_NOISE = 1e-8  # the relative rounding error of the dual objective then
 _LONGEST_STEP = 100.0  # nats: a line search takes too long to come back from further
@@ -97,9 +99,28 @@ class Objective(ABC):
     def hessian(self, point: Point, damping: Array = 0.0) -> Hessian:
         """Minus the Hessian at ``point``, with ``damping`` added to its diagonal."""
 
+    def column_weights(self, point: Point) -> Array:
+        """How much each column counts near ``point``."""
+        return self.b
+
+    def linear_solver(self, preconditioner: str = "auto", rough: bool = False) -> LinearSolver:
+        """What solves systems in `hessian`. It may be kept for later stages."""
+        return HessianSolver(self.xp, preconditioner, rough)
+
     def stride(self, point: Point) -> Array:
         """What some plain sweeps add to ``g``: up to ``xp.stride``, if they need no look."""
         return point.step
+
+    def moved(self, point: Point, step: Array) -> Point:
+        """The point after a step of Newton's method, which may follow a curve."""
+        return self.sweep(point.g + step)
+
+    def translated(self, point: Point, tol: float) -> Point | None:
+        """The point after the best translations of its clusters, if the problem knows them.
+
+        Imbalances below ``tol`` are left. Earlier points are no longer valid if it returns one.
+        """
+        return None
 
     @property
     def longest_step(self) -> float:

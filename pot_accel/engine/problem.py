@@ -30,6 +30,10 @@ class Problem(ABC):
 
     objective: Callable[..., Objective]
     """Makes the dual of one stage, from the arguments of `Objective`."""
+    least_early_error = 0.0
+    """An early stage of annealing is solved to no smaller l1 error than this."""
+    forced_cost = 0.0
+    """A price that the plan may have to pay although no pair costs that much."""
 
     def __init__(
         self,
@@ -43,6 +47,7 @@ class Problem(ABC):
     ) -> None:
         self.forbids = forbids
         """Whether some pair has an infinite cost."""
+        self.may_be_infeasible = forbids
         self.a = Marginal.of(a, cost.order(0, a, reg), cost.xp)
         self.b = Marginal.of(b, cost.order(1, b, reg), cost.xp)
         whole = self.a.support is ALL and self.b.support is ALL
@@ -59,6 +64,12 @@ class Problem(ABC):
     @abstractmethod
     def solve(self, run: "Run") -> Solution:
         """Take the run through its stages, and complete the solution."""
+
+    def error_beyond_marginals(
+        self, reg: float, potentials: Potentials, sums: Measurement
+    ) -> float:
+        """How far a measured plan is from any further condition of optimality, as a mass."""
+        return 0.0
 
     def norm(self, rows: np.ndarray, columns: np.ndarray) -> float:
         """The norm of a pair of marginals, or of their errors, in which ``tol`` is meant."""

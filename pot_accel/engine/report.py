@@ -18,9 +18,8 @@ def report(run: Run, solution: Solution, name: str) -> dict[str, Any]:
     """The fields of a result that are not arrays. Warns if the solve did not converge."""
     status, n_sweeps, problem = "Converged", run.counts["n_sweeps"], run.problem
     if solution.shortfall:
-        status = fail(
-            name, solution.shortfall, run.stop, run.settings, bool(problem.reg), problem.forbids
-        )
+        causes = bool(problem.reg), problem.may_be_infeasible
+        status = fail(name, solution.shortfall, run.stop, run.settings, *causes)
     log = {
         "method": name,
         "err": [*run.errors[:-1], solution.error],

@@ -34,6 +34,15 @@ def solve_regularised(run: Run) -> Solution:
         and run.settings.max_iter
     ):
         solution = no_worse_than_sinkhorn(run, solution)
+    return _judged(solution, tol)
+
+
+def solve_from(run: Run, g: Array) -> Solution:
+    """The same by the last stage alone, from a column potential that is nearly right."""
+    return _judged(_finish(run, run.problem.reg, g, run.tol), run.tol)
+
+
+def _judged(solution: Solution, tol: float) -> Solution:
     if solution.error <= tol:
         return solution
     return solution._replace(shortfall=shortfall(solution.error, tol))
@@ -70,7 +79,7 @@ def _anneal(run: Run, reg: float, tol: float) -> Solution:
     must move by their size, which is quick only at a ``reg`` of that size.
     """
     scale, run.may_restart = annealing.spread(run.problem.cost), True
-    widest = cache(run.problem.cost.widest_row)
+    widest = cache(lambda: max(run.problem.cost.widest_row(), run.problem.forced_cost))
     while True:
         g = cold_start(run, reg, tol, scale)
         if not run.stalled:
@@ -104,7 +113,8 @@ def _potentials_hide_costs(run: Run, solution: Solution) -> bool:
     size = float(run.xp.dot(run.problem.b.floored, abs(solution.potentials.g)))
     if size * run.xp.eps <= _HARMLESS or size <= _INFLATED:
         return False
-    return size > _INFLATED * (1 + abs(float(solution.sums.linear)) / solution.reg)
+    paid = abs(float(solution.sums.linear)) + run.problem.forced_cost
+    return size > _INFLATED * (1 + paid / solution.reg)
 
 
 def cold_start(run: Run, reg: float, tol: float, scale: float) -> Array:
@@ -134,6 +144,7 @@ def _guess(run: Run, cost: Cost, a: Array, b: Array, reg: float, tol: float, sca
         l1 = annealing.early_error(method, stage_reg, scale, run.problem.entropy)
         to_lightest = run.problem.lightest < l1 and annealing.needs_lightest(stage_reg, reg, scale)
         l1 = min(l1, max(run.problem.lightest, tol)) if to_lightest else l1
+        l1 = max(l1, run.problem.least_early_error)
         g = run.approach(cost, a, b, stage_reg, path.guess(stage_reg), l1).whole_g
         if run.stop is Stop.DIVERGED:
             break

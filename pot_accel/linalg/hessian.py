@@ -1,7 +1,10 @@
 """The Hessian of a dual objective, once the row potential is eliminated."""
 
+from typing import Protocol
+
 from ..arrays.ops import Array, Ops
 from ..kernels.kernel import Plan
+from .cg import Iterate
 
 
 class Hessian:
@@ -40,3 +43,10 @@ class Hessian:
         """The second term, times ``x``; if ``rough``, to five digits or so."""
         v = self.plan.v
         return v * self.plan.product(v * x, self.row_weights, 1, rough)[1]
+
+
+class LinearSolver(Protocol):
+    """Solves ``hessian @ x = rhs`` for a sequence of nearby Hessians."""
+
+    def solve(self, hessian: Hessian, rhs: Array, rtol: float, max_iter: int) -> Iterate:
+        """Shrink the residual by the factor ``rtol``."""

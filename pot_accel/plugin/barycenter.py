@@ -9,7 +9,6 @@ from .. import autodiff
 from ..arrays.kind import ArrayKind, to_host
 from ..geometry import Grid
 from ..guards.errors import InputError, Unsupported
-from ..inputs.scalars import regularisation
 from ..inputs.weights import mass_slack
 from ..result import BarycenterResult
 from ..tasks.barycenter import BarycenterTask
@@ -18,12 +17,6 @@ from .options import options_of
 from .routing import Route, follow, route_for
 from .seams import Call
 
-# POT's plain iteration is done before ours has begun if its multiplications in one iteration, plus
-# those that its Python is worth, times the largest cost over reg, are fewer than this.
-QUICK_WORK = 1e8
-_PYTHON_WORK = 200_000
-_EARLY_STOP = 100  # times sooner its debiased iteration stops at its default, which is very loose
-
 
 class _Variant(NamedTuple):
     """The algorithm that POT would run for a call."""
@@ -31,13 +24,12 @@ class _Variant(NamedTuple):
     debiased: bool
     on_grid: bool
     in_logs: bool
-    stabilised: bool
 
     @classmethod
     def of(cls, call: Call) -> "_Variant":
         """POT names it in the function, or in ``method``."""
         words = f"{call.name}_{call['method']}".lower().split("_")
-        return cls("debiased" in words, not call.takes("M"), "log" in words, "stabilized" in words)
+        return cls("debiased" in words, not call.takes("M"), "log" in words)
 
 
 def barycenter(call: Call) -> Any:
@@ -47,7 +39,7 @@ def barycenter(call: Call) -> Any:
 
 def _solve(call: Call, route: Route) -> Any:
     A, weights, reg, variant = call["A"], call["weights"], call["reg"], _Variant.of(call)
-    debiased, on_grid, *_ = variant
+    debiased, on_grid, _ = variant
     if on_grid and len(shape := np.shape(A)) != 3:
         raise InputError(f"`A` must be a stack of images, of shape (k, h, w); got {tuple(shape)}.")
     cost, options = Grid(np.shape(A)[1:]) if on_grid else call["M"], options_of(call, route)
@@ -55,7 +47,7 @@ def _solve(call: Call, route: Route) -> Any:
     conventions = Conventions(route, reg, A, call["M"], weights, tol_given=False, source=source)
     autodiff.require_values(A, call["M"], weights, reg)
     if conventions.as_pot:
-        _leave_to_pot_if_better(call, variant)
+        _require_pots_meaning(call)
     if conventions.as_pot or "tol" in options:
         options["tol"] = _tolerance(call, variant)
     rules = conventions.rules | {"absolute_tol": False}
@@ -79,30 +71,16 @@ def _tolerance(call: Call, variant: _Variant) -> float:
     return float(call["stopThr"] / mass * count / math.sqrt(A.size))
 
 
-def _leave_to_pot_if_better(call: Call, variant: _Variant) -> None:
+def _require_pots_meaning(call: Call) -> None:
+    """Refuse the calls for which our answer would be another kind of thing than POT's."""
     A, M, weights = call["A"], call["M"], call["weights"]
+    if any(hasattr(x, "to_numpy") for x in (A, M)):
+        raise Unsupported("POT has no backend for a table, and says so itself.")
     shares = np.ones(1) if weights is None else to_host("weights", weights)
     if not abs(shares.sum() - 1) <= mass_slack(weights, weights):
         raise Unsupported("POT does not scale weights whose sum is not one.")
     if ArrayKind.of(A).on_device and M is None:
         raise Unsupported("We would solve on the host, and POT stays on the device.")
-    # With unequal weights, POT's plain iteration on a matrix ends at another point.
-    is_wrong = not any(variant) and np.ptp(shares) > 0
-    if not (variant.in_logs or is_wrong) and _is_quick_for_pot(call, variant.debiased):
-        raise Unsupported("POT's own iteration is right and quicker on so easy a problem.")
-
-
-def _is_quick_for_pot(call: Call, debiased: bool) -> bool:
-    A, M, shape = call["A"], call["M"], np.shape(call["A"])
-    work = math.prod(shape) * sum(shape[1:] if M is None else shape[:1]) + _PYTHON_WORK
-    if debiased and call["stopThr"] >= call.default("stopThr"):
-        work /= _EARLY_STOP
-    if not (work < QUICK_WORK and (M is None or (hasattr(M, "max") and math.prod(M.shape)))):
-        return False
-    largest = 2.0 if M is None else float(abs(to_host("M", M.max())))
-    sharpness = largest / (regularisation(call["reg"]) or math.nan)
-    underflows = not sharpness < -math.log(np.finfo(ArrayKind.of(A).dtype).tiny)
-    return sharpness * work < QUICK_WORK and not underflows
 
 
 def _log(

@@ -10,7 +10,7 @@ from ..arrays.ops import Array
 from ..autodiff.rules import Outputs
 from ..geometry import PointCloud
 from ..guards import checks
-from ..guards.errors import InputError, Unsupported
+from ..guards.errors import InputError, Unsupported, warn
 from ..inputs.scalars import penalty_pair
 from ..result import Result
 from .conventions import Conventions
@@ -20,6 +20,7 @@ from .seams import Call
 
 _SIBLINGS = ("sinkhorn_translation_invariant", "sinkhorn_reg_scaling")
 _DEFAULT_FIT_LIMIT = 10  # the iterations of UnbalancedSinkhornTransport, too few to converge in
+_SERIES_BELOW, _SERIES_TERMS = 0.1, 10  # `_exprel` takes its series there, to full precision
 _STRICTER = 10.0  # POT's `stopThr` bounds a step; this is how much further the end may lie
 
 
@@ -85,15 +86,14 @@ class PotsProblem(NamedTuple):
         offsets, extra = logs, 0
         if matrix is not None:  # KL(P | c) is KL(P | a x b) for another cost, but for the masses.
             matrix, M = _array(kind, "c", matrix), _array(kind, "M", cost)
-            log_c = nx.log(matrix + 1.0 * (matrix == 0)) - logs[0][:, None] - logs[1]
+            log_c = nx.log(matrix + 1.0 * (matrix == 0)) - logs[0][:, None] - logs[1][..., None, :]
             cost = nx.where(matrix == 0, nx.full((1,), math.inf, type_as=M), M - reg * log_c)
-            extra = reg * (nx.sum(matrix) - nx.sum(a) * nx.sum(b))
+            extra = reg * nx.sum(matrix)
         elif self.c is not None:  # For ones it is that of the weights' powers rho / (rho + reg).
             (a, a_extra), (b, b_extra) = (
                 _powered(nx, *x, reg) for x in zip((a, b), logs, rho, strict=True)
             )
-            offsets = [0, 0]
-            extra = a_extra + b_extra + reg * (math.prod(shape) - nx.sum(a, -1) * nx.sum(b, -1))
+            offsets, extra = [0, 0], a_extra + b_extra + reg * math.prod(shape)
         if (init := options.get("init")) is not None:
             options["init"] = _shifted_start(init, offsets, shape, count)
         if conventions.as_pot and isinstance(options.get("tol"), float):
@@ -106,12 +106,15 @@ class PotsProblem(NamedTuple):
             options,
             unbalanced=rho,
             count=count,
-            wants_plan=not count,
+            wants_plan=not count or matrix is not None,
+            reference_mass=self.c is None,
             **conventions.rules,
         )
         P, f, g, value, linear = Outputs.of(result)
         if matrix is not None:
-            linear = nx.sum(P * nx.where(P > 0, M, P))
+            linear = nx.sum(nx.sum(P * nx.where(P > 0, M, P), -1), -1)
+        if self.c is not None:
+            extra = extra - _reference_mass_term(nx, a, b, reg, rho)
         outputs = [P, f - offsets[0], g - offsets[1], kind.convert(value + extra), linear]
         if kind.on_device:
             outputs = [None if x is None else kind.convert(x) for x in outputs]
@@ -132,10 +135,28 @@ def _weights(kind: ArrayKind, name: str, weights: Any, size: int) -> Array:
 
 def _powered(nx: Any, weights: Array, logs: Array, rho: Any, reg: Any) -> tuple[Array, Array]:
     """Weights to the power ``rho / (rho + reg)``, and what that takes from the objective."""
-    if isinstance(rho, float) and rho == math.inf:
-        return weights, reg * nx.sum(weights * logs, -1)
-    powered = weights * nx.exp(-reg / (rho + reg) * logs)
-    return powered, rho * nx.sum(weights - powered, -1)
+    kappa = reg / (rho + reg)
+    x = -kappa * logs
+    # It is rho * sum(weights - powered), which cancels when rho is large.
+    return weights * nx.exp(x), reg * (1 - kappa) * nx.sum(weights * logs * _exprel(nx, x), -1)
+
+
+def _exprel(nx: Any, x: Array) -> Array:
+    """``(exp(x) - 1) / x``. POT's backends have no ``expm1``."""
+    is_small, series = abs(x) < _SERIES_BELOW, 1
+    small, large = nx.where(is_small, x, 0 * x), nx.where(is_small, 0 * x + 1, x)
+    for order in range(_SERIES_TERMS, 1, -1):
+        series = 1 + series * small / order
+    return nx.where(is_small, series, (nx.exp(large) - 1) / large)
+
+
+def _reference_mass_term(nx: Any, a: Array, b: Array, reg: Any, rho: tuple[Any, Any]) -> Array:
+    """What is left of ``reg * sum(a x b)`` in a value that was asked not to have it.
+
+    That is its derivative. With both marginals fixed, the value also lacks KL's ``-sum(P)``.
+    """
+    term, both_fixed = reg * nx.sum(a) * nx.sum(b, -1), (rho[0] == math.inf) * (rho[1] == math.inf)
+    return term - nx.detach(term) + nx.detach(both_fixed * reg * nx.sum(a))
 
 
 def _shifted_start(init: Any, offsets: list[Any], shape: tuple[int, ...], count: int | None) -> Any:
@@ -157,6 +178,13 @@ def reference(reg_type: Any, c: Any) -> Any:
     return "ones" if reg_type.lower() == "entropy" else c
 
 
+def _warn_as_pot_does_for_columns(call: Call) -> None:
+    if call["reg_type"].lower() == "entropy":
+        warn("If reg_type = entropy, then the matrix c is overwritten by the one matrix.")
+    elif call.name == "sinkhorn_unbalanced2":
+        warn("Reg_type not implemented yet. Use entropy.")
+
+
 def _solve(call: Call, route: Route) -> Any:
     a, b, M, reg, rho = (call[name] for name in ("a", "b", "M", "reg", "reg_m"))
     require_positive(reg)
@@ -164,13 +192,21 @@ def _solve(call: Call, route: Route) -> Any:
     c, options, count = reference(call["reg_type"], call["c"]), options_of(call, route), None
     starts = [x for x in call["warmstart"] or () if hasattr(x, "dtype")]
     conventions = Conventions(route, reg, M, a, b, c, *starts, tol_given=False)
-    if len(np.shape(b)) == 2:  # POT then ignores `c`, and returns a linear cost for each column.
-        b, c, count = np.asarray(b).T if isinstance(b, list) else b.T, "ones", np.shape(b)[1]
+    wants_total, as_pots_columns = call["returnCost"] == "total", False
+    if len(np.shape(b)) == 2:
+        b, count = np.asarray(b).T if isinstance(b, list) else b.T, np.shape(b)[1]
         a = a[:, 0] if np.shape(a)[1:] == (1,) else a
+        # POT then takes the entropy and the linear cost, whatever it is asked for.
+        asks = wants_total or c is not None or "reg_type" in call.given
+        if as_pots_columns := conventions.as_pot or not asks:
+            c, wants_total = "ones", False
     result = PotsProblem(M, a, b, reg, rho, c).solve(route, options, conventions, count)
-    answer = result.plan if not count else result.value_linear
-    if call.name == "sinkhorn_unbalanced2" and not count:
-        answer = result.value if call["returnCost"] == "total" else result.value_linear
+    if as_pots_columns:
+        _warn_as_pot_does_for_columns(call)
+    if count or call.name == "sinkhorn_unbalanced2":
+        answer = result.value if wants_total else result.value_linear
+    else:
+        answer = result.plan
     if not call["log"]:
         return answer
     logu, logv = (x.T if count else x for x in result.potentials)

@@ -34,6 +34,7 @@ _MOVING_TARGETS = _Switch(after=8, sweeps_per_decade=10)
 _WARM_START = _Switch(after=3, sweeps_per_decade=0)  # RNA's first sweeps look better than it is.
 # At a saddle point RNA's errors rise and fall, and each of Newton's steps takes hundreds of sweeps.
 _SADDLE = _Switch(after=50, sweeps_per_decade=200, sweeps_left=200, group=10)
+_SMALL_SADDLE = _Switch(after=2, sweeps_per_decade=2, sweeps_left=5, group=10)  # But not if dense.
 # On a device these count looks, each after several sweeps, and Newton's factors come from the host.
 _STRIDES = _Switch(after=4, sweeps_per_decade=5, sweeps_left=12)
 # With a stage behind it and another ahead, `reg` is small enough for Newton to win in the end.
@@ -75,7 +76,7 @@ class Auto(Method):
 
 def _switch_for(objective: Objective, context: Context) -> _Switch:
     if not objective.concave:
-        return _SADDLE
+        return _SMALL_SADDLE if len(objective.b) <= DIRECT_COLUMNS else _SADDLE
     if context.warm:
         return _WARM_START
     if objective.xp.stride > 1 and objective.fixed_targets:

@@ -13,7 +13,7 @@ from ..engine.objective import Objective, Point
 from ..guards import checks
 from ..kernels.kernel import Plan
 from ..linalg.cg import conjugate_gradients
-from ..linalg.solver import PRECONDITIONERS, HessianSolver
+from ..linalg.solver import PRECONDITIONERS
 
 _FLAT = 0.1  # on a plateau a step gains what its slope promises to within this; elsewhere, half
 _NOISY = 1.5  # the factor by which a step that the objective cannot judge may raise the error
@@ -88,7 +88,7 @@ class Newton(Method):
     def _damped(self, objective: Objective, point: Point, context: Context) -> Iterator[Point]:
         xp, log, cg_max_iter = objective.xp, context.log, int(self.cg_max_iter)
         solver = context.memory.setdefault(
-            "hessian", HessianSolver(xp, self.preconditioner, rough=self.cg_tol is None)
+            "hessian", objective.linear_solver(self.preconditioner, rough=self.cg_tol is None)
         )
         radius, forcing, sweeps = tuning.FIRST_RADIUS, _LOOSEST_CG, 0
         while True:
@@ -147,7 +147,7 @@ def _search(
     if slope > 0 or (longest > 0 and not objective.concave):
         length, noise = 1.0, objective.gain(point, point)
         for _ in range(tuning.BACKTRACKS):
-            trial = objective.sweep(point.g + length * direction)
+            trial = objective.moved(point, length * direction)
             is_hidden = length * slope < noise
             if objective.gain(point, trial) >= 0 and not (
                 is_hidden and trial.l2 > _NOISY * point.l2

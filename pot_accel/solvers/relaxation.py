@@ -11,6 +11,7 @@ RULES = ("adaptive", "once", "spectral", "a_priori")
 
 _BOLDEST = 3.0  # one estimate may divide 2 - omega by at most this, as early ones are often far off
 _SETTLING = 3.0  # transients last about this many times 1 / (2 - omega) iterations
+_AFTER_TRANSLATION = 1.6  # a relaxation whose oscillations die down between two translations
 _INSIDE = 0.99  # the share of the a priori range to use, as its upper end is excluded
 
 
@@ -29,6 +30,8 @@ class Target:
             self._value += _INSIDE * (self._guaranteed() - 1)
         elif rule == "adaptive":  # A smaller reg needs at least the relaxation of the stage before.
             self._value = context.log.get("relaxation", 1.0)
+            if "n_translations" in context.log:  # The slow modes that it was learnt on are gone.
+                self._value = min(self._value, _AFTER_TRANSLATION)
         self._due = self._wait() if rule == "adaptive" else period
 
     def update(self, point: Point) -> float:

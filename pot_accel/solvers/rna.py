@@ -14,6 +14,7 @@ from ..guards import checks
 
 # Iterations between tests for a plateau; healthy extrapolation pauses for fewer.
 _PLATEAU_LENGTH = 50
+_REWEIGH = 1e-3  # weights that depend on the point are renewed once the error has fallen to this
 _PLATEAU_CHANGE = 0.01  # on a plateau the error changes by less than this share
 
 
@@ -55,9 +56,11 @@ class Rna(Method):
         xp = objective.xp
         memory = _Memory(xp, int(self.order), len(point.g), self.ridge, self.absolute_ridge)
         # In this norm the linearised iteration is symmetric, and light columns cannot dominate.
-        scale = objective.reg if self.absolute_ridge else xp.sqrt(objective.b)
+        weights, weighed_at = objective.column_weights(point), point.l1
+        scale = objective.reg if self.absolute_ridge else xp.sqrt(weights)
+        reweighs = not (self.absolute_ridge or weights is objective.b)
         context.log.setdefault("n_rejected", 0)
-        earlier, crosses = point, self.safeguard and self.order > 1 and objective.concave
+        earlier, crosses = point, self.safeguard and self.order > 1
         for n_iter in itertools.count(1):
             step = self._step(objective, point)
             image = point.g + (step if self.relaxation == 1 else self.relaxation * step)
@@ -72,6 +75,9 @@ class Rna(Method):
                     point = _cross_plateau(objective, point, point.g - earlier.g)
                     memory.clear()
                 earlier = point
+            if reweighs and point.l1 < _REWEIGH * weighed_at:
+                scale, weighed_at = xp.sqrt(objective.column_weights(point)), point.l1
+                memory.clear()
             yield point
 
     def _step(self, objective: Objective, point: Point) -> Array:
@@ -87,7 +93,7 @@ def _cross_plateau(objective: Objective, point: Point, direction: Array) -> Poin
     (size,) = objective.xp.floats(abs(direction).max())
     while 0 < size <= objective.longest_step:
         trial = objective.sweep(point.g + direction)
-        if not trial.dual > point.dual:
+        if not (trial.dual > point.dual and objective.gain(point, trial) >= 0):
             break
         point, direction, size = trial, 2 * direction, 2 * size
     return point

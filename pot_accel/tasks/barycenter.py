@@ -17,6 +17,8 @@ from ..inputs.costs import make_cost
 from ..inputs.histograms import checked_histograms, checked_shares, is_stack
 from ..inputs.scalars import regularisation
 from ..problems.barycenter import Barycenter
+from ..problems.barycenter_adjoint import pull_back
+from ..problems.debiased import DebiasedBarycenter
 from ..result import BarycenterResult
 from .task import Task
 
@@ -65,8 +67,8 @@ class BarycenterTask:
             self.histograms, self.masses = checked_histograms(self.A, cost.shape[0], self._stacked)
             self.shares, self.total = checked_shares(self.weights, len(self.masses))
             self.used = used = self.shares > _NEGLIGIBLE
-            self.problem = problem = Barycenter(
-                cost, self.histograms[used], self.shares[used], reg, kind.dtype, self.debiased
+            self.problem = problem = (DebiasedBarycenter if self.debiased else Barycenter)(
+                cost, self.histograms[used], self.shares[used], reg, kind.dtype
             )
             run = Run(problem, self.method, settings, monitor, self._warm_start(cost.shape[1]))
             self.solution = solution = problem.solve(run)
@@ -88,7 +90,7 @@ class BarycenterTask:
         p, A_bar = problem.mean(self.solution.sums), np.zeros(self.histograms.shape)
         g = np.zeros((len(used), len(p)))
         with self.kind.plain_arithmetic(), threads.limited(self.settings.n_threads):
-            A_bar[used], shared = problem.pull_back(self.solution, p_bar - p_bar @ p)
+            A_bar[used], shared = pull_back(problem, self.solution, p_bar - p_bar @ p)
             g[used] = self.solution.duals[1]
             for k in np.flatnonzero(~used):  # It was left out, so it has no plan yet.
                 task = Task(self._given_cost, self.histograms[k], p, problem.reg, "auto", {})

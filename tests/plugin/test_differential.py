@@ -12,13 +12,15 @@ import numpy as np
 import ot
 import ot.coot
 import pytest
-from support import BATCH, clouds
+from support import BATCH, benchmark, clouds
+from thresholds import both_sides, lowered
 
 import pot_accel
 from pot_accel.plugin.table import SEAMS
 
 X, Y, A, B = clouds(7, 6)
 REG = 0.5
+awkward = benchmark("awkward")
 NUMPY_1 = np.__version__.startswith("1.")
 GAUGED = {
     "u",
@@ -224,6 +226,7 @@ KINDS = [
     *(f"torch-{dtype}" for dtype in ("float64", "float32", "bfloat16")),
     *(f"jax-{dtype}" for dtype in ("float64", "float32")),
 ]
+ON_BOTH_SIDES = "numpy-float64", "torch-float32"
 
 
 def converter(kind, request):
@@ -278,10 +281,21 @@ def assert_alike(ours, pots, tol, key):
             np.testing.assert_allclose(numbers_of(ours), numbers_of(pots), tol, tol, err_msg=key)
 
 
+def comparable(answer, options):
+    """The parts of an answer that are defined, and that POT gets right."""
+    if options.get("isLazy") and isinstance(answer, tuple) and answer[0].ndim:
+        f, g, *log = answer
+        return f[:, None] + g, *log
+    if options.get("unbalanced") and options["reg"]:  # POT's `value` lacks the mass terms of KL.
+        return answer.plan, answer.value_linear, *answer.potentials
+    return answer
+
+
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("seam", SEAMS, ids=lambda seam: seam.path)
-def test_stock_against_use(seam, kind, request, caplog, monkeypatch):
-    monkeypatch.setattr(pot_accel.plugin.barycenter, "QUICK_WORK", 0)
+def test_stock_against_use(seam, kind, request, caplog):
+    """Each call runs below the thresholds of size, and in two of the dtypes above them too."""
+    sides = (False, True) if kind in ON_BOTH_SIDES or "emd" in seam.path else (False,)
     if "barycenter" in seam.path:
         request.getfixturevalue("quick_logsumexp")
     if not seam.is_expected():
@@ -304,23 +318,40 @@ def test_stock_against_use(seam, kind, request, caplog, monkeypatch):
                 ValueError,
             ):
                 continue  # It is no working program.
-            with (
-                pot_accel.use(exact="emd" in seam.path),
-                caplog.at_level(logging.INFO, "pot_accel"),
-            ):
-                found = run()
-        lazy_pair = each.get("isLazy") and isinstance(expected, tuple) and expected[0].ndim
-        if lazy_pair:  # Two potentials, of which only the sum is defined.
-            found, expected = ((f[:, None] + g, *log) for f, g, *log in (found, expected))
-        if each.get("unbalanced") and each["reg"]:  # So does `value`.
-            found, expected = ((x.plan, x.value_linear, *x.potentials) for x in (found, expected))
-        try:
-            assert_alike(found, expected, tol, "answer")
-        except AssertionError as error:
-            raise AssertionError(f"with {each}") from error
+            for as_large in sides:
+                with (
+                    lowered(as_large),
+                    pot_accel.use(exact="emd" in seam.path),
+                    caplog.at_level(logging.INFO, "pot_accel"),
+                ):
+                    found = run()
+                try:
+                    assert_alike(comparable(found, each), comparable(expected, each), tol, "answer")
+                except AssertionError as error:
+                    raise AssertionError(f"with {each}, {as_large=}") from error
         compared += 1
     assert compared or "16" in kind or ("jax" in kind and seam.path.endswith("_log"))
     assert not compared or any("solved by" in message for message in caplog.messages)
+
+
+@both_sides
+@pytest.mark.parametrize("weights", awkward.WEIGHTS)
+@pytest.mark.parametrize("name", ["sinkhorn", "sinkhorn_unbalanced", "emd2"])
+def test_stock_against_use_on_what_users_pass(name, weights, as_large):
+    """At a ``reg`` that is large enough for POT to be the reference."""
+    for seed, points in enumerate(awkward.POINTS):
+        case = awkward.problem(seed, 20, weights, points)
+        a, b, M, reg = case.a, case.b, case.costs, case.costs.max() / 8 + 0.1
+        run = partial(getattr(ot, name), a, b, M)
+        if name == "sinkhorn":  # POT's threshold is absolute, and its default divides by zeros.
+            run = partial(run, reg, "sinkhorn_log", stopThr=1e-10 * a.sum())
+        elif name == "sinkhorn_unbalanced":
+            run = partial(ot.sinkhorn_unbalanced, a + 1e-30, b + 1e-30, M, reg, reg, stopThr=1e-14)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            expected = run(numItermax=10**4)
+        with lowered(as_large), pot_accel.use(exact=True):
+            assert np.sum(abs(run() - expected)) <= 1e-6 * np.sum(abs(expected)), points
 
 
 def test_the_grid_covers_every_patched_function():

@@ -1,7 +1,7 @@
 """Barycenters, against their conditions of optimality, closed forms and finite differences."""
 
-import logging
 import pickle
+import re
 
 import numpy as np
 import ot
@@ -11,6 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import logsumexp
 from support import host, watch
+from thresholds import both_sides, lowered
 
 import pot_accel
 from pot_accel import Grid, PointCloud, barycenter
@@ -127,6 +128,48 @@ def test_debiased(method, quick_logsumexp):
     if method == "auto":
         expected = ot.bregman.barycenter_debiased(A, M, 0.01, W, "sinkhorn_log", stopThr=1e-7)
         assert abs(result.barycenter - expected).sum() < 1e-3
+
+
+def spikes(size, *positions):
+    return np.eye(size)[:, positions]
+
+
+@both_sides
+@pytest.mark.parametrize("method", ["auto", "rna", "newton"])
+@pytest.mark.parametrize(
+    ("shape", "ends", "reg"),
+    [((21,), (2, 18), 0.05), ((31,), (0, 24), 0.01), ((5, 5), (0, 24), 0.1)],
+)
+def test_the_debiased_barycenter_of_spikes_is_a_spike(shape, ends, reg, method, as_large):
+    with lowered(as_large):
+        result = barycenter(Grid(shape), spikes(np.prod(shape), *ends), None, reg, method, True)
+    assert result.converged
+    assert result.barycenter[sum(ends) // 2] > 0.9
+
+
+@pytest.mark.parametrize("depth", [25, 2000])
+def test_the_debiased_certificate_refuses_missing_mass(depth):
+    """All marginals agree if half the mass is near each end, and none is between."""
+    cost, inputs = ot.dist(cells(21)), spikes(21, 2, 18)
+    h = np.where(spikes(21, 1, 19).any(1), 0, -depth)
+    logs = -cost[:, [2, 18]] / 0.05
+    g = (h + logs.mean(1))[:, None] - logs
+    with pytest.warns(UserWarning, match="did not converge"):
+        wrong = barycenter(
+            cost, inputs, None, 0.05, debiased=True, init=(g, g), max_iter=0, anneal=False
+        )
+    assert wrong.barycenter[[1, 19]] == pytest.approx(0.5)
+    assert (wrong.converged, wrong.error > 0.1) == (False, True)
+    assert barycenter(cost, inputs, None, 0.05, debiased=True, init=(g, g)).barycenter[10] > 0.9
+
+
+def test_narrow_bumps_on_a_small_grid_take_few_sweeps():
+    rng, points = np.random.default_rng(0), cells(8, 7)
+    inputs = np.exp(-ot.dist(points, points[rng.integers(56, size=5)]) / 0.08**2)
+    inputs, weights = inputs / inputs.sum(0), rng.dirichlet(np.ones(5))
+    result = barycenter(Grid((8, 7)), inputs, weights, 1e-4)
+    assert_optimal(result, inputs, ot.dist(points), 1e-4, weights)
+    assert result.n_sweeps < 600
 
 
 @pytest.mark.parametrize(("reg", "storage"), [(0.02, SharedStorage), (1e-4, SeparateStorage)])
@@ -257,6 +300,45 @@ def test_torch_gradients(cost, weights, reg, options):
         assert found == pytest.approx((4 * second - 3 * first - third) / 2e-6, rel=1e-3)
 
 
+def linearised(result, A, w, M, reg, dA):
+    """The barycenter's derivative along ``dA``, by differentiating the iterated projections."""
+    sums = logsumexp(result.potentials[0].T[:, :, None] - M / reg, 1)
+    g = w @ sums - sums
+    rows = logsumexp(g[:, None] - M / reg, 2, keepdims=True)
+    shares = np.exp(g[:, None] - M / reg - rows)
+    per_column = np.exp(-M / reg - rows - sums[:, None])  # The plan over its weights and columns
+    dg = np.zeros(g.shape)
+    for _ in range(300):
+        d_rows = dA.T - A.T * np.einsum("kij,kj->ki", shares, dg)
+        d_sums = np.einsum("kij,ki->kj", per_column, d_rows)
+        dg = w @ d_sums - d_sums
+    return np.exp(w @ sums) * (w @ d_sums)
+
+
+@both_sides
+@pytest.mark.parametrize("kind", ["matrix", "grid"])
+@pytest.mark.parametrize(
+    ("width", "share", "reg"), [(1, 0.5, 1e-2), (1, 0.5, 3e-3), (1, 0.9, 2e-2), (3, 0.2, 1e-2)]
+)
+def test_the_gradient_at_a_zero_is_the_limit_from_above(width, share, reg, kind, as_large):
+    """New mass goes where the barycenter is below 1e-16: no finite difference shows the limit."""
+    torch = pytest.importorskip("torch")
+    x, inputs = cells(50), sum(spikes(50, 10 + k, 30 + k) for k in range(width)) / width
+    tensor, cost = torch.tensor(inputs, requires_grad=True), ot.dist(x)
+    w = np.array([share, 1 - share])
+    with lowered(as_large):
+        p = barycenter(cost if kind == "matrix" else Grid((50,)), tensor, w, reg).barycenter
+        (p @ torch.tensor(x[:, 0])).backward()
+    found = (tensor.grad[:, 0] - tensor.grad[10, 0]).numpy()
+    if share == 0.5:  # The mass goes by exp(g - M / reg), and moves the barycenter half as far.
+        logits = (cost[10] - cost[30]) / (2 * reg) - cost / reg
+        means = np.exp(logits - logsumexp(logits, 1, keepdims=True)) @ x[:, 0]
+        np.testing.assert_allclose(found, (means - means[10]) / 2, atol=1e-7)
+    dA = np.c_[np.eye(50)[14:41].mean(0) - np.eye(50)[10], np.zeros(50)]
+    dp = linearised(barycenter(cost, inputs, w, reg, tol=1e-13), inputs, w, cost, reg, dA)
+    assert found[14:41].mean() == pytest.approx(dp @ x[:, 0], rel=1e-5)
+
+
 def test_torch_learns_the_weights_of_a_dictionary():
     torch = pytest.importorskip("torch")
     x = np.linspace(0, 1, 40)
@@ -304,19 +386,40 @@ def test_through_pot_by_name():
         assert (log["method"], log["niter"]) == ("rna", expected.n_iter)
 
 
-def test_use_takes_what_pot_gets_wrong_or_slowly(caplog):
+def test_use_takes_easy_problems_too():
     def ran(*arguments, **options):
-        with pot_accel.use(), caplog.at_level(logging.INFO, "pot_accel"):
+        with pot_accel.use():
             p, log = ot.barycenter(A, M, *arguments, log=True, **options)
         return "method" in log, p
 
-    assert not ran(0.1)[0]
-    assert "quicker" in caplog.text
+    assert ran(0.1)[0]
     assert not ran(0.1, 2 * W, numItermax=5, warn=False)[0]
-    assert ran(1e-4)[0]
-    ours, p = ran(0.1, W)
-    assert ours
-    assert abs(p - barycenter(M, A, W, 0.1).barycenter).sum() < 1e-3
+    assert abs(ran(0.1, W)[1] - barycenter(M, A, W, 0.1).barycenter).sum() < 1e-3
+
+
+def test_use_is_right_where_pots_own_iterations_are_not(quick_logsumexp):
+    images = np.zeros((2, 12, 12))
+    images[0, :2, :2] = images[1, -2:, -2:] = 1 / 4
+    flat, cost = images.reshape(2, -1).T, ot.dist(cells(12, 12))
+    f = np.where(flat.T > 0, 0, -np.inf)
+    for _ in range(30):  # POT's own log domain would put mass on the zeros.
+        sums = logsumexp(f[:, :, None] - cost / 5e-3, 1)
+        rows = logsumexp((sums.mean(0) - sums)[:, None] - cost / 5e-3, 2)
+        f = np.where(flat.T > 0, np.log(1 / 4) - rows, -np.inf)
+    with pot_accel.use():
+        found = [
+            ot.bregman.convolutional_barycenter2d(images, 5e-3).ravel(),
+            ot.barycenter(flat, cost, 5e-3, method="sinkhorn_stabilized"),
+        ]
+    assert abs(found - np.exp(sums.mean(0))).sum(1).max() < 1e-3
+
+
+def test_a_table_is_left_to_pot():
+    table = pytest.importorskip("pandas").DataFrame(M)
+    with pytest.raises(ValueError, match="type") as stock:
+        ot.barycenter(A, table, 0.1)
+    with pot_accel.use(), pytest.raises(ValueError, match=re.escape(str(stock.value))):
+        ot.barycenter(A, table, 0.1)
 
 
 def test_jax_tracing_is_left_to_pot(jax):

@@ -6,18 +6,22 @@ from functools import partial
 import numpy as np
 import ot
 import pytest
+import scipy.linalg
 import scipy.sparse
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.special import kl_div
 from support import METHODS, benchmark, clouds, host, logsumexp, reference
+from thresholds import both_sides, lowered
 
 import pot_accel
 
 cases = benchmark("cases")
 X, Y, a, b = clouds(24, 20)
 a, b, M = 2 * a, 3 * b, ot.dist(X, Y)
+C = np.random.default_rng(1).random(M.shape)
+has_c = "c" in ot.sinkhorn_unbalanced.__wrapped__.__code__.co_varnames
 
 
 def iterated(a, b, M, reg, rho, c=None):
@@ -57,9 +61,12 @@ def assert_optimal(result, a, b, M, reg, rho, tol=1e-9):
         assert not sums[~live].any()
 
 
+@both_sides
 @pytest.mark.parametrize("rho", [0.3, (2.0, 0.05), (np.inf, 0.5), (0.5, np.inf)])
-def test_every_method_against_the_textbook(method, rho):
-    result, P = pot_accel.solve(M, a, b, 0.05, method, unbalanced=rho), iterated(a, b, M, 0.05, rho)
+def test_every_method_against_the_textbook(method, rho, as_large):
+    with lowered(as_large):
+        result = pot_accel.solve(M, a, b, 0.05, method, unbalanced=rho)
+    P = iterated(a, b, M, 0.05, rho)
     assert_optimal(result, a, b, M, 0.05, rho)
     assert_allclose(result.plan, P, atol=1e-8)
     assert result.value == pytest.approx(objective(P, a, b, M, 0.05, rho), rel=1e-9)
@@ -166,9 +173,68 @@ def test_a_huge_penalty_gives_the_balanced_plan(method, rho):
     u, v = a / a.sum(), b / b.sum()
     result, P = pot_accel.solve(M, u, v, 0.05, method, unbalanced=rho), reference(u, v, M, 0.05)
     assert_allclose(result.plan, P, atol=1e-8)
-    assert rho > 1e15 or result.value == pytest.approx(
-        objective(P, u, v, M, 0.05, np.inf), rel=1e-6
-    )
+    assert result.value == pytest.approx(objective(P, u, v, M, 0.05, np.inf), rel=1e-7)
+
+
+@pytest.mark.parametrize("rho", [1e6, 1e12, 1e300])
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+@pytest.mark.parametrize("mass", [1, 1e4])
+@pytest.mark.parametrize("reference_measure", ["kl", "entropy", "matrix"])
+def test_the_terms_of_the_objective_do_not_cancel(rho, dtype, mass, reference_measure):
+    u, v = mass * a / a.sum(), mass * b / b.sum()
+    c, options = {
+        "kl": (np.outer(u, v), {}),
+        "entropy": (C**0, {"reg_type": "entropy"}),
+        "matrix": (C, {"c": C.astype(dtype)}),
+    }[reference_measure]
+    if "c" in options and not has_c:
+        pytest.skip("this POT has no reference measure")
+    arrays = (x.astype(dtype) for x in (u, v, M))
+    total = ot.sinkhorn_unbalanced2(*arrays, 0.05, rho, "auto", returnCost="total", **options)
+    P = mass * reference(u / mass, v / mass, M - 0.05 * np.log(c), 0.05)
+    expected = objective(P, u, v, M, 0.05, np.inf, c)
+    assert total == pytest.approx(expected, rel=1e-5 if dtype == "f4" or rho == 1e6 else 1e-8)
+
+
+@pytest.mark.parametrize("rho", [1e5, 1e14])
+@pytest.mark.parametrize(("name", "as_large"), [*((x, False) for x in METHODS), ("auto", True)])
+def test_forbidden_pairs_under_a_large_penalty(name, as_large, rho):
+    """Rows of little mass must serve columns of much. Each block then has its geometric mean."""
+    u, v, expected = a[:9] * np.repeat([1e-6, 1, 1e-2], 3), b[:9], []
+    cost = np.where(np.kron(np.eye(3), np.ones((3, 3))), M[:9, :9], np.inf)
+    cost[:3] = M[:3, :9]  # The lightest rows could serve any column, but their own need them most.
+    for k in (np.s_[:3], np.s_[3:6], np.s_[6:9]):
+        P = reference(u[k] / u[k].sum(), v[k] / v[k].sum(), M[k, k], 0.05)
+        expected.append(np.sqrt(u[k].sum() * v[k].sum()) * P)
+    with lowered(as_large):
+        result = pot_accel.solve(cost, u, v, 0.05, name, unbalanced=rho, max_iter=3000)
+    assert abs(result.plan - scipy.linalg.block_diag(*expected)).sum() < 1e-8 + 1 / rho
+
+
+def test_far_clusters_are_translated():
+    cost = ot.dist(X[:9] + 3 * (np.arange(9) % 3)[:, None], Y[:8] + 3 * (np.arange(8) % 3)[:, None])
+    options = {"method": "greedy_stochastic", "unbalanced": 20, "max_iter": 1500}
+    result = pot_accel.solve(cost, a[:9], b[:8], 0.002, **options)
+    assert_optimal(result, a[:9], b[:8], cost, 0.002, 20)
+    assert result.log["n_translations"]
+
+
+def test_updating_the_light_points_never_costs_the_tolerance():
+    """Each lacks far less than the tolerance, but all of them draw on the same row."""
+    cost, u, v = np.repeat([[0, 5.3]], 100, axis=1), np.ones(1), ot.unif(200)
+    f, g = pot_accel.solve(cost, u, v, 1e-3, unbalanced=1).potentials
+    start = f, g - 10 * (cost[0] > 0)
+    result = pot_accel.solve(cost, u, v, 1e-3, unbalanced=1, tol=1e-3, init=start)
+    assert (result.converged, result.n_iter) == (True, 0)
+    assert result.error <= 1e-3
+
+
+@pytest.mark.parametrize("threshold", [1e-4, 1e-7])
+def test_use_ends_closer_than_pots_threshold(threshold):
+    """POT's threshold bounds a step. Plain sweeps stop as late as they may, so they show ours."""
+    with pot_accel.use("rna", order=1):
+        P = ot.sinkhorn_unbalanced(a, b, M, 0.02, 1.0, stopThr=threshold)
+    assert abs(P - iterated(a, b, M, 0.02, 1.0)).sum() < threshold
 
 
 @pytest.mark.parametrize("rho", [1e-4, 1e-12, 0, (1e-9, 1)])
@@ -257,8 +323,52 @@ def test_jax_derivatives(jax):
         assert_allclose(derivative(x), slopes, rtol=1e-5)
 
 
-C = np.random.default_rng(1).random(M.shape)
-has_c = "c" in ot.sinkhorn_unbalanced.__wrapped__.__code__.co_varnames
+@pytest.mark.parametrize("lazy", [False, True])
+@pytest.mark.parametrize(
+    ("shift", "rho", "dtype"),
+    [(200, 0.1, "f8"), (20, 0.1, "f4"), (0, 0.0, "f8"), (0, 0.0, "f4"), (2, 1e-6, "f8")],
+)
+def test_gradients_stay_finite(shift, rho, dtype, lazy):
+    """Where the mass underflows, without a penalty, and at a zero weight that is far the best."""
+    torch = pytest.importorskip("torch")
+    points, v = np.c_[Y, np.full(20, shift**0.5)], b * (np.arange(20) > 0)
+    points[0, 2] *= shift != 2
+    arrays = np.c_[X, 0 * a], a, v, np.array(0.002 if shift == 2 else 0.01), np.array(rho)
+    tensors = [torch.tensor(x.astype(dtype), requires_grad=True) for x in arrays]
+    points = torch.tensor(points.astype(dtype))
+    cost = pot_accel.PointCloud(tensors[0], points) if lazy else ot.dist(tensors[0], points)
+    result = pot_accel.solve(cost, *tensors[1:4], unbalanced=tensors[4])
+    for output in (result.value, result.value_linear):
+        gradients = torch.autograd.grad(output, tensors, retain_graph=True)
+        assert all(x.isfinite().all() for x in gradients)
+        assert shift < 20 or gradients[0].abs().max() < 1e-30
+
+
+def test_gradients_without_a_penalty():
+    """The plan is then ``a b' exp(-M / reg)``."""
+    torch = pytest.importorskip("torch")
+    cost, u, v, reg = tensors = [torch.tensor(x, requires_grad=True) for x in (M, a, b, C[0, 0])]
+    result, P = pot_accel.solve(*tensors, unbalanced=0), u[:, None] * v * torch.exp(-cost / reg)
+    expected = (P * cost).sum(), reg * (u.sum() * v.sum() - P.sum())
+    for pair in zip((result.value_linear, result.value), expected, strict=True):
+        found = (torch.autograd.grad(x, tensors, retain_graph=True) for x in pair)
+        torch.testing.assert_close(*found, rtol=1e-6, atol=1e-7)
+
+
+def test_gradients_in_a_huge_penalty_and_in_a_small_reg():
+    torch = pytest.importorskip("torch")
+    u, v, rho = a / a.sum(), b / b.sum(), torch.tensor(1e10, dtype=float, requires_grad=True)
+    pot_accel.solve(M, u, v, 0.05, unbalanced=rho).value.backward()
+    values = [pot_accel.solve(M, u, v, 0.05, unbalanced=x, tol=1e-13).value for x in (1e4, np.inf)]
+    assert rho.grad.item() * 1e20 == pytest.approx((values[1] - values[0]) * 1e4, rel=1e-3)
+
+    def linear(reg):
+        far = pot_accel.PointCloud(X + 20 * (np.arange(24) < 4)[:, None], Y)
+        return pot_accel.solve(far, a, b, reg, unbalanced=(1e9, 0.005), tol=1e-13).value_linear
+
+    reg = torch.tensor(3e-4, dtype=float, requires_grad=True)
+    linear(reg).backward()
+    assert reg.grad.item() == pytest.approx((linear(3.03e-4) - linear(2.97e-4)) / 6e-6, abs=0.05)
 
 
 @pytest.mark.skipif(not has_c, reason="this POT has no reference measure")
@@ -276,6 +386,42 @@ def test_pots_conventions(options, c, rho):
     assert (linear, again["niter"]) == (pytest.approx((P * M).sum()), 0)
     result = ot.solve(M, a, b, 0.05, unbalanced=rho, method="auto", **options)
     assert result.value == pytest.approx(total)
+
+
+@pytest.mark.skipif(not has_c, reason="this POT has no reference measure")
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"returnCost": "total"},
+        {"reg_type": "kl"},
+        {"reg_type": "entropy", "returnCost": "total"},
+        {"c": C},
+        {"c": C, "returnCost": "total"},
+    ],
+)
+def test_columns_by_name_give_what_each_gives_alone(options):
+    columns, c = (
+        np.c_[b, b[::-1] / 2],
+        options.get("c", C**0 if options.get("reg_type") == "entropy" else None),
+    )
+    plans = [(iterated(a, v, M, 0.05, 1, c), v) for v in columns.T]
+    total = "returnCost" in options
+    expected = [objective(P, a, v, M, 0.05, 1, c) if total else (P * M).sum() for P, v in plans]
+    assert_allclose(ot.sinkhorn_unbalanced2(a, columns, M, 0.05, 1, "auto", **options), expected)
+
+
+@pytest.mark.parametrize("options", [{}, {"returnCost": "total"}, {"reg_type": "entropy"}])
+def test_columns_in_use_give_pots_answer_and_its_warning(options):
+    def run():
+        with pytest.warns(UserWarning, match="entropy") as caught:
+            costs = ot.sinkhorn_unbalanced2(a, np.c_[b, b / 2], M, 0.1, 1, stopThr=1e-10, **options)
+        return costs, [str(x.message) for x in caught]
+
+    expected, messages = run()
+    with pot_accel.use():
+        found, our_messages = run()
+    assert_allclose(found, expected)
+    assert our_messages == messages
 
 
 def test_columns_lazy_samples_and_pots_callers(caplog):
