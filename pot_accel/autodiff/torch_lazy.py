@@ -17,6 +17,7 @@ from ..costs.device_cloud import DeviceCloud
 from ..geometry import PointCloud
 from ..linalg import implicit
 from ..plans.lazy import LazyPlan
+from ..plans.sparse import SparsePlan
 from ..tasks.inputs import Inputs
 from ..tasks.task import Task
 from .balanced import BalancedDerivatives
@@ -26,9 +27,11 @@ from .unbalanced import UnbalancedDerivatives
 
 _TEMPORARIES = 12  # arrays of a block's size that the rules hold at a time
 
+Plan = LazyPlan | SparsePlan
+
 
 def lazy_cotangents(
-    task: Task, tensors: Inputs, plan: LazyPlan, outputs: Outputs, bar: Outputs, wanted: Variables
+    task: Task, tensors: Inputs, plan: Plan, outputs: Outputs, bar: Outputs, wanted: Variables
 ) -> Inputs:
     """The cotangents of the ``tensors`` among a task's inputs. Differentiating them raises."""
 
@@ -54,10 +57,11 @@ def lazy_cotangents(
 class _LazyDerivatives(Derivatives):
     """In float64 where the cost is. Its cotangent is a pair: those of a cloud's points."""
 
-    def __init__(self, task: Task, inputs: Inputs, plan: LazyPlan, outputs: Outputs) -> None:
+    def __init__(self, task: Task, inputs: Inputs, plan: Plan, outputs: Outputs) -> None:
         problem = task.problem(inputs)
+        self._on_host = isinstance(plan, SparsePlan) or plan.cost.xp.on_host
         self._task, self._plan, self._cost = task, plan, problem.whole_cost
-        device = "cpu" if plan.cost.xp.on_host else outputs.f.device
+        device = "cpu" if self._on_host else outputs.f.device
         self._like = as_float64(torch.zeros(0, dtype=torch.float32, device=device))
         a, b = self.marginals
         if inputs.rho_a is not None:
@@ -105,7 +109,7 @@ class _LazyDerivatives(Derivatives):
         return self._points_bar
 
     def plan_times(self, factor: Tensor) -> Any:
-        if self._metric != "sqeuclidean" or not self._plan.cost.xp.on_host:
+        if self._metric != "sqeuclidean" or not self._on_host:
             for rows in self._parts(*self._plan.shape):
                 self.cost_cotangent(rows, factor * self.tensor(self._plan.block(rows, ALL)))
             return self._points_bar
@@ -131,15 +135,17 @@ class _LazyDerivatives(Derivatives):
     def solve_system(
         self, p: Tensor, q: Tensor, extras: tuple[Tensor, Tensor] | None = None
     ) -> tuple[Tensor, Tensor]:
+        assert isinstance(self._plan, LazyPlan)  # An exact plan has no derivatives.
         xp, a, b, mass = self._plan.cost.xp, self._plan.a, self._plan.b, self._plan.mass
+        if self._is_light(self.marginals[0]).all():  # The plan has underflowed.
+            return torch.zeros_like(p), torch.zeros_like(q)
         p, q = (xp.asarray(to_host("p", x)[side.support]) for x, side in ((p, a), (q, b)))
         shares = map(float, extras or (0, 0))
         x, y = xp.to_float64(*implicit.solve(xp, self._plan.operator(), p, q, *shares))
         return self.tensor(a.expand(x / mass, 0)), self.tensor(b.expand(y / mass, 0))
 
     def _parts(self, n: int, m: int) -> list[slice]:
-        cost = self._plan.cost
-        if not isinstance(cost, DeviceCloud):
+        if not isinstance(cost := self._cost, DeviceCloud):
             return row_blocks((n, m))
         # The backward pass of a distance may hold every difference of coordinates.
         return row_blocks((n, m * (_TEMPORARIES + self._X.shape[1])), int(cost.budget / 8))
