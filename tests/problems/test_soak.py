@@ -1,13 +1,18 @@
 """A seeded slice of the soak of random problems, and the hard inputs that it stands for."""
 
+import dataclasses
+
 import numpy as np
 import ot
 import pytest
 from support import benchmark, problem, reference
+from thresholds import both_sides, lowered
 
 import pot_accel
+from pot_accel.linalg import simplex
 
 cases, soak, certify = benchmark("cases"), benchmark("soak"), benchmark("referee").certify
+awkward, oracles = benchmark("awkward"), benchmark("oracles")
 
 
 @pytest.mark.parametrize("family", cases.FAMILIES)
@@ -21,6 +26,42 @@ def test_exact_transport_is_never_wrong(family, name):
     verdicts = [soak.exact(family, seed, name, 30) for seed in range(8)]
     assert "wrong" not in verdicts
     assert "right" in verdicts
+
+
+@both_sides
+@pytest.mark.parametrize("kind", awkward.WEIGHTS)
+@pytest.mark.parametrize("judge", [soak.vertex, soak.unbalanced, soak.barycenter])
+def test_auto_is_right_on_what_users_pass(judge, kind, as_large):
+    if judge is soak.vertex and not simplex.is_available():
+        pytest.skip("this POT has no sparse simplex")
+    seeds = 6 * list(awkward.WEIGHTS).index(kind) + np.arange(6)
+    with lowered(as_large):
+        assert [judge(kind, int(seed), "auto", 30) for seed in seeds] == ["right"] * 6
+
+
+def test_the_oracles_can_fail():
+    a, b, M = problem()
+    result = pot_accel.solve(M, a, b, 0.1, unbalanced=1)
+    assert oracles.entropic(result, a, b, M, 0.1, 1) == []
+    assert oracles.entropic(result, a, b, M, 0.1, 1.0001) == ["marginals", "value"]
+    assert "gibbs_form" in oracles.entropic(result, a, b, M * 1.0001, 0.1, 1)
+
+    result = pot_accel.solve(M, a, b, 0)
+    assert {"tight_duals", "value"} <= set(oracles.exact(result, a, b, M + 1e-6))
+    assert "feasible_duals" in oracles.exact(result, a, b, M - 1e-6)
+    assert "marginals" in oracles.exact(result, a, b[::-1], M)
+
+    cost, A, w = ot.dist(np.linspace(0, 1, 21)[:, None]), np.eye(21)[:, [2, 18]], np.ones(2) / 2
+    result = pot_accel.barycenter(cost, A, w, 0.05)
+    assert oracles.barycenter(result, A, np.array([0.4, 0.6]), cost, 0.05) == ["potentials_cancel"]
+    assert oracles.barycenter(result, A, w, cost, 0.05, debiased=True) != []
+    h = np.where(np.isin(np.arange(21), [1, 19]), 0, -100)[:, None]
+    f, g = result.potentials
+    p = result.barycenter * np.exp(h[:, 0])
+    stuck = dataclasses.replace(
+        result, barycenter=p / p.sum(), potentials=(f - np.log(p.sum()), g + h)
+    )
+    assert oracles.barycenter(stuck, A, w, cost, 0.05, debiased=True) == ["no_missing_mass"]
 
 
 def test_the_referee_can_fail():
