@@ -6,7 +6,6 @@ it may draw that flag instead.
 
 import sys
 from contextlib import ExitStack, contextmanager
-from importlib import import_module
 from unittest import mock
 
 import pytest
@@ -17,11 +16,10 @@ from pot_accel.compiled import threads
 THRESHOLDS = [
     # The crossover of exact transport
     ("problems.vertex", "DIRECT_ENTRIES", 0),
-    ("tasks.direct", "DIRECT_ENTRIES", 0),
-    ("plugin.emd", "DIRECT_ENTRIES", 0),
     # The compiled solvers of small problems and of their derivatives
     ("tasks.small", "_ALONE", 0),
     ("tasks.small", "_IN_A_BATCH", 0),
+    ("tasks.small_barycenter", "_MOST_CELLS", 0),
     ("linalg.implicit", "_SMALL", 0),
     # Truncated and float32 kernels
     ("kernels.choice", "_ALWAYS_DENSE", 0),
@@ -33,8 +31,7 @@ THRESHOLDS = [
     ("costs.cloud", "_ORDER_ABOVE", 0),
     ("costs.cloud", "_COARSEN_ABOVE", 200),
     # Dense factors, and what else needs a whole plan
-    ("linalg.solver", "DIRECT_COLUMNS", 0),
-    ("solvers.auto", "DIRECT_COLUMNS", 0),
+    ("compiled", "tuning.DIRECT_COLUMNS", 0),
     ("linalg.solver", "CONTRACTED_NODES", 40),
     ("costs.repeated", "_DENSE_UP_TO", 0),
     ("costs.repeated", "_GRID_AS_MATRIX", 0),
@@ -53,8 +50,7 @@ def lowered(as_large=True):
     with ExitStack() as stack:
         for module, name, low in THRESHOLDS if as_large else ():
             if module != "costs.cluster" or "distributed" in sys.modules:  # It is optional.
-                target = import_module(f"pot_accel.{module}")
-                stack.enter_context(mock.patch.object(target, name, low))
+                stack.enter_context(mock.patch(f"pot_accel.{module}.{name}", low))
         if as_large:
             stack.enter_context(threads.limited(2))
         yield

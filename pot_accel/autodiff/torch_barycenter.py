@@ -20,9 +20,9 @@ def barycenter_with_derivatives(task: BarycenterTask) -> BarycenterResult:
         raise Unsupported(
             "A barycenter has derivatives only in `A` and `weights`. Detach the cost and `reg`."
         )
-    result = task.run()
     if not is_tracked(task.A, task.weights):
-        return result
+        return task.run()
+    result = task.run(for_derivatives=True)
     attached = _Barycenter.apply(task, result, task.A, task.weights)
     return dataclasses.replace(result, barycenter=attached)
 

@@ -50,7 +50,7 @@ def make_cost(
         cloud = _cloud(cost, kind, max_memory or cost.max_memory)
         return _placed(cloud, xp if reg else HOST, reg, client or cost.client)
     if isinstance(cost, Grid):
-        return _grid(cost, max_memory or math.inf)
+        return grid_cost(cost, max_memory or math.inf)
     if not hasattr(cost, "shape"):
         cost = to_host("M", cost)
     if len(cost.shape) != 2 or 0 in cost.shape:
@@ -137,7 +137,8 @@ def _points(name: str, value: Any) -> np.ndarray:
     return points
 
 
-def _grid(grid: Grid, max_memory: float) -> Cost:
+def grid_cost(grid: Grid, max_memory: float = math.inf) -> GridCost:
+    """With checked coordinates."""
     if grid.coordinates is None:
         axes = [np.linspace(0, 1, size) for size in grid.shape]
     else:

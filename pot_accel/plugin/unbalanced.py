@@ -58,8 +58,12 @@ class PotsProblem(NamedTuple):
         options: dict[str, Any],
         conventions: Conventions,
         count: int | None = None,
+        wants_total: bool = True,
     ) -> Result:
-        """A result whose potentials, and whose warm start, are POT's ``logu`` and ``logv``."""
+        """A result whose potentials, and whose warm start, are POT's ``logu`` and ``logv``.
+
+        Unless it ``wants_total``, it has no ``value``.
+        """
         cloud = isinstance(self.cost, PointCloud)
         arrays = (self.cost.X, self.cost.Y) if cloud else (self.cost,)
         matrix = None if isinstance(self.c, str) else self.c
@@ -83,17 +87,16 @@ class PotsProblem(NamedTuple):
             raise InputError(
                 f"`a` and `b` must have the lengths {shape}, got {a.shape[-1], b.shape[-1]}."
             )
-        offsets, extra = logs, 0
+        offsets, given = logs, (a, b)
         if matrix is not None:  # KL(P | c) is KL(P | a x b) for another cost, but for the masses.
             matrix, M = _array(kind, "c", matrix), _array(kind, "M", cost)
             log_c = nx.log(matrix + 1.0 * (matrix == 0)) - logs[0][:, None] - logs[1][..., None, :]
             cost = nx.where(matrix == 0, nx.full((1,), math.inf, type_as=M), M - reg * log_c)
-            extra = reg * nx.sum(matrix)
         elif self.c is not None:  # For ones it is that of the weights' powers rho / (rho + reg).
-            (a, a_extra), (b, b_extra) = (
-                _powered(nx, *x, reg) for x in zip((a, b), logs, rho, strict=True)
+            a, b = (
+                w * nx.exp(-reg / (r + reg) * x) for w, x, r in zip(given, logs, rho, strict=True)
             )
-            offsets, extra = [0, 0], a_extra + b_extra + reg * math.prod(shape)
+            offsets = [0, 0]
         if (init := options.get("init")) is not None:
             options["init"] = _shifted_start(init, offsets, shape, count)
         if conventions.as_pot and isinstance(options.get("tol"), float):
@@ -113,9 +116,14 @@ class PotsProblem(NamedTuple):
         P, f, g, value, linear = Outputs.of(result)
         if matrix is not None:
             linear = nx.sum(nx.sum(P * nx.where(P > 0, M, P), -1), -1)
-        if self.c is not None:
-            extra = extra - _reference_mass_term(nx, a, b, reg, rho)
-        outputs = [P, f - offsets[0], g - offsets[1], kind.convert(value + extra), linear]
+        if wants_total and self.c is not None:
+            if matrix is None:
+                lost = (_lost_to_powers(nx, *x, reg) for x in zip(given, logs, rho, strict=True))
+                extra = sum(lost) + reg * math.prod(shape)
+            else:
+                extra = reg * nx.sum(matrix)
+            value = kind.convert(value + (extra - _reference_mass_term(nx, a, b, reg, rho)))
+        outputs = [P, f - offsets[0], g - offsets[1], value if wants_total else None, linear]
         if kind.on_device:
             outputs = [None if x is None else kind.convert(x) for x in outputs]
         return Outputs(*map(conventions.cast, outputs)).into(result)
@@ -133,12 +141,11 @@ def _weights(kind: ArrayKind, name: str, weights: Any, size: int) -> Array:
     return array
 
 
-def _powered(nx: Any, weights: Array, logs: Array, rho: Any, reg: Any) -> tuple[Array, Array]:
-    """Weights to the power ``rho / (rho + reg)``, and what that takes from the objective."""
+def _lost_to_powers(nx: Any, weights: Array, logs: Array, rho: Any, reg: Any) -> Array:
+    """What the objective loses when the weights are raised to the power ``rho / (rho + reg)``."""
     kappa = reg / (rho + reg)
-    x = -kappa * logs
     # It is rho * sum(weights - powered), which cancels when rho is large.
-    return weights * nx.exp(x), reg * (1 - kappa) * nx.sum(weights * logs * _exprel(nx, x), -1)
+    return reg * (1 - kappa) * nx.sum(weights * logs * _exprel(nx, -kappa * logs), -1)
 
 
 def _exprel(nx: Any, x: Array) -> Array:
@@ -200,7 +207,8 @@ def _solve(call: Call, route: Route) -> Any:
         asks = wants_total or c is not None or "reg_type" in call.given
         if as_pots_columns := conventions.as_pot or not asks:
             c, wants_total = "ones", False
-    result = PotsProblem(M, a, b, reg, rho, c).solve(route, options, conventions, count)
+    problem = PotsProblem(M, a, b, reg, rho, c)
+    result = problem.solve(route, options, conventions, count, wants_total or call["log"])
     if as_pots_columns:
         _warn_as_pot_does_for_columns(call)
     if count or call.name == "sinkhorn_unbalanced2":

@@ -9,7 +9,7 @@ from ..arrays.ops import Array, Ops
 from ..costs.cost import Cost, Measurement
 from ..engine.baseline import first_half_steps
 from ..engine.loop import Run
-from ..engine.objective import Objective, Point
+from ..engine.objective import TRUNCATED, Objective, Point
 from ..engine.problem import Problem
 from ..engine.stages import solve_regularised
 from ..guards.errors import InputError, Unsupported
@@ -18,8 +18,6 @@ from ..kernels.storage import Potentials
 from ..linalg.hessian import Hessian
 from ..plans.rounding import round_solution
 from ..plans.solution import Solution
-
-_TRUNCATED = 0.7  # a column whose step is this share of the depth has lost most of its entries
 
 
 class BalancedDual(Objective):
@@ -70,7 +68,7 @@ class BalancedDual(Objective):
     def _start_from(self, g: Array, log_columns: Array | None = None) -> None:
         # The plan ignores a constant in g. Without it most exponents are small, and precise.
         super()._start_from(g := g - self.xp.sort(g)[len(g) // 2])
-        if self.start.highest_step > (limit := _TRUNCATED * self.kernel.storage.depth):
+        if self.start.highest_step > (limit := TRUNCATED * self.kernel.storage.depth):
             # The sums of such columns do not tell how far they have to go. Their costs do.
             f = self.potentials(self.start).whole_f
             wanted = self.log_b - self._cost.max_logits(self._gamma, f, 0)

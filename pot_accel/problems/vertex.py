@@ -31,7 +31,7 @@ from .exact import Exact, open_gap
 
 DIRECT_ENTRIES = 2**21  # of a matrix: up to this size one compiled call is the quickest
 _TINY_ENTRIES = 200_000  # too few to be worth a callback, or to hold less than all of a lazy cost
-# The simplex's time goes by lines. So a narrower matrix counts as this wide, and none may be longer.
+# The simplex's time goes by lines. A narrower matrix counts as this wide, and none may be longer.
 _SHORTEST_SIDE, _LONGEST_SIDE = 100, 4096
 _MODERATE = 1e-280, 1e280  # the spreads at which annealing neither underflows nor overflows
 # The sweeps that annealing may take, and one more for this many points. The simplex alone would be

@@ -76,7 +76,7 @@ class Auto(Method):
 
 def _switch_for(objective: Objective, context: Context) -> _Switch:
     if not objective.concave:
-        return _SMALL_SADDLE if len(objective.b) <= DIRECT_COLUMNS else _SADDLE
+        return _SMALL_SADDLE if len(objective.b) <= tuning.DIRECT_COLUMNS else _SADDLE
     if context.warm:
         return _WARM_START
     if objective.xp.stride > 1 and objective.fixed_targets:

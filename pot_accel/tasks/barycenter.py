@@ -20,6 +20,8 @@ from ..problems.barycenter import Barycenter
 from ..problems.barycenter_adjoint import pull_back
 from ..problems.debiased import DebiasedBarycenter
 from ..result import BarycenterResult
+from . import small_barycenter
+from .small_reports import can_compile
 from .task import Task
 
 # Removing the blur is a deconvolution, and each further digit takes several times the iterations.
@@ -51,16 +53,31 @@ class BarycenterTask:
         self.kind = ArrayKind.of(*arrays, A, weights, at_least=self.settings.least_dtype)
         self._given_cost, self._stacked = cost, is_stack(cost, A)
 
-    def run(self) -> BarycenterResult:
-        """Solve. The result has no derivatives."""
+    def run(self, for_derivatives: bool = False) -> BarycenterResult:
+        """Solve. The result has no derivatives, but `pull_back` can give them if asked for."""
+        kind, settings, found = self.kind, self.settings, None
+        if not (reg := regularisation(self.constants[-1])):
+            raise InputError("A barycenter needs a positive `reg`.")
+        is_usual = not (for_derivatives or self.debiased or kind.on_device) and self._init is None
+        if is_usual and can_compile(self.method, settings):
+            found = small_barycenter.solve(
+                self._given_cost, self.A, self._stacked, self.weights, reg, settings, kind.dtype
+            )
+        mean, f, g, fields = found or self._run_engine(reg)
+        del fields["lower_bound"]
+        return BarycenterResult(
+            kind.convert(mean.reshape(self._given_cost.shape) if self._stacked else mean),
+            (kind.convert(self.laid_out(f)), kind.convert(self.laid_out(g))),
+            **fields,
+        )
+
+    def _run_engine(self, reg: float) -> small_barycenter.Found:
         kind, settings = self.kind, self.settings
         with (
             kind.plain_arithmetic(),
             threads.limited(settings.n_threads),
             Monitor(settings).watching() as monitor,
         ):
-            if not (reg := regularisation(self.constants[-1])):
-                raise InputError("A barycenter needs a positive `reg`.")
             cost = make_cost(
                 self._given_cost, kind, reg, settings.compiled, settings.max_memory, settings.client
             )
@@ -75,14 +92,8 @@ class BarycenterTask:
             mass = self.masses.mean()
             f, g = (np.full((len(used), size), np.nan) for size in cost.shape)
             f[used], g[used] = solution.duals[0] + np.log(mass), solution.duals[1]
-            found = mass * problem.mean(solution.sums)
-            fields = report(run, solution, self.name)
-            del fields["lower_bound"]
-            return BarycenterResult(
-                kind.convert(found.reshape(self._given_cost.shape) if self._stacked else found),
-                (kind.convert(self.laid_out(f)), kind.convert(self.laid_out(g))),
-                **fields,
-            )
+            mean = mass * problem.mean(solution.sums)
+            return small_barycenter.Found(mean, f, g, report(run, solution, self.name))
 
     def pull_back(self, p_bar: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The cotangents of ``A`` and ``weights``, after `run`, for that of the barycenter."""

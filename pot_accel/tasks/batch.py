@@ -61,7 +61,8 @@ def finish(
     if (k := _worst(converged, n_iter)) in results:
         report, mass = _report(results[k]), results[k]._mass
     else:
-        quiet, worst = dataclasses.replace(settings, warn=False), found.reports.of_problem(k)
+        quiet = settings if converged[k] else dataclasses.replace(settings, warn=False)
+        worst = found.reports.of_problem(k)
         report, mass = found.reports.report(k, worst, found.reg, name, quiet), worst.mass
     return build_result(kind, arrays, mass, for_all(report, converged, n_iter, name, settings))
 

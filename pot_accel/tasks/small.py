@@ -70,7 +70,10 @@ def solve(
     else:
         work = total * (_WORK_PER_ENTRY * n * m + _WORK_PER_PROBLEM)
         with threads.limited(settings.n_threads):
-            parts = threads.split(total, max(2 * threads.shares(work), work // _LONGEST_CALL))
+            shares = threads.shares(work)  # With more parts than threads, none waits long.
+            parts = threads.split(
+                total, max(2 * shares if shares > 1 else 1, work // _LONGEST_CALL)
+            )
             threads.run(lambda part: solver(*arguments, part.start, part.stop), parts)
     return Found(plans, f, g, reports, reg)
 

@@ -4,7 +4,6 @@ import dataclasses
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -119,8 +118,10 @@ class Task:
             return self._run_one(inputs, kind, self.settings)
         if reg and self._is_usual and (result := self._run_stacked(inputs, reg, kind)):
             return result if keep_plan else result._amended(plan=None)
-        quiet = dataclasses.replace(self.settings, warn=False)
-        solve_one = partial(self._run_one, kind=kind, settings=quiet)
+
+        def solve_one(own: Inputs) -> Result:
+            return self._run_one(own, kind, dataclasses.replace(self.settings, warn=False))
+
         return batch.finish(
             found, inputs, self.count, solve_one, kind, self.name, self.settings, keep_plan
         )

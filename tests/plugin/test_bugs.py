@@ -10,6 +10,7 @@ from numpy.testing import assert_array_equal
 from support import clouds
 
 import pot_accel
+from pot_accel.linalg import simplex
 from pot_accel.plugin import transforms
 from pot_accel.tasks.barycenter import BarycenterTask
 from pot_accel.tasks.task import Task
@@ -57,6 +58,13 @@ def test_pot_answers_with_one_warning(fail_with, program, error):
     (warning,) = caught
     assert f"{error.__name__}: {error('a bug')}" in str(warning.message)
     assert warning.filename == __file__
+
+
+def test_the_short_way_of_emd(monkeypatch):
+    expected = ot.emd2(a, b, M)
+    monkeypatch.setattr(simplex, "solve_matrix", lambda *_: 1 / 0)
+    with pot_accel.use(exact=True), pytest.warns(UserWarning, match="ZeroDivisionError"):
+        assert ot.emd2(a, b, M) == expected
 
 
 def test_a_transform_of_new_samples(monkeypatch):

@@ -9,7 +9,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from support import clouds, problem, unit
 
 import pot_accel
-from pot_accel.linalg import simplex
 from pot_accel.plugin import seams
 from pot_accel.tasks.task import Task
 
@@ -60,13 +59,6 @@ def test_masses_that_differ_are_refused_as_by_pot():
     a, b, M = problem()
     with pot_accel.use(exact=True), pytest.raises(AssertionError, match="same sum"):
         ot.emd(a, b * (1 + 2e-6), M)
-
-
-def test_a_bug_leaves_the_call_to_pot(monkeypatch):
-    expected = ot.emd2(*problem())
-    monkeypatch.setattr(simplex, "solve_matrix", lambda *_: 1 / 0)
-    with pot_accel.use(exact=True), pytest.warns(UserWarning, match="ZeroDivisionError"):
-        assert ot.emd2(*problem()) == expected
 
 
 def test_outside_use_the_arguments_of_emd_are_not_looked_at(monkeypatch):

@@ -1,14 +1,19 @@
 """The compiled solver and the compiled backward pass agree with the general ones."""
 
+from functools import partial
+from unittest import mock
+
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from support import assert_solves, benchmark, marginal_error, problem
+from support import assert_solves, benchmark, gibbs, marginal_error, problem
 
 import pot_accel
+from pot_accel.problems.barycenter import Barycenter
 from pot_accel.problems.entropic import Entropic
+from pot_accel.problems.unbalanced import Unbalanced
 
 cases = benchmark("cases")
 GENERAL = {"callback": lambda progress: False}  # Only the general engine can call back.
@@ -45,18 +50,52 @@ def test_both_paths_give_the_same_result(family, seed, mass, forbid, warm):
 
 
 @given(
-    st.sampled_from(list(cases.FAMILIES)),
-    st.integers(0, 10**6),
+    st.tuples(st.integers(1, 40), st.integers(1, 40), st.integers(0, 10**6)),
+    st.sampled_from([1, 0.03, 1e-3]),
     st.sampled_from([(1, 1), (0.01, 30), (np.inf, 1), (0.3, np.inf), (1e4, 1e4)]),
     st.sampled_from([1, 0.3, 40]),
 )
-def test_both_paths_give_the_same_unbalanced_result(family, seed, penalties, mass):
-    a, b, M, reg = cases.random_problem(family, seed, 40)
-    M -= M.min()
-    options = {"tol": 1e-11, "unbalanced": tuple(M.mean() * rho for rho in penalties)}
-    small, general = (pot_accel.solve(M, a, mass * b, reg, **options, **x) for x in ({}, GENERAL))
-    assert abs(small.plan - general.plan).sum() < 1e-6 * general.plan.sum()
-    assert_allclose([small.value, small.value_linear], [general.value, general.value_linear], 1e-6)
+def test_both_paths_give_the_same_unbalanced_result(size_and_seed, reg, rho, mass):
+    a, b, M = problem(*size_and_seed)
+    a[1::7] = 0
+    solve = partial(pot_accel.solve, M, a, mass * b, reg, tol=1e-11, unbalanced=rho)
+    general = solve(**GENERAL)
+    with mock.patch.object(Unbalanced, "solve", None):
+        small = solve()
+    assert abs(small.plan - general.plan).sum() < 1e-7 * general.plan.sum()
+    assert_allclose([small.value, small.value_linear], [general.value, general.value_linear], 1e-7)
+    assert_allclose(gibbs(*small.potentials, M, reg), small.plan, 1e-7, 1e-14 * small.plan.sum())
+
+
+@given(
+    st.sampled_from([(12,), (5, 4), (3, 2, 4)]),
+    st.integers(1, 5),
+    st.integers(0, 10**6),
+    st.sampled_from([1, 0.1, 0.03]),
+    st.booleans(),
+)
+def test_both_paths_give_the_same_barycenter(shape, count, seed, reg, on_grid):
+    rng, size = np.random.default_rng(seed), np.prod(shape)
+    A, weights = 3 * rng.dirichlet(np.ones(size - 1), count).T, rng.random(count) + 0.1
+    A = np.insert(A, 2, 0, axis=0)
+    cost = pot_accel.Grid(shape) if on_grid else problem(size, 9, seed)[2]
+    solve = partial(pot_accel.barycenter, cost, A, weights, reg, tol=1e-12)
+    small, general = solve(), solve(**GENERAL)
+    assert_allclose(small.barycenter, general.barycenter, 0, 1e-9)
+    small, general = (f[:, None] + g for f, g in (small.potentials, general.potentials))
+    assert_allclose(small, general, 0, 1e-4)
+
+
+@pytest.mark.parametrize("count", [2, 6])
+@pytest.mark.parametrize("reg", [0.1, 1e-3])
+def test_the_usual_barycenter_never_reaches_the_engine(monkeypatch, count, reg):
+    x = np.linspace(0, 1, 40)[:, None]
+    A = np.exp(-50 * (x - np.linspace(0.3, 0.7, count)) ** 2)
+    A /= A.sum(0)
+    expected = pot_accel.barycenter((x - x.T) ** 2, A, reg=reg, **GENERAL).barycenter
+    monkeypatch.delattr(Barycenter, "__init__")
+    for cost in ((x - x.T) ** 2, pot_accel.Grid([40])):
+        assert_allclose(pot_accel.barycenter(cost, A, reg=reg).barycenter, expected, 0, 1e-8)
 
 
 @pytest.mark.parametrize("reg", [1, 0.02, 1e-4])

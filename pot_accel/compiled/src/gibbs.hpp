@@ -87,16 +87,22 @@ class Gibbs {
             K.resize(costs.rows(), costs.columns());
             fill_kernel<Matrix<const double>, double>(costs, gamma, Buffer<>(K.columns(), 0), tops,
                                                       K);
-            transpose(K, transposed);
+            transposed.resize(0, 0);
             add_axis(top, tops);
         }
     }
+
+    /// That of a cost with one summand.
+    Matrix<const double> matrix() const { return factors_[0][0]; }
 
     /// Multiply each row of `lines` by the kernel, or by its transpose.
     void apply(Matrix<const double> lines, bool by_transpose, Matrix<double> out) {
         In source = lines.flat();
         Index after = 1; // the cells of the axes that are done
         for (auto axis = static_cast<Index>(factors_.size()) - 1; axis >= 0; --axis) {
+            if (factors_[axis][1].rows() == 0) {
+                transpose(factors_[axis][0], factors_[axis][1]);
+            }
             const Matrix<const double> K = factors_[axis][by_transpose ? 1 : 0];
             const Index before = source.size() / (K.columns() * after);
             Buffer<> &spare = spares_[axis % 2];
@@ -134,7 +140,7 @@ class Gibbs {
         }
     }
 
-    std::vector<std::array<MatrixBuffer<>, 2>> factors_; // each with its transpose
+    std::vector<std::array<MatrixBuffer<>, 2>> factors_; // each with its transpose, once needed
     std::array<Buffer<>, 2> spares_;
 };
 

@@ -36,6 +36,38 @@ struct Kernel {
         write_products(point.columns, point.v, point.columns);
         return true;
     }
+
+    /// The first half of that. A fractional power is quicker for all rows at once.
+    bool multiply_rows(Point &point) const {
+        if (!(scaling(point.g, point.v) <= max_drift)) {
+            return false;
+        }
+        for (Index i = 0; i < entries.rows(); ++i) {
+            point.kv[i] = dot(entries[i], In(point.v));
+        }
+        return true;
+    }
+
+    /// The second half, for the point's own `rows`.
+    void multiply_columns(Point &point) const {
+        const Index n = entries.rows();
+        const Out columns = point.columns;
+        const auto scaling_of = [&](Index i) { return point.rows[i] / point.kv[i]; };
+        columns.fill(0);
+        for (Index i = n - n % 4; i < n; ++i) {
+            add_multiple(scaling_of(i), entries[i], columns);
+        }
+        for (Index i = 0; i + 4 <= n; i += 4) {
+            const std::array<In, 4> K{entries[i], entries[i + 1], entries[i + 2], entries[i + 3]};
+            const std::array u{scaling_of(i), scaling_of(i + 1), scaling_of(i + 2),
+                               scaling_of(i + 3)};
+#pragma omp simd
+            for (Index j = 0; j < columns.size(); ++j) {
+                columns[j] += (u[0] * K[0][j] + u[1] * K[1][j]) + (u[2] * K[2][j] + u[3] * K[3][j]);
+            }
+        }
+        write_products(columns, point.v, columns);
+    }
 };
 
 } // namespace pot_accel::small

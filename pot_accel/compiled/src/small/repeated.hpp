@@ -39,23 +39,28 @@ class RepeatedKernel {
         if (!(scaling(point.g, point.v) <= max_drift)) {
             return false;
         }
+        constexpr Index few = 4; // plans, which gain nothing from a product of matrices
         if (is_shared_) {
             write_products(scalings_, point.v, scaled_);
-            gibbs_.apply(by_plan(scaled_), false, by_plan(point.kv));
+        }
+        const In v = is_shared_ ? scaled_ : point.v;
+        if (is_shared_ && (count_ > few || summands_.size() > 1)) {
+            gibbs_.apply(by_plan(v), false, by_plan(point.kv));
 #pragma omp simd
             for (Index i = 0; i < a.size(); ++i) {
                 responses_[i] = a[i] / point.kv[i];
             }
             gibbs_.apply(by_plan(responses_), true, by_plan(point.columns));
         } else {
-            point.columns.fill(0);
+            point.columns.fill(least_sum);
             for (Index k = 0; k < count_; ++k) {
                 const Response response{by_plan(a)[k], -1, by_plan(point.kv)[k]};
-                dense_product<double, double>(each(k), by_plan(point.v)[k], response,
-                                              by_plan(point.columns)[k]);
+                dense_product<double, double>(is_shared_ ? gibbs_.matrix()
+                                                         : Matrix<const double>(each(k)),
+                                              by_plan(v)[k], response, by_plan(point.columns)[k]);
             }
         }
-        write_products(point.columns, is_shared_ ? scaled_ : point.v, point.columns);
+        write_products(point.columns, v, point.columns);
         return true;
     }
 

@@ -64,7 +64,7 @@ class Unbalanced : public Transport {
         if (!(on_rows_.is_usual() && on_columns_.is_usual() && load_arrays(k)) || forbids()) {
             return false;
         }
-        for (Buffer<> *vector : {&log_w_, &w_, &phi_, &row_work_}) {
+        for (Buffer<> *vector : {&log_w_, &phi_, &row_work_}) {
             vector->resize(rows());
         }
         psi_.resize(columns());
@@ -79,11 +79,10 @@ class Unbalanced : public Transport {
         log_w_.copy_from(a_.logs);
         add_multiple(on_rows_.kappa, kernel_->top, log_w_);
         add_constant(log_w_, -highest(log_w_));
-        exponentiate(log_w_, 0, w_);
     }
 
     void sweep(Point &point) const {
-        if (!kernel_->multiply(w_, -on_rows_.tau, point)) {
+        if (!kernel_->multiply_rows(point)) {
             point.invalidate();
             return;
         }
@@ -94,7 +93,7 @@ class Unbalanced : public Transport {
         add_multiple(1, point.f, log_kv);
         const double log_mass = normalised_exp(log_kv, point.rows);
         add_constant(point.f, -log_mass);
-        scale(point.columns, std::exp(-log_mass));
+        kernel_->multiply_columns(point);
         add_constant(point.columns, least_column);
 
         write_variables(point);
@@ -223,7 +222,7 @@ class Unbalanced : public Transport {
 
     Penalty on_rows_, on_columns_;
     bool reference_mass_;
-    Buffer<> log_w_, w_; // The row scalings are `w * kv^-tau`.
+    Buffer<> log_w_; // The row scalings are `w * kv^-tau`.
     Buffer<> phi_, psi_, row_work_;
     bool is_lost_ = false; // whether some column is too light for the kernel to tell its potential
     std::array<double, 2> softmins_{}, log_ratios_{};
