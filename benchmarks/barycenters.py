@@ -94,24 +94,18 @@ def _at_pots_defaults(seeds):
         found = []
         for seed in seeds:
             program = _program(_FAMILIES[name](np.random.default_rng(seed)), reg, debiased)
-            pots = clock(program, compiles=False)[1]
+            pots = clock(program)[1]
             with pot_accel.use("auto"):
-                (_, log), ours = clock(partial(program, log=True))
+                ours = clock(program)[1]
             found.append((1e3 * pots, 1e3 * ours, pots / ours))
-        solver = "pot_accel" if "method" in log else "POT"
-        yield (
-            name + ", debiased" * debiased,
-            reg,
-            solver,
-            *map(statistics.median, zip(*found, strict=True)),
-        )
+        yield name + ", debiased" * debiased, reg, *map(statistics.median, zip(*found, strict=True))
 
 
 def run(report, options):
     seeds = options.seeds
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        header = "inputs", "reg", "solved by", "POT, ms", "within use, ms", "speed"
+        header = "inputs", "reg", "POT, ms", "within use, ms", "speed"
         report.table("barycenters_default", header, _at_pots_defaults(seeds))
         header = "inputs", "reg", "auto, s", "POT's method", "POT, s", "speed"
         report.table("barycenters", header, _to_the_same_answer(seeds))

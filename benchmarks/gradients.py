@@ -24,7 +24,7 @@ def _torch(method, seeds, device):
     problems = [[torch.tensor(x, device=device) for x in _problem(seed)] for seed in seeds]
     a, b, M = problems[0]
     step(a[:600], b[:600], M[:600, :600] / 10)
-    yield _measure([partial(step, *problem) for problem in problems], compiles=method == "auto")
+    yield _measure([partial(step, *problem) for problem in problems])
 
 
 def _ott(seeds):
@@ -42,16 +42,16 @@ def _ott(seeds):
 
     costs = [jax.numpy.asarray(_problem(seed)[2]) for seed in seeds]
     step = jax.jit(jax.grad(loss)).lower(costs[0]).compile()
-    yield _measure([lambda M=M: np.asarray(step(M)) for M in costs], compiles=False)
+    yield _measure([lambda M=M: np.asarray(step(M)) for M in costs])
 
 
 def _problem(seed):
     return cases.colours(np.random.default_rng(seed), 1000)
 
 
-def _measure(steps, compiles):
+def _measure(steps):
     before = resident_peak()
-    gradients, seconds = zip(*(clock(step, compiles) for step in steps), strict=True)
+    gradients, seconds = zip(*(clock(step) for step in steps), strict=True)
     megabytes = (resident_peak() - before) / 1e6
     return np.array(gradients), np.array(seconds), megabytes
 

@@ -23,14 +23,14 @@ _ENOUGH = 10**6  # iterations: the time limit comes first
 
 
 def _contestant(name, a, b, M, reg, device):
-    """A function that returns the plan, and whether its first call compiles."""
+    """A function that returns the plan."""
     if name in REGOT:
         import regot
 
         solve, cost = getattr(regot, REGOT[name]), np.asfortranarray(M)
-        return lambda: solve(cost, a, b, reg, tol=TOL, max_iter=_ENOUGH).plan, False
+        return lambda: solve(cost, a, b, reg, tol=TOL, max_iter=_ENOUGH).plan
     if name.startswith("ott"):
-        return _ott(name == "ott-log", a, b, M, reg), False
+        return _ott(name == "ott-log", a, b, M, reg)
     import ot
 
     if name not in POT:
@@ -38,7 +38,7 @@ def _contestant(name, a, b, M, reg, device):
     arrays = [_to_device(x, device) for x in (a, b, M)]
     to_numpy = ot.backend.get_backend(*arrays).to_numpy
     options = {"method": POT.get(name, name), "numItermax": _ENOUGH, "stopThr": TOL}
-    return lambda: to_numpy(ot.sinkhorn(*arrays, reg, **options)), name not in POT
+    return lambda: to_numpy(ot.sinkhorn(*arrays, reg, **options))
 
 
 def _to_device(array, device):
@@ -78,7 +78,7 @@ def _ott(log_domain, a, b, M, reg):
 
 
 def _heat(name, problem, device):
-    solve, compiles = _contestant(name, *problem, device)
+    solve = _contestant(name, *problem, device)
     yield "ready"
     plan, seconds = timed(solve)
     yield "solved"
@@ -86,7 +86,7 @@ def _heat(name, problem, device):
         yield "wrong"
     else:
         del plan
-        yield seconds if seconds > 1 and not compiles else median_time(solve)
+        yield seconds if seconds > 1 else median_time(solve)
 
 
 def _seconds(name, problem, limit, device):

@@ -8,7 +8,7 @@ import tracemalloc
 import warnings
 
 _REPEAT_FOR = 0.5  # seconds
-_ONCE_IS_ENOUGH = 3.0  # seconds: a longer first call is timed as it is, if nothing was compiled
+_ONCE_IS_ENOUGH = 3.0  # seconds: a longer first call is timed as it is
 
 
 def timed(function):
@@ -19,17 +19,17 @@ def timed(function):
 
 
 def median_time(function, repeat_for=_REPEAT_FOR):
-    """The median seconds of repeated calls. Call the function once before, to compile."""
+    """The median seconds of repeated calls. Call the function once before, to warm up."""
     times = [timed(function)[1]]
     while sum(times) < repeat_for or (len(times) < 3 and sum(times) < _ONCE_IS_ENOUGH):
         times.append(timed(function)[1])
     return statistics.median(times)
 
 
-def clock(function, compiles=True):
-    """The value of a function, and its seconds without compilation."""
+def clock(function):
+    """The value of a function, and its seconds once it is warm."""
     value, first = timed(function)
-    return value, first if first > _ONCE_IS_ENOUGH and not compiles else median_time(function)
+    return value, first if first > _ONCE_IS_ENOUGH else median_time(function)
 
 
 def peak_bytes(function):

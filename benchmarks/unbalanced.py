@@ -57,7 +57,7 @@ def _race(peer, problem, optimum):
     for tol in 10.0 ** -np.arange(5, 13):
         if abs(solve(tol) - optimum).sum() <= _RIGHT * optimum.sum():
             yield "right"
-            yield clock(partial(solve, tol), compiles=False)[1]
+            yield clock(partial(solve, tol))[1]
             return
     yield "wrong"
 

@@ -1,4 +1,5 @@
 import gc
+import inspect
 import os
 from importlib import import_module
 from types import SimpleNamespace
@@ -30,6 +31,10 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if SLOW.match(item.name):
             item.add_marker(pytest.mark.slow)
+        # So that `-k torch` finds every test that asks for torch, whatever its name.
+        code = getattr(inspect.unwrap(getattr(item, "function", None)), "__code__", None)
+        if code and "torch" in code.co_consts:
+            item.extra_keyword_matches.add("torch")
 
 
 def pytest_collection_finish():

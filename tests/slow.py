@@ -1,6 +1,6 @@
-"""The cases of JAX that only ``pytest -m slow`` runs. Other cases of each test always run.
+"""The cases that only ``pytest -m slow`` runs. Other cases of the same code always run.
 
-JAX compiles each of POT's operations, and each of ours outside of ``jit``.
+Most are of JAX, which compiles each of POT's operations, and each of ours outside of ``jit``.
 """
 
 import re
@@ -12,5 +12,6 @@ _PATTERNS = (
     rf"test_stock_against_use\[(?!({_JAX_SEAMS})-jax-float32).*-jax-",
     r"test_every_mode_against_unrolled_sinkhorn\[((fwd|rev) \w+-False|fwd fwd|rev fwd)",
     r"test_backends\[jax-float64",
+    r"test_the_headline_of_kemertas_et_al",
 )
 SLOW = re.compile("|".join(_PATTERNS))

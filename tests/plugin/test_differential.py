@@ -344,7 +344,7 @@ def test_stock_against_use_on_what_users_pass(name, weights, as_large):
         a, b, M, reg = case.a, case.b, case.costs, case.costs.max() / 8 + 0.1
         run = partial(getattr(ot, name), a, b, M)
         if name == "sinkhorn":  # POT's threshold is absolute, and its default divides by zeros.
-            run = partial(run, reg, "sinkhorn_log", stopThr=1e-10 * a.sum())
+            run = partial(run, reg, "sinkhorn_log", stopThr=max(1e-10 * a.sum(), 3e-16))
         elif name == "sinkhorn_unbalanced":
             run = partial(ot.sinkhorn_unbalanced, a + 1e-30, b + 1e-30, M, reg, reg, stopThr=1e-14)
         with warnings.catch_warnings():

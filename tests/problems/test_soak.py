@@ -9,7 +9,6 @@ from support import benchmark, problem, reference
 from thresholds import both_sides, lowered
 
 import pot_accel
-from pot_accel.linalg import simplex
 
 cases, soak, certify = benchmark("cases"), benchmark("soak"), benchmark("referee").certify
 awkward, oracles = benchmark("awkward"), benchmark("oracles")
@@ -32,8 +31,6 @@ def test_exact_transport_is_never_wrong(family, name):
 @pytest.mark.parametrize("kind", awkward.WEIGHTS)
 @pytest.mark.parametrize("judge", [soak.vertex, soak.unbalanced, soak.barycenter])
 def test_auto_is_right_on_what_users_pass(judge, kind, as_large):
-    if judge is soak.vertex and not simplex.is_available():
-        pytest.skip("this POT has no sparse simplex")
     seeds = 6 * list(awkward.WEIGHTS).index(kind) + np.arange(6)
     with lowered(as_large):
         assert [judge(kind, int(seed), "auto", 30) for seed in seeds] == ["right"] * 6

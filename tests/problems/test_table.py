@@ -13,7 +13,6 @@ from thresholds import both_sides, lowered
 
 import pot_accel
 from pot_accel import Grid, PointCloud
-from pot_accel.linalg import simplex
 
 oracles, rng = benchmark("oracles"), np.random.default_rng(0)
 AXES = np.sort(rng.random(4)), np.sort(rng.random(5)), np.ones(1)
@@ -102,7 +101,7 @@ def test_plans_potentials_and_values(problem, kind, as_large):
         assert_allclose(result.marginals, (P.sum(1), P.sum(0)), atol=1e-9)
     if settings["reg"]:
         assert oracles.entropic(result, a, b, M, REG, settings.get("unbalanced", np.inf)) == []
-    elif problem == "vertex" and simplex.is_available():
+    elif problem == "vertex":
         assert oracles.exact(result, a, b, M) == []
     else:
         assert_allclose((P.sum(1), P.sum(0)), (a, b), atol=1e-12)

@@ -72,6 +72,7 @@ class Unbalanced : public Transport {
         return true;
     }
 
+    // NOLINTNEXTLINE(bugprone-derived-method-shadowing-base-method): callers know the exact type
     void build(double gamma, In g, Point &point) {
         Transport::build(gamma, g, point);
         on_rows_ = {on_rows_.rho, 1 / gamma};
@@ -125,6 +126,7 @@ class Unbalanced : public Transport {
     void start_as_pot(Point &point) { build(kernel_->gamma, log_weights(), point); }
 
     /// Columns with next to no mass hardly count in the error, so they get Sinkhorn's step.
+    // NOLINTNEXTLINE(bugprone-derived-method-shadowing-base-method)
     void keep(const Point &point) {
         Transport::keep(point);
         for (Index j = 0; j < columns(); ++j) {
