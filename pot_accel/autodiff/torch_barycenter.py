@@ -46,7 +46,8 @@ class _Barycenter(torch.autograd.Function):
 
 @eager
 def _gradients(task: BarycenterTask, p_bar: torch.Tensor, *inputs: Any) -> tuple[Any, ...]:
-    found = task.pull_back(to_host("the gradient", p_bar))
+    in_A = getattr(inputs[0], "requires_grad", False)
+    found = task.pull_back(to_host("the gradient", p_bar), in_A)
     return tuple(
         torch.from_numpy(x_bar).to(x.dtype).to(x.device) if getattr(x, "requires_grad", 0) else None
         for x, x_bar in zip(inputs, found, strict=True)

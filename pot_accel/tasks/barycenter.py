@@ -9,17 +9,19 @@ from ..compiled import threads
 from ..engine.loop import Run
 from ..engine.monitor import Monitor
 from ..engine.report import report
-from ..engine.settings import configure
+from ..engine.settings import Settings, configure
 from ..geometry import Grid, PointCloud
 from ..guards import checks
 from ..guards.errors import InputError, InputTypeError
 from ..inputs.costs import make_cost
 from ..inputs.histograms import checked_histograms, checked_shares, is_stack
 from ..inputs.scalars import regularisation
+from ..plans.solution import Solution
 from ..problems.barycenter import Barycenter
 from ..problems.barycenter_adjoint import pull_back
 from ..problems.debiased import DebiasedBarycenter
 from ..result import BarycenterResult
+from ..solvers.auto import Auto
 from . import small_barycenter
 from .small_reports import can_compile
 from .task import Task
@@ -27,6 +29,9 @@ from .task import Task
 # Removing the blur is a deconvolution, and each further digit takes several times the iterations.
 _DEBIASED_TOL = 1e-5
 _NEGLIGIBLE = 1e-14  # a histogram with less weight than this is left out
+# Where the barycenter is below `_EMPTY`, rounding decides the slope at a histogram's zeros. It is
+# then taken after spreading the mass `_FILL`, at a tolerance that resolves that.
+_EMPTY, _FILL, _FILL_TOL = 1e-100, 1e-9, 1e-13
 
 
 class BarycenterTask:
@@ -95,13 +100,18 @@ class BarycenterTask:
             mean = mass * problem.mean(solution.sums)
             return small_barycenter.Found(mean, f, g, report(run, solution, self.name))
 
-    def pull_back(self, p_bar: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The cotangents of ``A`` and ``weights``, after `run`, for that of the barycenter."""
+    def pull_back(self, p_bar: np.ndarray, in_A: bool) -> tuple[np.ndarray, np.ndarray]:
+        """The cotangents of ``A`` and ``weights``, after `run`, for that of the barycenter.
+
+        Unless it is wanted ``in_A``, the first is of no use at zeros.
+        """
         problem, used, p_bar = self.problem, self.used, p_bar.ravel().astype(np.float64)
         p, A_bar = problem.mean(self.solution.sums), np.zeros(self.histograms.shape)
         g = np.zeros((len(used), len(p)))
         with self.kind.plain_arithmetic(), threads.limited(self.settings.n_threads):
-            A_bar[used], shared = pull_back(problem, self.solution, p_bar - p_bar @ p)
+            filled = self._with_zeros_filled(p) if in_A else None
+            solved = filled or (problem, self.solution)
+            A_bar[used], shared = pull_back(*solved, p_bar - p_bar @ p)
             g[used] = self.solution.duals[1]
             for k in np.flatnonzero(~used):  # It was left out, so it has no plan yet.
                 task = Task(self._given_cost, self.histograms[k], p, problem.reg, "auto", {})
@@ -115,6 +125,20 @@ class BarycenterTask:
     def laid_out(self, rows: np.ndarray) -> np.ndarray:
         """A row for each histogram, in the layout of ``A``."""
         return rows.reshape(len(rows), *self._given_cost.shape) if self._stacked else rows.T
+
+    def _with_zeros_filled(self, p: np.ndarray) -> tuple[Barycenter, Solution] | None:
+        """The problem and its solution with a trace of mass at the zeros, if that changes slopes.
+
+        The slope at a zero holds only until as much is added as the barycenter has where that goes.
+        """
+        histograms, cost = self.histograms[self.used], self.problem.cost.base
+        if self.debiased or histograms.all() or p.min() > _EMPTY or cost.xp.eps > _FILL_TOL:
+            return None
+        histograms = (1 - _FILL) * histograms + _FILL / histograms.shape[1]
+        problem = Barycenter(cost, histograms, self.problem.weights, self.problem.reg, "float64")
+        settings = Settings(tol=_FILL_TOL)
+        solution = problem.solve(Run(problem, Auto(), settings, Monitor(settings)))
+        return None if solution.error > 100 * _FILL_TOL else (problem, solution)
 
     def _warm_start(self, m: int) -> tuple[np.ndarray, np.ndarray] | None:
         if self._init is None:

@@ -339,6 +339,19 @@ def test_the_gradient_at_a_zero_is_the_limit_from_above(width, share, reg, kind,
     assert found[14:41].mean() == pytest.approx(dp @ x[:, 0], rel=1e-5)
 
 
+@pytest.mark.parametrize("reg", [1e-3, 1e-4])
+def test_the_gradient_at_zeros_predicts_a_step_that_can_be_taken(reg):
+    torch = pytest.importorskip("torch")
+    x, inputs = cells(20), spikes(20, 3, 9)
+    tensor, way = torch.tensor(inputs, requires_grad=True), 1 / 20 - inputs
+    (barycenter(ot.dist(x), tensor, None, reg).barycenter @ torch.tensor(x[:, 0] ** 2)).backward()
+    low, high = (
+        barycenter(ot.dist(x), inputs + h * way, None, reg, tol=1e-14).barycenter @ x[:, 0] ** 2
+        for h in (0, 1e-8)
+    )
+    assert (tensor.grad.numpy() * way).sum() == pytest.approx((high - low) / 1e-8, rel=0.01)
+
+
 def test_torch_learns_the_weights_of_a_dictionary():
     torch = pytest.importorskip("torch")
     x = np.linspace(0, 1, 40)
