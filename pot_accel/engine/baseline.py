@@ -8,6 +8,7 @@ import numpy as np
 
 from ..arrays.kind import to_host
 from ..arrays.ops import Array
+from ..kernels.storage import Potentials
 from ..plans.solution import Solution
 from .loop import Run
 
@@ -29,10 +30,17 @@ def no_worse_than_sinkhorn(run: Run, solution: Solution) -> Solution:
         strict=True,
     )
     l1 = sum(abs(xp.to_numpy(found) - target).sum() for found, target in pairs)
-    if l1 <= point.l1 and solution.error <= point.l2:
-        return solution
-    run.context.log["plain_sinkhorn"] = True
-    return run.measure(problem.reg, objective.potentials(point))
+    if not (l1 <= point.l1 and solution.error <= point.l2):
+        run.context.log["plain_sinkhorn"] = True
+        solution = run.measure(problem.reg, objective.potentials(point))
+    return _with_columns_balanced(run, solution) if run.settings.rows_first else solution
+
+
+def _with_columns_balanced(run: Run, solution: Solution) -> Solution:
+    """An iteration that starts with the rows ends on exact columns."""
+    f = solution.potentials.whole_f
+    g, zeros = _balance(run, f, axis=0), run.xp.zeros
+    return run.measure(run.problem.reg, Potentials(f, g, zeros(len(f)), zeros(len(g))))
 
 
 def first_half_steps(run: Run) -> Array:

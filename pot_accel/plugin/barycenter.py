@@ -45,7 +45,7 @@ def _solve(call: Call, route: Route) -> Any:
     cost, options = Grid(np.shape(A)[1:]) if on_grid else call["M"], options_of(call, route)
     source = f"ot.bregman.{'_convolutional' if on_grid else '_barycenter'}"
     conventions = Conventions(route, reg, A, call["M"], weights, tol_given=False, source=source)
-    autodiff.require_values(A, call["M"], weights, reg)
+    autodiff.require_values("A barycenter", A, call["M"], weights, reg)
     if conventions.as_pot:
         _require_pots_meaning(call)
     if conventions.as_pot or "tol" in options:
@@ -65,6 +65,7 @@ def _tolerance(call: Call, variant: _Variant) -> float:
     count = len(A) if variant.on_grid else A.shape[-1] if A.ndim else 0
     if not (count and A.size and (mass := A.sum(dtype=float) / count) > 0):
         return 0.0  # The solve will say what is wrong.
+    mass = max(mass, 1)  # POT's test is absolute, and would pass anything that is light enough.
     if variant.debiased and not (variant.on_grid or variant.in_logs):  # It tests a single entry.
         return float(call["stopThr"] / mass)
     # It adds up, over the points, the standard deviation of the plans' marginals.

@@ -27,6 +27,8 @@ class _Solved(NamedTuple):
     like: Array
     """The array whose dtype POT's answers have."""
     vertex: simplex.Vertex
+    costs: np.ndarray | None
+    """On the host, if some weight is zero."""
 
     def convert(self, array: Any) -> Array:
         return backend_of(self.like).from_numpy(array, type_as=self.like)
@@ -57,7 +59,10 @@ class _Solved(NamedTuple):
         """Its duals have equal means under the weights."""
         found = self.vertex
         shift = found.cost / (2 * found.masses.sum())
-        u, v = self.convert(found.f - shift), self.convert(found.g + shift)
+        g = found.g
+        if self.costs is not None:  # Slopes at two zeros need not be feasible together.
+            g = np.minimum(g, (self.costs - found.f[:, None]).min(0))
+        u, v = self.convert(found.f - shift), self.convert(g + shift)
         return {"cost": cost, "u": u, "v": v, "warning": None, "result_code": OPTIMAL}
 
 
@@ -100,18 +105,31 @@ def _solve(a: Any, b: Any, M: Any, needs_duals: bool, like: Any = None) -> _Solv
     if not is_direct((n, m), _SETTINGS):
         return None
     slack = _MASS_SLACK / max(np.add.reduce(rows), 1)
-    found, support = simplex.solve_matrix(costs, rows, columns, slack), None
-    # POT has a rule of its own for the duals of zero weights.
-    if found is None and not needs_duals and rows.any() and columns.any():
-        i, j = support = rows.nonzero()[0], columns.nonzero()[0]
-        found = simplex.solve_matrix(costs.take(i, 0).take(j, 1), rows[i], columns[j], slack)
+    found = simplex.solve_matrix(costs, rows, columns, slack)
+    if has_zeros := found is None:
+        found = _on_supports(costs, rows, columns, slack, needs_duals)
     if found is None or not found.is_closed(_SETTINGS.rtol):
         return None
-    if support:
-        found = found._replace(rows=support[0][found.rows], columns=support[1][found.columns])
     if like is None:
         like = a if not is_uniform else M if type(b) is list else b
-    return _Solved((a, b, M), like, found)
+    return _Solved((a, b, M), like, found, costs if has_zeros else None)
+
+
+def _on_supports(
+    M: np.ndarray, a: np.ndarray, b: np.ndarray, slack: float, needs_duals: bool
+) -> simplex.Vertex | None:
+    """For weights with zeros, whose duals are then the slopes of the cost from above."""
+    i, j = a.nonzero()[0], b.nonzero()[0]
+    if not (len(i) and len(j)) or (needs_duals and not np.isfinite(M).all()):
+        return None
+    if (found := simplex.solve_matrix(M.take(i, 0).take(j, 1), a[i], b[j], slack)) is None:
+        return None
+    found = found._replace(rows=i[found.rows], columns=j[found.columns])
+    if not needs_duals:
+        return found
+    f, g = (M.take(j, 1) - found.g).min(1), (M.take(i, 0) - found.f[:, None]).min(0)
+    f[i], g[j] = found.f, found.g
+    return found._replace(f=f, g=g)
 
 
 def _on_host(array: Any, M: Any) -> np.ndarray | None:

@@ -82,6 +82,8 @@ class PotsProblem(NamedTuple):
             _weights(kind.narrowed() if kind.on_device else kind, name, w, size)
             for name, w, size in zip("ab", (self.a, self.b), shape, strict=True)
         )
+        if self.c is not None:  # Without a penalty, the weights then mean nothing: not even a zero.
+            a, b = (w + (w == 0) * (r == 0) for w, r in zip((a, b), rho, strict=True))
         logs = [nx.log(nx.where(w > 0, w, nx.ones((1,), type_as=w))) for w in (a, b)]
         if (a.shape[-1], b.shape[-1]) != shape:
             raise InputError(
@@ -111,7 +113,7 @@ class PotsProblem(NamedTuple):
             count=count,
             wants_plan=not count or matrix is not None,
             reference_mass=self.c is None,
-            **conventions.rules,
+            **conventions.rules | {"absolute_tol": False},  # POT's test is relative here.
         )
         P, f, g, value, linear = Outputs.of(result)
         if matrix is not None:
@@ -122,7 +124,7 @@ class PotsProblem(NamedTuple):
                 extra = sum(lost) + reg * math.prod(shape)
             else:
                 extra = reg * nx.sum(matrix)
-            value = kind.convert(value + (extra - _reference_mass_term(nx, a, b, reg, rho)))
+            value = kind.convert(value + (extra - _reference_mass_term(nx, a, b, reg)))
         outputs = [P, f - offsets[0], g - offsets[1], value if wants_total else None, linear]
         if kind.on_device:
             outputs = [None if x is None else kind.convert(x) for x in outputs]
@@ -157,13 +159,10 @@ def _exprel(nx: Any, x: Array) -> Array:
     return nx.where(is_small, series, (nx.exp(large) - 1) / large)
 
 
-def _reference_mass_term(nx: Any, a: Array, b: Array, reg: Any, rho: tuple[Any, Any]) -> Array:
-    """What is left of ``reg * sum(a x b)`` in a value that was asked not to have it.
-
-    That is its derivative. With both marginals fixed, the value also lacks KL's ``-sum(P)``.
-    """
-    term, both_fixed = reg * nx.sum(a) * nx.sum(b, -1), (rho[0] == math.inf) * (rho[1] == math.inf)
-    return term - nx.detach(term) + nx.detach(both_fixed * reg * nx.sum(a))
+def _reference_mass_term(nx: Any, a: Array, b: Array, reg: Any) -> Array:
+    """What is left of ``reg * sum(a x b)`` in a value that is without it: its derivative."""
+    term = reg * nx.sum(a) * nx.sum(b, -1)
+    return term - nx.detach(term)
 
 
 def _shifted_start(init: Any, offsets: list[Any], shape: tuple[int, ...], count: int | None) -> Any:

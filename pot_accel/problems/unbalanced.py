@@ -28,6 +28,7 @@ from .unbalanced_dual import Penalty, UnbalancedDual
 # A point is light if its mass is below both this times the tolerance and this share of its weight.
 _LIGHT_PER_TOL, _LIGHT_PER_WEIGHT = 1e3, 1e-2
 _TARGET_ROUNDINGS = 100  # a target is the exponential of logarithms that may be this large
+_STEP_ROUNDINGS = 4  # in a step, which the target of a weak penalty magnifies
 _SAME_MASS = 4  # masses that differ by this many rounding errors are equal, however large rho is
 _HARMFUL_GAP = 1e-10  # a gap between potentials is narrowed if its rounding error is above this
 _SERIES_BELOW = 1e-3  # the log ratio of two masses under which their KL is taken from its expansion
@@ -68,7 +69,8 @@ class Unbalanced(Problem):
 
     @property
     def least_error(self) -> float:
-        return max(super().least_error, _TARGET_ROUNDINGS * HOST.eps)
+        magnified = _STEP_ROUNDINGS / Penalty(HOST, min(self._rho), self.reg).target_tau
+        return max(super().least_error, max(_TARGET_ROUNDINGS, magnified) * HOST.eps)
 
     def solve(self, run: Run) -> Solution:
         if run.settings.rounding:

@@ -133,3 +133,13 @@ def test_jax_gradients_of_batches_and_columns(jax):
     assert float(slope) == pytest.approx(
         (loss(M + 1e-6 * M**2) - loss(M - 1e-6 * M**2)) / 2e-6, rel=1e-6
     )
+
+
+@pytest.mark.parametrize("name", ["auto", "rna"])
+def test_a_batch_that_is_cut_off_has_exact_columns_as_in_pot(name):
+    costs = np.random.default_rng(0).random((20, 8, 5))
+    theirs = ot.solve_batch(costs, 0.01, max_iter=5).plan
+    with pot_accel.use(name), pytest.warns(UserWarning, match="did not converge"):
+        ours = ot.solve_batch(costs, 0.01, max_iter=5).plan
+    assert_allclose(ours.sum(1), theirs.sum(1), rtol=1e-7)
+    assert (abs(ours.sum(2) - 1 / 8).sum(1) <= abs(theirs.sum(2) - 1 / 8).sum(1) + 1e-7).all()

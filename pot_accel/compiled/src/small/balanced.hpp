@@ -64,6 +64,15 @@ class Balanced : public Transport {
         }
     }
 
+    /// A plan that is cut off has the marginal exact that POT's iteration updates last.
+    // NOLINTNEXTLINE(bugprone-derived-method-shadowing-base-method): callers know the exact type
+    void keep(const Point &point) {
+        Transport::keep(point);
+        if (options_.rows_first && point.l2 > tol_) {
+            add_multiple(1, point.step, dg_);
+        }
+    }
+
     double measure() {
         measure_plan();
         return distance_from(a_.weights, b_.weights);
