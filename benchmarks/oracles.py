@@ -5,7 +5,7 @@ Each function returns the names of the conditions that fail, so a right answer g
 
 import numpy as np
 import ot
-from scipy.special import kl_div
+from scipy.special import kl_div, xlogy
 
 EPS = np.finfo(float).eps
 _lse = np.logaddexp.reduce
@@ -109,4 +109,74 @@ def barycenter(result, A, weights, M, reg, debiased=False, tol=1e-9):
         symmetric_plan=np.linalg.norm(np.exp(h + log_Kd) - p) <= allowed,
         no_missing_mass=(q * (q - Kd) * np.exp(M.diagonal() / reg)).max()
         <= allowed * len(p) ** 0.5,
+    )
+
+
+def partial(result, a, b, M, reg, mass, tol=1e-9):
+    """The plan has its mass within the bounds, and a line that is not full has the top potential.
+
+    With ``reg`` it has the Gibbs form. Without, it is a vertex on which feasible duals are tight.
+    """
+    P, (f, g) = result.plan, result.potentials
+    paid, finite = _paid(P, M), abs(M[np.isfinite(M)]).max()
+    rounding = 16 * EPS * (_size(f, g) + (0 if reg else finite))
+    allowed = mass * (2 * tol + rounding if reg else 1e-12)
+    sides = [(P.sum(1), a, f.max() - f), (P.sum(0), b, g.max() - g)]
+    failed = _failed(
+        mass=abs(P.sum() - mass) <= allowed and P.min() >= 0,
+        bounds=all(np.linalg.norm(np.maximum(sums - w, 0)) <= allowed for sums, w, _ in sides),
+        value_linear=abs(result.value_linear - paid.sum())
+        <= 1e-8 * abs(paid).sum() + EPS * mass * finite,
+    )
+    if reg:
+        gaps = [np.minimum(x * np.expm1(np.minimum(d, 600)), abs(w - x)) for x, w, d in sides]
+        value, entropy = paid.sum(), reg * xlogy(P, P).sum()
+        return failed + _failed(
+            gibbs_form=abs(P - np.exp(f[:, None] + g - M / reg)).sum() <= (1e-8 + rounding) * mass,
+            slackness=np.linalg.norm(np.concatenate(gaps)) <= allowed,
+            value=abs(result.value - value - entropy)
+            <= 1e-8 * (abs(paid).sum() + abs(entropy) + reg * mass) + reg * mass * rounding,
+        )
+    slack = M - f[:, None] - g
+    gap = _paid(P, slack).sum() + sum(abs(w - x) @ (d * (d > rounding)) for x, w, d in sides)
+    are_counts = not any(np.any(x % 1) for x in (a, b, mass))
+    return failed + _failed(
+        forest=np.count_nonzero(P) < np.count_nonzero(a) + np.count_nonzero(b),
+        whole_flows=not (are_counts and (P % 1).any()),
+        feasible_duals=slack.min() >= -rounding,
+        tight_duals=gap <= 1e-9 * abs(paid).sum() + 100 * rounding * mass,
+        value=abs(result.value - paid.sum()) <= 1e-12 * abs(paid).sum(),
+    )
+
+
+def gromov_terms(P, Ca, Cb, M, alpha):
+    """The loss of a plan and its gradient, from the definition."""
+    squares = (Ca[:, None, :, None] - Cb[None, :, None, :]) ** 2
+    forward, backward = np.tensordot(squares, P), np.tensordot(P, squares)
+    linear, alpha = (0, 1) if M is None else ((1 - alpha) * M, alpha)
+    return np.vdot(linear + alpha * forward, P), linear + alpha * (forward + backward)
+
+
+def gromov(result, Ca, Cb, M, a, b, alpha, reg):
+    """The plan is stationary: it solves the transport problem of its own gradient."""
+    P, mass = result.plan, a.sum()
+    loss, L = gromov_terms(P, Ca, Cb, M, alpha)
+    L = L[a > 0][:, b > 0]
+    size, L = abs(L).max(), L - L.mean(0) - L.mean(1, keepdims=True) + L.mean()
+    G, a, b = P[a > 0][:, b > 0] / mass, a[a > 0] / mass, b[b > 0] / mass
+    error = np.hypot(np.linalg.norm(G.sum(1) - a), np.linalg.norm(G.sum(0) - b))
+    if reg:  # Then log(G) + L / reg is a sum of offsets, which a least-squares fit finds.
+        (n, m), logs = G.shape, np.log(np.maximum(G, 1e-300)) + L / reg
+        system = np.block([[np.diag(G.sum(1)), G], [G.T, np.diag(G.sum(0))]])
+        x = np.linalg.lstsq(system, np.r_[(G * logs).sum(1), (G * logs).sum(0)], rcond=1e-15)[0]
+        off = (G * abs(logs - x[:n, None] - x[n:])).sum()
+        is_stationary = off <= 1e-5 + 1e-8 * (n + m) * size / reg
+    else:  # A slow descent stops at a gap of about the root of its last fall.
+        unit = abs(L).max() or 1
+        gap = np.vdot(G, L) - unit * ot.emd2(a, b, L / unit)
+        is_stationary = gap <= 2e-4 * unit + 1e-9 * size
+    return _failed(
+        marginals=P.min() >= 0 and error <= (2e-9 if reg else 1e-12),
+        stationary=is_stationary,
+        value=abs(result.value - loss) <= (1e-7 if reg else 1e-12) * mass * size + 1e-290,
     )

@@ -5,6 +5,7 @@ from collections import Counter
 import numpy as np
 import ot
 import scipy.sparse
+from scipy.spatial.distance import cdist
 
 import pot_accel
 
@@ -97,6 +98,52 @@ def barycenter(kind, seed, method, largest=60):
     return _verdict(result, lambda: oracles.barycenter(result, *arguments))
 
 
+def partial(kind, seed, method, largest=60):
+    """Unequal masses, of which a sliver, a part or all is moved. A quarter have no ``reg``."""
+    case, rng = (
+        awkward.problem(seed, largest, kind, decades=(-4, 0)),
+        np.random.default_rng([seed, 3]),
+    )
+    (cost, M), a, b = _cost(rng, case), case.a, case.b * rng.choice([1, 1, 2, 1e3])
+    most = min(a.sum(), b.sum())
+    if np.isinf(M).any():  # Then a maximum flow tells how much can be moved.
+        rows, columns = np.r_[a, b.sum()] / most, np.r_[b, a.sum()] / most
+        plan = ot.emd(rows, columns, np.pad(1.0 * np.isinf(M), (0, 1), constant_values=1))
+        most *= 0.999 * plan[:-1, :-1][np.isfinite(M)].sum()
+    mass = most * rng.choice([1, 1 - 1e-6, 0.5, 1e-9, *rng.random(4)])
+    mass = np.ceil(mass) if kind == "counts" and np.ceil(mass) <= most else mass
+    reg = 0 if seed % 4 == 0 and method == "auto" else case.reg
+    result = pot_accel.solve(cost, a, b, reg, method, partial=mass, warn=False)
+    return _verdict(result, lambda: oracles.partial(result, a, b, M, reg, mass))
+
+
+def gromov(kind, seed, method, largest=30):
+    """Matrices and clouds, fused or not, at any scale. Half have no ``reg``."""
+    case, rng = awkward.problem(seed, largest, kind), np.random.default_rng([seed, 4])
+    unit, form = (
+        rng.choice([1, 1, 1e-4, 1e3]),
+        rng.choice(["cloud", "matrix", "asymmetric", "hops"]),
+    )
+    (X, Y), mass = (unit * x for x in (case.X, case.Y[:, : rng.integers(1, 4)])), case.a.sum()
+    pairs = [(X, X), (Y, Y), (X[:, :1], Y[:, :1])]
+    costs = matrices = [cdist(*pair, case.metric) for pair in pairs]
+    if form == "cloud":
+        costs = [pot_accel.PointCloud(*pair, case.metric) for pair in pairs]
+    for C in matrices[:2]:
+        if form == "asymmetric":
+            C *= 1 + rng.random(C.shape)
+        elif form == "hops":
+            C[:] = np.ceil(4 * C / (C.max() or 1))
+    if rng.random() < 0.6:
+        costs[2] = matrices[2] = None
+    alpha, size = rng.choice([0, 0.5, 0.5, 0.9, 1]), max(C.max() for C in matrices[:2])
+    size = mass * size**2 + (0 if costs[2] is None else matrices[2].max())
+    reg = 0 if seed % 2 and method == "auto" else (size or 1) * 10 ** rng.uniform(-3.5, -1)
+    options = {"alpha": alpha, "reg": reg, "method": method, "warn": False}
+    result = pot_accel.gromov(*costs, case.a, case.b, **options)
+    return _verdict(result, lambda: oracles.gromov(result, *matrices, case.a, case.b, alpha, reg))
+
+
 def run(report, options):
     """A table of verdicts for each method and problem."""
     runs = [(entropic, cases.FAMILIES, *pair) for pair in _COUNTS.items()]
@@ -105,6 +152,8 @@ def run(report, options):
         (vertex, {"auto": 50}),
         (unbalanced, {"auto": 100, "newton": 20, "rna": 20, "sor": 10, "mdot_pncg": 10}),
         (barycenter, {"auto": 100, "newton": 20, "rna": 10, "mdot_pncg": 10}),
+        (partial, {"auto": 300, "newton": 30, "rna": 10}),
+        (gromov, {"auto": 100, "newton": 10}),
     ) for pair in counts.items()]  # fmt: skip
 
     def rows():

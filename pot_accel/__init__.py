@@ -17,7 +17,7 @@ if not _is_launching():
     import ot  # noqa: F401
 
     from . import solvers as solvers
-    from .api import barycenter, solve
+    from .api import barycenter, gromov, solve
     from .engine.method import Method
     from .engine.registry import methods, register
     from .engine.settings import Progress
@@ -48,6 +48,7 @@ __all__ = [
     "birkhoff_ratio",
     "disable",
     "enable",
+    "gromov",
     "install",
     "methods",
     "optimal_relaxation",

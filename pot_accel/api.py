@@ -1,4 +1,4 @@
-"""The two functions that every entry point comes down to."""
+"""The three functions that every entry point comes down to."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,6 +6,7 @@ from typing import Any
 from . import autodiff
 from .arrays.eager import eager
 from .engine.settings import Progress
+from .quadratic.task import GromovTask
 from .result import BarycenterResult, Result
 from .tasks.barycenter import BarycenterTask
 from .tasks.task import Task
@@ -20,6 +21,7 @@ def solve(
     method: str = "auto",
     *,
     unbalanced: Any = None,
+    partial: Any = None,
     tol: float = 1e-9,
     max_iter: int | None = None,
     init: Any = None,
@@ -38,7 +40,8 @@ def solve(
     cost : array of shape (n, m), SciPy sparse matrix, dask.array, PointCloud or Grid
         The costs :math:`M`. ``inf``, or a missing sparse entry, forbids a pair.
     a, b : array, shapes (n,) and (m,), optional
-        Non-negative weights, of equal mass unless ``unbalanced``. Uniform by default.
+        Non-negative weights, uniform by default. Their masses must be equal, unless
+        ``unbalanced`` or ``partial``.
     reg : float or scalar array, optional
         The regularisation. With 0 or None, ``"auto"`` returns an optimal vertex of unregularised
         transport. Other methods return a feasible plan whose cost is within ``rtol`` of
@@ -48,6 +51,9 @@ def solve(
     unbalanced : float or pair of floats, optional
         Replace the constraints by the penalties :math:`\rho_a \mathrm{KL}(P \mathbf{1} \,|\, a)`
         and :math:`\rho_b \mathrm{KL}(P^\top \mathbf{1} \,|\, b)`. ``inf`` fixes that marginal.
+    partial : float, optional
+        Move only this mass, with ``a`` and ``b`` as upper bounds of the marginals. The
+        regulariser is then :math:`\langle P, \log P \rangle`, as in POT.
     tol : float, default 1e-9
         The bound on the l2 distance of both marginals from those that the optimality conditions
         call for, relative to the plan's mass. It is raised to what the dtype can hold.
@@ -107,7 +113,8 @@ def solve(
     True
     """
     options.update(tol=tol, max_iter=max_iter, init=init, callback=callback, progress=progress)
-    task = Task(cost, a, b, 0.0 if reg is None else reg, method, options, unbalanced=unbalanced)
+    reg = 0.0 if reg is None else reg
+    task = Task(cost, a, b, reg, method, options, unbalanced=unbalanced, partial=partial)
     return autodiff.solve(task)
 
 
@@ -159,3 +166,76 @@ def barycenter(
     array([0., 1., 0.])
     """
     return autodiff.barycenter(BarycenterTask(cost, A, weights, reg, method, debiased, options))
+
+
+@eager
+def gromov(
+    Ca: Any,
+    Cb: Any,
+    M: Any = None,
+    a: Any = None,
+    b: Any = None,
+    *,
+    alpha: Any = 0.5,
+    reg: Any = 0,
+    method: str = "auto",
+    **options: Any,
+) -> Result:
+    r"""Align two spaces by Gromov-Wasserstein with the square loss, fused if ``M`` is given.
+
+    .. math::
+        \min_{P \mathbf{1} = a, \; P^\top \mathbf{1} = b} \; (1 - \alpha) \langle P, M \rangle
+        + \alpha \sum_{i, j, k, l} (C^a_{ik} - C^b_{jl})^2 P_{ij} P_{kl}
+
+    The problem is not convex. We follow POT's iterates to a stationary point.
+
+    Parameters
+    ----------
+    Ca, Cb : arrays of shapes (n, n) and (m, m), or PointCloud
+        The finite costs within each space, symmetric or not. A cloud must be ``PointCloud(X, X)``.
+    M : array of shape (n, m) or PointCloud, optional
+        The finite costs between the spaces.
+    a, b : array, shapes (n,) and (m,), optional
+        Non-negative weights of equal mass. Uniform by default.
+    alpha : float, default 0.5
+        The weight of the quadratic term, in [0, 1]. Without ``M`` it is taken to be 1.
+    reg : float, default 0
+        With 0, conditional gradient. Otherwise each plan is the entropic one, at this ``reg``, for
+        the gradient at the plan before.
+    method : str, default "auto"
+        One of :func:`methods`, which finds those entropic plans.
+    **options
+        The options below. Those of the method, ``n_threads`` and ``warn`` are as in :func:`solve`.
+
+    Returns
+    -------
+    Result
+        Its ``value`` is the loss, without any entropy: the sum of ``value_linear`` and
+        ``value_quad``. ``error`` is what ``tol`` bounds, and there are no ``potentials``. With
+        torch, matrices and ``reg=0``, ``value`` has first derivatives.
+
+    Other Parameters
+    ----------------
+    init : Result or array of shape (n, m), optional
+        The plan to start from, whose marginals must be ``a`` and ``b``. By default, their product.
+    tol : float, default 1e-9
+        With ``reg=0`` it stops at a step that lowers the loss by at most this, relative to
+        ``alpha`` times the variance of the costs within both spaces. Otherwise it stops at one that
+        changes the plan by at most this, in the Frobenius norm and relative to the mass.
+    max_iter : int, optional
+        The most steps: by default 10,000 with ``reg=0``, and otherwise 1000.
+    callback : callable, optional
+        Called with a :class:`Progress` after each step. If it returns true, the solve stops.
+    progress : bool, default False
+        Show a progress bar.
+
+    Examples
+    --------
+    >>> X = [[0.0], [1.0], [3.0]]
+    >>> Y = [[0.0, 3.0], [0.0, 0.0], [0.0, 2.0]]
+    >>> result = pot_accel.gromov(pot_accel.PointCloud(X, X), pot_accel.PointCloud(Y, Y))
+    >>> result.plan.argmax(1)
+    array([0, 2, 1])
+    """
+    arrays = Ca, Cb, M, a, b
+    return autodiff.gromov(GromovTask(arrays, alpha, reg, method, options), (*arrays, alpha, reg))

@@ -30,12 +30,14 @@ class Result(OTResult):
         a dense matrix, each is computed when first asked for.
     value_linear, value : scalar
         ``<P, M>``, and ``<P, M> + reg * KL(P | a x b)`` as from ``ot.solve``. For unbalanced
-        transport ``value`` has the penalties too, and each KL has its mass terms.
+        transport ``value`` has the penalties too, and each KL has its mass terms. For partial
+        transport it is ``<P, M> + reg * <P, log P>``. See also :func:`gromov`.
     potentials, potential_a, potential_b
         ``(f, g)`` with ``P = exp(f[:, None] + g - M / reg)`` and ``<a, f> = <b, g>``; ``-inf`` at
         zero weights. For unbalanced transport, ``f - log(a)`` and ``g - log(b)`` are the dual
         variables over ``reg``, with no free constant. For ``reg=0``, they are dual
-        variables with ``f[:, None] + g <= M``.
+        variables with ``f[:, None] + g <= M``. For partial transport ``max(g) = 0``, and a point
+        that is not full has the greatest potential of its side.
     converged, status : bool, str
         Whether the tolerance was met, measured against the full cost; and ``"Converged"``, or the
         text of the warning.
@@ -127,8 +129,13 @@ class Result(OTResult):
 
     @property
     def lazy_plan(self) -> LazyTensor:
-        shape = tuple(len(potential) for potential in self.potentials)
-        return self._lazy_plan or LazyTensor(shape, self._entries)
+        return self._lazy_plan or LazyTensor(self._shape, self._entries)
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        if self.potentials is None:
+            return tuple((self._lazy or self._plan).shape)
+        return tuple(len(potential) for potential in self.potentials)
 
     @property
     def marginal_a(self) -> Array:
@@ -151,7 +158,7 @@ class Result(OTResult):
         return self._apply("y", y, transpose=True)
 
     def _apply(self, name: str, x: Any, transpose: bool) -> Array:
-        kind, size = self._kind, len(self.potentials[0 if transpose else 1])
+        kind, size = self._kind, self._shape[0 if transpose else 1]
         x = x if kind.owns(x) else to_host(name, x)
         if len(x.shape) not in (1, 2) or x.shape[0] != size:
             raise InputError(

@@ -54,11 +54,15 @@ def test_the_coverage_table_has_every_public_function_that_is_patched():
 
 @pytest.mark.parametrize(("name", "by_name"), coverage().items())
 def test_the_coverage_table_says_which_functions_take_a_method(name, by_name):
-    modules = ot, ot.bregman, ot.unbalanced._sinkhorn, ot.da, ot.gromov, ot.optim, ot.coot
-    function = next(getattr(module, name) for module in modules if hasattr(module, name))
-    parameters = inspect.signature(function).parameters.keys()
+    modules = ot.bregman, ot.unbalanced._sinkhorn, ot.da, ot.gromov, ot.partial, ot.optim, ot.coot
+    function = next(getattr(module, name) for module in (ot, *modules) if hasattr(module, name))
+    parameters = {*inspect.signature(function).parameters}
+    seam = next((seam for seam in SEAMS if seam.path.endswith(f":{name}")), None)
+    if seam and seam.knows == "method":
+        parameters.add("method")
     # The `method` of solve_gromov is that of its outer loop.
-    takes_one = name != "solve_gromov" and parameters & {"method", "method_sinkhorn", "kwargs"}
+    is_for_pot = name == "solve_gromov" or (seam and seam.only_if)
+    takes_one = not is_for_pot and parameters & {"method", "method_sinkhorn", "kwargs"}
     assert by_name == ("yes" if takes_one else "no")
 
 

@@ -36,6 +36,11 @@ THRESHOLDS = [
     ("costs.repeated", "_DENSE_UP_TO", 0),
     ("costs.repeated", "_GRID_AS_MATRIX", 0),
     ("problems.unbalanced_dual", "_TRANSLATE_UP_TO", 0),
+    # The products of Gromov-Wasserstein
+    ("quadratic.task", "_MATRIX_SIDE", 0),
+    ("quadratic.matrices", "_PLAIN_SIDE", 0),
+    ("plugin.gromov_products", "_FEWEST_ENTRIES", 0),
+    ("plugin.gromov_products", "_DENSEST", 0.5),
     # Threads, and large messages to Dask's workers
     ("compiled.threads", "_GRAIN", 500),
     ("costs.cluster", "_INLINE_BYTES", 0),

@@ -3,7 +3,9 @@
 from typing import Any
 
 from ..arrays.ops import backend_of
+from ..geometry import PointCloud
 from ..guards.errors import Unsupported
+from ..quadratic.task import GromovTask
 from ..result import BarycenterResult, Result
 from ..tasks.barycenter import BarycenterTask
 from ..tasks.task import Task
@@ -22,7 +24,7 @@ def solve(task: Task) -> Result:
 
 def barycenter(task: BarycenterTask) -> BarycenterResult:
     """The same for a barycenter."""
-    require_values(task.A, task.weights, *task.constants)
+    require_values("A barycenter", task.A, task.weights, *task.constants)
     if task.kind.name != "torch":
         return task.run()
     from .torch_barycenter import barycenter_with_derivatives
@@ -30,8 +32,20 @@ def barycenter(task: BarycenterTask) -> BarycenterResult:
     return barycenter_with_derivatives(task)
 
 
-def require_values(*arrays: Any) -> None:
-    """Refuse the arguments of a barycenter that JAX or ``torch.func`` is tracing."""
+def gromov(task: GromovTask, given: tuple[Any, ...]) -> Result:
+    """The same for Gromov-Wasserstein, whose caller gave ``Ca, Cb, M, a, b, alpha, reg``."""
+    if task.kind.name in ("torch", "jax"):
+        clouds = [x for x in given if isinstance(x, PointCloud)]
+        require_values("Gromov-Wasserstein", *given, *(x for c in clouds for x in (c.X, c.Y)))
+    if task.kind.name != "torch":
+        return task.run()[0]
+    from .torch_gromov import gromov_with_derivatives
+
+    return gromov_with_derivatives(task, given)
+
+
+def require_values(problem: str, *arrays: Any) -> None:
+    """Refuse arguments that JAX or ``torch.func`` is tracing."""
     backends, is_traced = {backend_of(x).__name__ for x in arrays}, False
     if "jax" in backends:
         from jax.core import Tracer
@@ -42,4 +56,4 @@ def require_values(*arrays: Any) -> None:
 
         is_traced = is_transformed()
     if is_traced:
-        raise Unsupported("A barycenter cannot be traced. Its gradients need torch's `backward`.")
+        raise Unsupported(f"{problem} cannot be traced. Its gradients need torch's `backward`.")

@@ -14,7 +14,9 @@ class BalancedDerivatives(Derivatives):
         (a, b), (da, db) = self.marginals, self._weight_tangents(tangents)
         direct, dP = self._from_cost(tangents)
         if not self.regularised:
-            d_value = direct + dot(f, da) + dot(g, db)
+            d_value = (
+                direct + dot(f, da) + (0 if tangents.b is None else dot(self._slopes_in_b, db))
+            )
             return Outputs(xp.zeros_like(P), xp.zeros_like(f), xp.zeros_like(g), d_value, d_value)
         d_value = direct if tangents.reg is None else direct + tangents.reg * (value - linear) / reg
         if not all_zero(tangents.a, tangents.b):  # While f - log(a) and g - log(b) stand still.
@@ -52,10 +54,27 @@ class BalancedDerivatives(Derivatives):
             a_bar = a_bar if bar.value is None else a_bar - reg * bar.value[..., None]
         else:
             direct = self._values_cotangent(bar)
-            a_bar, b_bar = direct[..., None] * f, direct[..., None] * g
+            a_bar, b_bar = (
+                direct[..., None] * x for x in (f, self._slopes_in_b if wanted.b else g)
+            )
         level = dot(b_bar, self.marginals[1])[..., None] / self._mass  # from rescaling b
         b_bar = (b_bar - level) * self._rescaling if wanted.b else None
         return Variables(a_bar + level, b_bar, reg_bar, M_bar)
+
+    def limit_at_zero(self, side: int, M: Array, P_bar: Array, other: Array) -> tuple[Array, Array]:
+        """Without ``reg``, both are the largest dual that is feasible beside those in ``other``."""
+        if self.regularised:
+            return super().limit_at_zero(side, M, P_bar, other)
+        least = self.xp.amin(M - other[..., None, :], -1)
+        return least, least
+
+    @cached_property
+    def _slopes_in_b(self) -> Array:
+        """Those of exact transport. At a zero, ``g`` also respects the rows of zero weight."""
+        xp, (_, f, g, _, _), (rows, columns) = self.xp, self.outputs, self.marginals
+        none = Outputs(None, None, None, None, None)
+        limit = self.at_light_points(1, none, xp.where(self._is_light(rows), -xp.inf, f))[0]
+        return xp.where(self._is_light(columns) & xp.isfinite(limit), limit, g)
 
     def _weight_cotangent(self, side: int, bar: Outputs, own: Array, other: Array) -> Array:
         xp, weights, potential = self.xp, self.marginals[side], self._potential(side)

@@ -20,6 +20,7 @@ from ..result import Result
 from ..tasks.inputs import Inputs
 from ..tasks.task import Task
 from .balanced import BalancedDerivatives
+from .partial import PartialDerivatives
 from .rules import Outputs, Variables
 from .unbalanced import UnbalancedDerivatives
 
@@ -108,11 +109,12 @@ def _push_forward(
     # Whether reg is zero is not known while tracing, so both rules are traced.
     regularised = at.reg > 0
     positive = at._replace(reg=jnp.where(regularised, at.reg, 1))
+    rules = BalancedDerivatives if at.partial is None else PartialDerivatives
     # Each is made within its branch, since it keeps what it computes there.
     return jax.lax.cond(
         regularised,
-        lambda: BalancedDerivatives(jnp, positive, outputs, solve, True).push_forward(tangents),
-        lambda: BalancedDerivatives(jnp, at, outputs, solve, False).push_forward(tangents),
+        lambda: rules(jnp, positive, outputs, solve, True).push_forward(tangents),
+        lambda: rules(jnp, at, outputs, solve, False).push_forward(tangents),
     )
 
 

@@ -48,14 +48,15 @@ class Variables(NamedTuple):
     M: Array
     rho_a: Array = None
     rho_b: Array = None
+    partial: Array = None
 
     @classmethod
     def of(cls, inputs: Inputs, convert: Callable[[Any], Array]) -> "Variables":
         """Those among a task's inputs. An empty one stands for uniform weights, and is left out."""
         given = (getattr(inputs, name) for name in cls._fields)
-        a, b, reg, M, *rho = (None if x is None or 0 in np.shape(x) else convert(x) for x in given)
-        reg, *rho = (None if x is None else x.reshape(()) for x in (reg, *rho))
-        return cls(a, b, reg, M, *rho)
+        a, b, reg, M, *rest = (None if x is None or 0 in np.shape(x) else convert(x) for x in given)
+        reg, *rest = (None if x is None else x.reshape(()) for x in (reg, *rest))
+        return cls(a, b, reg, M, *rest)
 
 
 class Block(NamedTuple):

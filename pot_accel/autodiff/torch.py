@@ -17,6 +17,7 @@ from ..result import Result
 from ..tasks.inputs import Inputs
 from ..tasks.task import Task
 from .balanced import BalancedDerivatives
+from .partial import PartialDerivatives
 from .rules import Derivatives, Outputs, Variables
 from .torch_fused import can_fuse, fused_pull_back
 from .torch_graph import is_tracked, is_transformed
@@ -37,6 +38,7 @@ def solve_with_derivatives(task: Task) -> Result:
     # The rules read these, so they become tensors too.
     read = ["M"] if task.geometry is None and is_matrix(inputs.M) else []
     read += [] if inputs.rho_a is None else ["a", "b", "rho_a", "rho_b"]
+    read += [] if inputs.partial is None else ["a", "b", "partial"]
     for name in read:
         if (x := getattr(inputs, name)) is not None and not torch.is_tensor(x):
             array = to_host(name, x).copy()
@@ -119,8 +121,8 @@ class _Solve(torch.autograd.Function):
 def _pull_back(ctx: Any, bar: Outputs) -> Inputs:
     inputs, outputs = _unpacked(ctx.saved_tensors)
     needed = Inputs(*ctx.needs_input_grad[1:])
-    wanted = Variables(
-        needed.a, needed.b, needed.reg, needed.M or needed.X or needed.Y, needed.rho_a, needed.rho_b
+    wanted = Variables(*needed[: len(Variables._fields)])._replace(
+        M=needed.M or needed.X or needed.Y
     )
     if ctx.lazy:
         found = lazy_cotangents(ctx.task, inputs, ctx.lazy, outputs, bar, wanted)
@@ -128,6 +130,7 @@ def _pull_back(ctx: Any, bar: Outputs) -> Inputs:
         ctx.regularised
         and ctx.compiled
         and inputs.rho_a is None
+        and inputs.partial is None
         and can_fuse(outputs.plan, bar, wanted)
     ):
         reg = ctx.reg or regularisation(inputs.reg)
@@ -165,5 +168,7 @@ def _derivatives(ctx: Any, inputs: Inputs, outputs: Outputs) -> Derivatives:
     at = _variables(inputs, outputs.f)
     at = at if ctx.reg is None else at._replace(reg=ctx.reg)
     solve = partial(solve_system, ctx.compiled, int(ctx.n_threads or 0))
-    rules = BalancedDerivatives if inputs.rho_a is None else UnbalancedDerivatives
-    return rules(torch, at, outputs, solve, ctx.regularised)
+    rules = BalancedDerivatives if inputs.partial is None else PartialDerivatives
+    return (rules if inputs.rho_a is None else UnbalancedDerivatives)(
+        torch, at, outputs, solve, ctx.regularised
+    )

@@ -15,12 +15,14 @@ from ..arrays.kind import to_host
 from ..arrays.ops import dtype_name
 from ..costs.device_cloud import DeviceCloud
 from ..geometry import PointCloud
+from ..guards.errors import Unsupported
 from ..linalg import implicit
 from ..plans.lazy import LazyPlan
 from ..plans.sparse import SparsePlan
 from ..tasks.inputs import Inputs
 from ..tasks.task import Task
 from .balanced import BalancedDerivatives
+from .partial import PartialDerivatives
 from .rules import Block, Blocks, Derivatives, Outputs, Variables
 from .torch_graph import FirstOrder
 from .unbalanced import UnbalancedDerivatives
@@ -40,12 +42,13 @@ def lazy_cotangents(
         tensors, outputs, bar = flat[:n], Outputs(*flat[n:-k]), flat[-k:]
         with task.running():
             inputs = task.inputs.overlaid(tensors)
-            lazy = _LazyBalanced if inputs.rho_a is None else _LazyUnbalanced
+            bounded = _LazyBalanced if inputs.partial is None else _LazyPartial
+            lazy = bounded if inputs.rho_a is None else _LazyUnbalanced
             rules = lazy(task, inputs, dataclasses.replace(plan), outputs)
-            a_bar, b_bar, reg_bar, points, *rho_bar = rules.pull_back(
+            a_bar, b_bar, reg_bar, points, *others = rules.pull_back(
                 Outputs(*map(rules.tensor, bar)), wanted
             )
-        found = Inputs(a_bar, b_bar, reg_bar, None, *rho_bar, *points or ())
+        found = Inputs(a_bar, b_bar, reg_bar, None, *others, *points or ())
         return tuple(
             None if x is None else x.to(outputs.f.dtype).to(outputs.f.device) for x in found
         )
@@ -64,13 +67,12 @@ class _LazyDerivatives(Derivatives):
         device = "cpu" if self._on_host else outputs.f.device
         self._like = as_float64(torch.zeros(0, dtype=torch.float32, device=device))
         a, b = self.marginals
-        if inputs.rho_a is not None:
+        if inputs.rho_a is not None or inputs.partial is not None:
             a, b = (
                 self.tensor(w) if w is not None and len(w) else None for w in (inputs.a, inputs.b)
             )
-        at = Variables(
-            a, b, problem.reg, None, self.tensor(inputs.rho_a), self.tensor(inputs.rho_b)
-        )
+        scalars = map(self.tensor, (inputs.rho_a, inputs.rho_b, inputs.partial))
+        at = Variables(a, b, problem.reg, None, *scalars)
         super().__init__(torch, at, Outputs(*map(self.tensor, outputs)), None, problem.reg > 0)
         if isinstance(task.geometry, PointCloud):
             self._metric = task.geometry.metric
@@ -170,3 +172,12 @@ class _LazyBalanced(_LazyDerivatives, BalancedDerivatives):
 
 class _LazyUnbalanced(_LazyDerivatives, UnbalancedDerivatives):
     """The rules of unbalanced transport, block by block."""
+
+
+class _LazyPartial(_LazyDerivatives, PartialDerivatives):
+    """The rules of partial transport that need no linear system."""
+
+    def _solve(self, *right_sides: Tensor) -> tuple[Tensor, Tensor]:
+        raise Unsupported(
+            "With `partial`, only `value` has derivatives unless the cost is a dense matrix."
+        )

@@ -41,10 +41,12 @@ class tuning:
     GROWTH: Final[float]
     EVEN: Final[float]
     BACKTRACKS: Final[int]
+    FINE_BACKTRACKS: Final[int]
 
 # elementary.hpp, vectors.hpp, mixing.hpp, spread.hpp
 
 def exponentiate(logs: ndarray, out: ndarray, /) -> None: ...
+def add_multiple(factor: float, x: ndarray, y: ndarray, /) -> None: ...
 def scaling(potential: ndarray, anchor: ndarray, out: ndarray, /) -> float: ...
 def summarise(
     a: ndarray,
@@ -60,6 +62,9 @@ def summarise(
 def mixing_weights(
     gram: ndarray, newest: int, count: int, ridge: float, out: ndarray, /
 ) -> None: ...
+def sum_and_least(x: ndarray, /) -> tuple[float, float]: ...
+def slack_of(bounds: ndarray, /) -> float: ...
+def find_level(bounds: ndarray, fills: ndarray, slack: float, /) -> float: ...
 def spread(sample: ndarray, exact: bool, /) -> float: ...
 
 # distances.hpp, scans.hpp
@@ -231,6 +236,16 @@ def solve_unbalanced(
     last: int,
     /,
 ) -> None: ...
+def solve_partial(
+    mass: float,
+    inputs: _Inputs,
+    options: _Options,
+    outputs: _Outputs,
+    reports: _Reports,
+    first: int,
+    last: int,
+    /,
+) -> None: ...
 def solve_barycenter(
     summands: list[ndarray],
     histograms: ndarray,
@@ -277,3 +292,21 @@ def reduced_costs(
 def solve_exactly(
     costs: ndarray, a: ndarray, b: ndarray, mass_slack: float, /
 ) -> _Vertex | None: ...
+
+# quadratic/
+
+def centre(
+    C: ndarray, weights: ndarray, sign: float, part: ndarray, means: ndarray, /
+) -> tuple[float, float, float]: ...
+def write_difference(x: ndarray, y: ndarray, factor: float, out: ndarray, /) -> float: ...
+
+class Descent:
+    def __init__(self, a: ndarray, b: ndarray, linear: float, along_gradient: float, /) -> None: ...
+    def choose_vertex(self, gradient: ndarray, x: ndarray, y: ndarray, /) -> None: ...
+    def write_change(
+        self, first: ndarray, second: ndarray, weight: float, X: ndarray, Y: ndarray, /
+    ) -> int: ...
+    def move(
+        self, linear: ndarray, at_vertex: ndarray, gradient: ndarray, plan: ndarray, /
+    ) -> float: ...
+    def take_vertex(self) -> _Vertex: ...

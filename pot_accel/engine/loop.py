@@ -165,7 +165,7 @@ class Run:
         """The dual of one stage. With None for ``g`` it sets out from the method's own start."""
         ones = g is None and self.method.start == "ones"
         if g is None:
-            g = self.xp.zeros(len(b)) if ones else self.xp.log(b)
+            g = self.xp.zeros(len(b)) if ones else self.problem.at_infinite_reg(b)
         objective = self.problem.objective(cost, a, b, reg, g, accuracy, self.counts)
         if ones:
             objective.start = objective.at_ones(balance_rows=not self.method._moves_rows)

@@ -5,6 +5,7 @@ from collections import Counter
 from typing import ClassVar, NamedTuple
 
 from ..arrays.ops import Array
+from ..compiled import tuning
 from ..costs.cost import Cost
 from ..kernels.kernel import Kernel
 from ..kernels.storage import Anchor, Potentials
@@ -65,6 +66,8 @@ class Objective(ABC):
     """Whether the marginals' targets are ``a`` and ``b`` at every point."""
     concave = True
     """False if the solution is a saddle point. `gain` then judges a step by its error."""
+    backtracks: ClassVar[int] = tuning.BACKTRACKS
+    """The shorter steps that a line search tries before a plain sweep."""
 
     def __init__(
         self,

@@ -77,7 +77,11 @@ class Problem(ABC):
 
     def sinkhorn_start(self, run: "Run") -> Array:
         """The column potential from which POT's iteration for this problem sets out."""
-        return self.cost.xp.log(self.b.floored)
+        return self.at_infinite_reg(self.b.floored)
+
+    def at_infinite_reg(self, b: Array) -> Array:
+        """The column potential, for these weights, from which annealing sets out."""
+        return self.cost.xp.log(b)
 
     @property
     def least_error(self) -> float:

@@ -125,13 +125,14 @@ def cold_start(run: Run, reg: float, tol: float, scale: float) -> Array:
     g = _guess(run, merged.cost, merged.a, merged.b, reg, tol, scale)
     for _ in range(2):  # The second kernel, built at the solution, has what the first truncated.
         g = run.approach(merged.cost, merged.a, merged.b, reg, g, tol / 2, "l2").whole_g
-    return (g - np.log(merged.b))[merged.columns] + np.log(b)
+    origin = run.problem.at_infinite_reg
+    return (g - origin(merged.b))[merged.columns] + origin(b)
 
 
 def _guess(run: Run, cost: Cost, a: Array, b: Array, reg: float, tol: float, scale: float) -> Array:
     """A column potential near the solution at ``reg``, by annealing costs of the given scale."""
     xp, method = run.xp, run.method
-    path = annealing.Path(xp.log(b), method.extrapolation)
+    path = annealing.Path(run.problem.at_infinite_reg(b), method.extrapolation)
     first = annealing.first_reg(method, scale, xp.stride)
     if first > reg and (coarse := cost.coarsen(a, b, reg)) and coarse.resolution < first:
         first = max(reg, coarse.resolution)

@@ -47,7 +47,7 @@ def make_cost(
     """Check the shape of a cost, and wrap it. The last four are arguments of `solve`."""
     xp = (kind.narrowed() if reg else kind).ops(compiled)  # A certificate needs all the digits.
     if isinstance(cost, PointCloud):
-        cloud = _cloud(cost, kind, max_memory or cost.max_memory)
+        cloud = cloud_cost(cost, kind, max_memory or cost.max_memory)
         return _placed(cloud, xp if reg else HOST, reg, client or cost.client)
     if isinstance(cost, Grid):
         return grid_cost(cost, max_memory or math.inf)
@@ -79,7 +79,8 @@ def _is_dask(cost: Any) -> bool:
     return "dask.array" in sys.modules and isinstance(cost, sys.modules["dask.array"].Array)
 
 
-def _cloud(cloud: PointCloud, kind: ArrayKind, max_memory: float) -> CloudCost:
+def cloud_cost(cloud: PointCloud, kind: ArrayKind, max_memory: float) -> CloudCost:
+    """On the host, with checked copies of the points."""
     X, Y = _points("X", cloud.X), _points("Y", cloud.Y)
     metric = cloud.metric
     if callable(metric):

@@ -6,14 +6,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays.blocks import ALL, Index, scatter
+from ..arrays.blocks import ALL, Index, contiguous, scatter
 from ..arrays.kind import to_host
-from ..arrays.ops import Array, Ops, name_of_dtype
-from ..guards.errors import InputError
+from ..arrays.ops import HOST, Array, Ops, name_of_dtype
+from ..compiled import core
+from ..guards.errors import InputError, InputTypeError
 
 # The relative difference of masses that rounding can explain, by the weights' coarsest dtype.
 _COARSE_SLACK = {"bfloat16": 1.6e-2, "float16": 2e-3, "float32": 1e-5}
 MASS_SLACK = 2e-6  # float64 weights have often been through float32, or printed with 6 digits
+_SUM_ROUNDINGS = 64  # by which the mass of partial transport may exceed the weights' sum
 
 
 class Marginal(NamedTuple):
@@ -64,18 +66,48 @@ def masses_agree(mass: Any, other: Any, slack: float) -> Any:
     return (abs(mass - other) <= slack * mass) & (mass > 0) & (mass < math.inf)
 
 
+def require_equal_masses(mass: float, other: float, slack: float, advice: str) -> None:
+    if not masses_agree(mass, other, slack):
+        raise InputError(
+            f"`a` and `b` must have the same mass, got {mass:.9g} and {other:.9g}. {advice}"
+        )
+
+
 def balanced_weights(
     a: Any, b: Any, shape: tuple[int, ...]
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """Both weights in float64 and of mass one, and the mass that they had."""
     slack = mass_slack(a, b)
     (a, mass), (b, other) = checked_weights("a", a, shape, 0), checked_weights("b", b, shape, 1)
-    if not masses_agree(mass, other, slack):
-        raise InputError(
-            f"`a` and `b` must have the same mass, got {mass:.9g} and {other:.9g}. Normalise them, "
-            "or use unbalanced transport (`unbalanced=`, or ot.sinkhorn_unbalanced)."
-        )
+    advice = (
+        "Normalise them, or use unbalanced transport (`unbalanced=`, or ot.sinkhorn_unbalanced)."
+    )
+    require_equal_masses(mass, other, slack, advice)
     return a / mass, b / other, mass
+
+
+def bounds_and_mass(
+    a: Any, b: Any, shape: tuple[int, ...], value: Any
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """The weights of partial transport in float64, and the mass to move."""
+    dtypes = {name_of_dtype(getattr(x, "dtype", None)) for x in (a, b, value)}
+    slack = max(_COARSE_SLACK.get(name, _SUM_ROUNDINGS * HOST.eps) for name in dtypes)
+    a, b = (
+        checked_weights(name, w, shape, k)[0] for k, (name, w) in enumerate((("a", a), ("b", b)))
+    )
+    most = min(math.fsum(w.tolist()) for w in (a, b))
+    if (mass := moved_mass(value)) > most * (1 + slack):
+        raise InputError(f"`partial` is {mass:.17g}, but `a` and `b` can move at most {most:.17g}.")
+    return a, b, min(mass, most)
+
+
+def moved_mass(value: Any) -> float:
+    """``partial`` as a number."""
+    if isinstance(value, str | bool) or (array := to_host("partial", value)).size != 1:
+        raise InputTypeError(f"`partial` must be a number, the mass to move; got {value!r}.")
+    if not (mass := float(array.reshape(()))) >= 0:
+        raise InputError(f"`partial`, the mass to move, must not be negative or NaN; got {mass}.")
+    return mass
 
 
 def checked_weights(
@@ -92,8 +124,8 @@ def checked_weights(
         raise InputError(
             f"`{name}` must have shape ({size},) to match the cost's {shape}, got {weights.shape}."
         )
-    mass = float(weights.sum())
-    if not (weights.min() >= 0 and mass < math.inf):
+    mass, least = core.sum_and_least(weights := contiguous(weights))
+    if not (least >= 0 and mass < math.inf):
         k = int(np.argmin((weights >= 0) & (weights < math.inf)))
         raise InputError(
             f"`{name}` must be finite and non-negative, but {name}[{k}] is {weights[k]}."

@@ -1,13 +1,13 @@
 """The compiled network simplex, and what its duals prove. See ``compiled/src/exact``."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from ..arrays.blocks import contiguous
 from ..compiled import core
-from ..costs.cost import HostCost
+from ..costs.cost import Priced
 from ..guards import heartbeat
 from ..kernels.storage import Potentials
 
@@ -73,6 +73,13 @@ class Vertex(NamedTuple):
         return self.error <= _MOST_ERROR and not self.stranded and self.relative_gap <= rtol
 
 
+class Priceable(Protocol):
+    """What the simplex needs of a `costs.cost.HostCost`."""
+
+    def pairs(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray: ...
+    def price(self, duals: Potentials, tolerance: float) -> Priced: ...
+
+
 def solve_matrix(M: np.ndarray, a: np.ndarray, b: np.ndarray, mass_slack: float) -> Vertex | None:
     """Solve for float64 arrays in one call.
 
@@ -84,7 +91,7 @@ def solve_matrix(M: np.ndarray, a: np.ndarray, b: np.ndarray, mass_slack: float)
 
 
 def solve_in_rounds(
-    simplex: core.Simplex, cost: HostCost, rows: np.ndarray, columns: np.ndarray
+    simplex: core.Simplex, cost: Priceable, rows: np.ndarray, columns: np.ndarray
 ) -> Vertex:
     """From some pairs, adding those that the duals violate.
 

@@ -12,24 +12,6 @@ from .routing import route_for, scope
 from .seams import Call
 
 
-def entropic_gromov(call: Call) -> Any:
-    """The hook of entropic GW and FGW, which pass ``method="sinkhorn"`` themselves."""
-    if not is_registered(call["method"]):
-        return call.stock()
-    with scope(route_for(call["method"])):
-        return call.stock("method")
-
-
-def solve_gromov(call: Call) -> Any:
-    """The hook of ``ot.solve_gromov``, whose ``method`` is that of the outer loop."""
-    if is_registered(method := call["method"]):
-        raise InputError(
-            f"The `method` of ot.solve_gromov is 'PGD' or 'PPA'. To have {method!r} solve "
-            f"its entropic steps, call it within `with pot_accel.use({method!r}):`."
-        )
-    return call.stock()
-
-
 def solve_bary_sample(call: Call) -> Any:
     """The hook of ``ot.solve_bary_sample``, which ignores ``method`` for a callable metric."""
     if is_registered(call["method"]) and not isinstance(call["metric"], str):

@@ -45,6 +45,11 @@ class Conventions:
         return max(min(n_iter, int(limit) - 2), 0) if converged else int(limit) - 1
 
 
+def widened(reg: Any, is_widened: Any) -> Any:
+    """The ``reg`` for `Conventions`, if POT's arithmetic also meets a NumPy float64 scalar."""
+    return np.float64(reg) if is_widened and type(reg) in (int, float) else reg
+
+
 def is_unregularised(reg: Any) -> bool:
     """Whether POT would take this ``reg`` to ask for exact transport."""
     if reg is None or isinstance(reg, int | float):

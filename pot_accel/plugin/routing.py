@@ -3,7 +3,7 @@
 import logging
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
 from typing import Any, NamedTuple, TypeVar
 
@@ -107,18 +107,24 @@ def follow(call: Call, route: Route | None, ours: Callable[[Call, Route], Any]) 
 
 
 def attempt(
-    name: str, route: Route, ours: Callable[[], Answer], pots: Callable[[], Answer]
+    name: str,
+    route: Route,
+    ours: Callable[[], Answer],
+    pots: Callable[[], Answer],
+    is_a_loop: bool = False,
 ) -> Answer:
     """The answer of ``ours`` to a call of POT's function ``name``, or else that of ``pots``.
 
     Unless the route is named, POT answers if ``ours`` raises `Rejected`, and also, with a warning,
-    if it fails. Exceptions that are the program's own always pass.
+    if it fails. Exceptions that are the program's own always pass. If POT's code ``is_a_loop``
+    over solves, those stay ours, so it may also answer for a named route that is `Unsupported`.
     """
     bug = None
     try:
         answer = ours()
     except Exception as error:
-        if route.named or is_the_programs(error, route.options.values()):
+        may_leave = not route.named or (is_a_loop and isinstance(error, Unsupported))
+        if not may_leave or is_the_programs(error, route.options.values()):
             raise
         if isinstance(error, Rejected):
             logger.info("%s: left to POT. %s", name, error)
@@ -128,7 +134,8 @@ def attempt(
     else:
         logger.info("%s: solved by %r", name, route.method)
         return answer
-    with scope(route._replace(entropic=False) if route.exact else None):
+    inside = route._replace(entropic=False) if route.exact else None
+    with nullcontext() if is_a_loop else scope(inside):
         answer = pots()  # If this fails too, the fault is in the call, and POT's error says so.
     if bug and bug[0] not in route.bugs:
         warn(

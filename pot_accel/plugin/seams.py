@@ -200,7 +200,8 @@ def _dispatcher(
     parameters = signature.parameters.values()
     positional = [p.name for p in parameters if p.kind is p.POSITIONAL_OR_KEYWORD]
     required = {p.name for p in parameters if p.default is p.empty and p.kind is not p.VAR_KEYWORD}
-    names = signature.parameters.keys()
+    # A hook that knows `method` takes it, even if this version of POT does not.
+    names = signature.parameters.keys() | ({"method"} & set((seam.knows or "").split()))
     hook, only_if = seam.hook, seam.only_if
     open_ended = any(p.kind is p.VAR_KEYWORD for p in parameters)
 

@@ -5,15 +5,13 @@ from contextlib import suppress
 
 from .barycenter import barycenter
 from .batch import solve_batch, solve_sample_batch
-from .callers import (
-    coot,
-    entropic_gromov,
-    fit_transport,
-    solve_bary_sample,
-    solve_gromov,
-)
+from .callers import coot, fit_transport, solve_bary_sample
 from .emd import emd, exact_route
 from .empirical import empirical_sinkhorn
+from .gromov import entropic_gromov, exact_gromov, solve_gromov
+from .gromov_products import line_search, tensor_product
+from .partial import entropic_partial, exact_partial
+from .routing import Standing
 from .seams import Seam
 from .sinkhorn import dispatch_sinkhorn, inner_sinkhorn
 from .transforms import by_nearest_points, by_potentials
@@ -40,6 +38,10 @@ _SOLVE_TOO = "c unbalanced_type plan_init"
 # Beside `debias` and `scaler`, these serve POT's other methods.
 _SAMPLE_TOO = "debias scaler batch_size rank scaling X_init random_state n_projections projections"
 _BATCH = "reg a b max_iter tol method|solver reg_type grad"
+_GROMOV = "C1 C2 p q loss_fun symmetric G0 max_iter log **"
+_EXACT_GROMOV = f"{_GROMOV} armijo tol_rel tol_abs"
+_ENTROPIC_GROMOV = f"{_GROMOV} epsilon tol solver verbose"
+_PARTIAL = "a b M reg m numItermax stopThr verbose log"
 _PROXIMAL = "inner_iter inner_reg"
 _BARYCENTER = "A reg weights numItermax stopThr verbose log warn"
 # Each of POT's four functions, and those to which it hands its calls.
@@ -98,8 +100,32 @@ SEAMS = (
     Seam("ot:solve_sample_batch", solve_sample_batch, _BATCH, since=(0, 9, 6)),
     Seam("ot:solve_bary_sample", solve_bary_sample, "method metric", since=(0, 9, 7)),
     Seam("ot:solve_gromov", solve_gromov, "method"),
-    Seam("ot.gromov:entropic_gromov_wasserstein", entropic_gromov, "**"),
-    Seam("ot.gromov:entropic_fused_gromov_wasserstein", entropic_gromov, "**"),
+    *(
+        Seam(f"ot.gromov:{name}{form}", exact_gromov, _EXACT_GROMOV, "M alpha", only_if=exact_route)
+        for name in ("gromov_wasserstein", "fused_gromov_wasserstein")
+        for form in ("", "2")
+    ),
+    *(
+        Seam(f"ot.gromov:entropic_{name}", entropic_gromov, _ENTROPIC_GROMOV, "M alpha warmstart")
+        for name in ("gromov_wasserstein", "fused_gromov_wasserstein")
+    ),
+    Seam("ot.gromov:tensor_product", tensor_product, "constC hC1 hC2 T", only_if=Standing.get),
+    Seam(
+        "ot.gromov:solve_gromov_linesearch",
+        line_search,
+        "G deltaG cost_G C1 C2 M reg alpha_min alpha_max",
+        "nx symmetric",
+        only_if=Standing.get,
+    ),
+    Seam("ot.partial:entropic_partial_wasserstein", entropic_partial, _PARTIAL, "method"),
+    Seam(
+        "ot.partial:entropic_partial_wasserstein_logscale",
+        entropic_partial,
+        _PARTIAL,
+        "method",
+        since=(0, 9, 7),
+    ),
+    Seam("ot.partial:partial_wasserstein", exact_partial, "m nb_dummies", only_if=exact_route),
     Seam("ot.coot:co_optimal_transport", coot, "method_sinkhorn epsilon"),
     Seam("ot.da:BaseTransport.transform", by_nearest_points, "self Xs batch_size", "ys Xt yt"),
     Seam(

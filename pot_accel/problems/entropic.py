@@ -1,6 +1,7 @@
 """Balanced entropic transport: the plan ``exp(f + g - M / reg)`` with the marginals a and b."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -90,7 +91,7 @@ class Balanced(Problem):
 class Entropic(Balanced):
     """Minimise ``<P, M> + reg * KL(P | a x b)`` over the plans with both marginals."""
 
-    objective = BalancedDual
+    objective: Callable[..., Objective] = BalancedDual
 
     def __init__(self, cost: Cost, a: Any, b: Any, reg: float, dtype: str) -> None:
         super().__init__(cost, *balanced_weights(a, b, cost.shape), reg, dtype, cost.validate())

@@ -124,7 +124,11 @@ class Exact(Entropic):
 
     def for_all_points(self, f: np.ndarray, g: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Duals in the caller's order that cover zero weights, and stay feasible in any dtype."""
-        cost, f, g = self.whole_cost, self.a.expand(f, -np.inf), self.b.expand(g, -np.inf)
+        return self._completed(self.a.expand(f, -np.inf), self.b.expand(g, -np.inf))
+
+    def _completed(self, f: np.ndarray, g: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """With the largest feasible duals in place of ``-inf``."""
+        cost = self.whole_cost
 
         def filled(own: np.ndarray, other: np.ndarray, axis: int) -> np.ndarray:
             if (missing := own == -np.inf).any():

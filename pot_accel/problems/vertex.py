@@ -45,7 +45,10 @@ _FEWEST = 8.0  # candidates come from a plan of at least this width, or duals ne
 _PROBED_ROWS = 32  # by which it is judged
 _KEPT_SHARE = 3e-3  # of its row or column: a larger entry is a candidate, and a smaller one may be
 _MOST_PER_POINT = 10  # candidates; among ties that share is raised to keep to this
-_FIRST_PENALTY = 16.0  # times reg: about how far the duals of annealing are off
+FIRST_PENALTY = 16.0  # times reg: about how far the duals of annealing are off
+
+Pairs = tuple[np.ndarray, np.ndarray]
+"""Rows, and the column that goes with each."""
 
 
 def is_direct(shape: tuple[int, ...], settings: Settings, is_lazy: bool = False) -> bool:
@@ -72,10 +75,10 @@ class VertexProblem(Exact):
         if is_direct(self.cost.shape, run.settings, is_lazy) or not (
             is_lazy or self._is_moderate()
         ):
-            found = simplex.solve_matrix(self.cost.whole(), self._given_a, self._given_b, math.inf)
+            found = self._solve_matrix()
         else:
             found = self._in_rounds(run)
-        return super().solve(run) if found is None else self._solution(run, found)
+        return self._without_simplex(run) if found is None else self._solution(run, found)
 
     def plan(self, solution: Solution) -> Array | SparsePlan:
         if solution.flows is None:
@@ -90,6 +93,19 @@ class VertexProblem(Exact):
         with np.errstate(over="ignore"):
             return _MODERATE[0] < self.scale < _MODERATE[1]
 
+    def _solve_matrix(self) -> Vertex | None:
+        return simplex.solve_matrix(self.cost.whole(), self._given_a, self._given_b, math.inf)
+
+    def _solve_among(self, pairs: Pairs, f: np.ndarray, g: np.ndarray, reg: float) -> Vertex:
+        """From some pairs, and the duals of annealing at ``reg``."""
+        widest = self.cost.widest_row() if self.forbids else math.inf
+        scales = self.scale, FIRST_PENALTY * reg, widest
+        network = core.Simplex(self._given_a, self._given_b, f, g, *scales)
+        return simplex.solve_in_rounds(network, self.cost, *pairs)
+
+    def _without_simplex(self, run: Run) -> Solution:
+        return super().solve(run)
+
     def _in_rounds(self, run: Run) -> Vertex | None:
         """None if the callback stops it, as a plan of the simplex is feasible only at the end."""
         run.most_work = _ANNEALING_BUDGET + sum(self.cost.shape) / _POINTS_PER_SWEEP
@@ -98,14 +114,10 @@ class VertexProblem(Exact):
             return None
         rows, columns = self._candidates(reg, potentials)
         g = reg * potentials.whole_g
-        f = np.full(len(self._given_a), math.inf)
+        f = np.full(self.cost.shape[0], math.inf)
         np.minimum.at(f, rows, self.cost.pairs(rows, columns) - g[columns])
         f[f == math.inf] = 0
-        widest = self.cost.widest_row() if self.forbids else math.inf
-        network = core.Simplex(
-            self._given_a, self._given_b, f, g, self.scale, _FIRST_PENALTY * reg, widest
-        )
-        found = simplex.solve_in_rounds(network, self.cost, rows, columns)
+        found = self._solve_among((rows, columns), f, g, reg)
         return None if run.heed_callback() else found
 
     def _solution(self, run: Run, found: Vertex) -> Solution:
@@ -119,7 +131,7 @@ class VertexProblem(Exact):
         return Solution(
             0.0,
             Potentials(found.f, found.g, 0, 0),
-            Measurement(self.a.weights, self.b.weights, found.cost / self.mass),
+            Measurement(self.a.weights, self.b.weights, found.cost / (self.mass or 1)),
             found.error,
             flows=found.flows,
             duals=self.for_all_points(found.f, found.g),
@@ -135,7 +147,7 @@ class VertexProblem(Exact):
         if coarse := cost.coarsen(a, b, 0.0):
             reg = min(reg, coarse.resolution) or reg
         g = cold_start(run, reg, _ANNEALING_ERROR, self.scale)
-        path = annealing.Path(np.log(b), method.extrapolation)
+        path = annealing.Path(self.at_infinite_reg(b), method.extrapolation)
         while True:
             potentials = run.approach(cost, a, b, reg, g, _ANNEALING_ERROR)
             width, before = self._width(reg, potentials.whole_g), width
@@ -153,12 +165,14 @@ class VertexProblem(Exact):
         needed = np.maximum(a / (shares @ self.b.weights), 1)
         return math.exp(a @ (scipy.special.entr(shares).sum(1) - np.log(needed)) / a.sum())
 
-    def _candidates(self, reg: float, potentials: Potentials) -> tuple[np.ndarray, np.ndarray]:
+    def _candidates(self, reg: float, potentials: Potentials) -> Pairs:
         """The rows and columns of the entropic plan's large entries, and a sample of the rest."""
         a, b = self.a.floored, self.b.floored
         g = potentials.whole_g
-        while self._width(reg, g) < min(_FEWEST, len(b) / 2) and reg < self.scale:
-            reg, g = 1.5 * reg, (g + 0.5 * np.log(b)) / 1.5
+        # The weights are left out of this width, or one heavy column would keep it near 1.
+        origin = self.at_infinite_reg(b)
+        while self._width(reg, g - origin) < min(_FEWEST, len(b) / 2) and reg < self.scale:
+            reg, g = 1.5 * reg, (g + 0.5 * origin) / 1.5
         storage = self.cost.truncated(Anchor(1 / reg, g, np.log(a), np.log(b), 1.0))
         K = as_sparse(storage, len(b))
         i = np.repeat(np.arange(len(a)), np.diff(K.indptr))

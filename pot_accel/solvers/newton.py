@@ -146,7 +146,7 @@ def _search(
     slope, longest = xp.floats(xp.dot(gradient, direction), abs(direction).max())
     if slope > 0 or (longest > 0 and not objective.concave):
         length, noise = 1.0, objective.gain(point, point)
-        for _ in range(tuning.BACKTRACKS):
+        for _ in range(objective.backtracks):
             trial = objective.moved(point, length * direction)
             is_hidden = length * slope < noise
             if objective.gain(point, trial) >= 0 and not (

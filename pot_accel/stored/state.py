@@ -38,15 +38,14 @@ def added_attributes(attributes: State) -> State:
 
 def encode(attributes: State) -> State:
     """The stored form of a result's attributes. Gradients are left behind."""
-    kind, lazy = attributes["_kind"], attributes["_lazy"]
+    kind, lazy, potentials = attributes["_kind"], attributes["_lazy"], attributes["_potentials"]
+    values = {name: attributes[f"_{name}"] for name in ("value", "value_linear", "value_quad")}
     return {
         "format": FORMAT,
         "arrays": {"backend": kind.name, "dtype": kind.dtype, "device": kind.device},
         "plan": _encode_plan(lazy) if lazy else to_host("plan", attributes["_plan"]),
-        "potentials": [to_host("potential", x) for x in attributes["_potentials"]],
-        "values": {
-            name: to_host(name, attributes[f"_{name}"]) for name in ("value", "value_linear")
-        },
+        "potentials": potentials and [to_host("potential", x) for x in potentials],
+        "values": {name: to_host(name, x) for name, x in values.items() if x is not None},
         "report": {name: attributes[name] for name in _REPORT}
         | {"status": attributes["_status"], "log": attributes["_log"]},
         "added": added_attributes(attributes),
@@ -59,7 +58,7 @@ def decode(state: State) -> tuple[State, State]:
     fields = {
         "kind": kind,
         "plan": _decode_plan(plan, kind) if isinstance(plan, dict) else kind.convert(plan),
-        "potentials": tuple(map(kind.convert, state["potentials"])),
+        "potentials": state["potentials"] and tuple(map(kind.convert, state["potentials"])),
         **{name: kind.convert(value) for name, value in state["values"].items()},
     }
     return fields | state["report"], state["added"]

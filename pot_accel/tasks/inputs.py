@@ -21,6 +21,8 @@ class Inputs(NamedTuple):
     rho_a: Any = None
     """With ``rho_b``, the penalties of unbalanced transport."""
     rho_b: Any = None
+    partial: Any = None
+    """The mass of partial transport."""
     X: Any = None
     Y: Any = None
     log_u: Any = None

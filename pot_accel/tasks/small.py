@@ -12,6 +12,7 @@ from ..compiled import core, threads
 from ..engine.settings import Settings
 from ..guards import memory
 from ..inputs.scalars import penalty
+from ..inputs.weights import moved_mass
 from ..result import Result
 from .inputs import Inputs, host_matrix, plain_weights
 from .results import build_result
@@ -79,6 +80,8 @@ def solve(
 
 
 def _solver(inputs: Inputs, settings: Settings) -> Callable[..., None]:
+    if inputs.partial is not None:
+        return partial(core.solve_partial, moved_mass(inputs.partial))
     if inputs.rho_a is not None or inputs.rho_b is not None:
         rho = penalty(inputs.rho_a), penalty(inputs.rho_b)
         if min(rho) < math.inf:

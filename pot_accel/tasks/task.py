@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays.device import DeviceOps
-from ..arrays.kind import ArrayKind
+from ..arrays.kind import ArrayKind, to_host
 from ..compiled import threads
 from ..engine.loop import Run
 from ..engine.monitor import Monitor
@@ -17,11 +17,12 @@ from ..engine.problem import Problem
 from ..engine.report import report
 from ..engine.settings import Settings, configure
 from ..geometry import Grid, PointCloud
-from ..guards.errors import InputTypeError, Unsupported
+from ..guards.errors import InputError, InputTypeError, Unsupported
 from ..inputs.costs import flat_weights, make_cost
 from ..inputs.scalars import penalty, penalty_pair, regularisation
 from ..problems.entropic import Entropic
 from ..problems.exact import Exact
+from ..problems.partial import Partial, PartialVertex
 from ..problems.unbalanced import Unbalanced
 from ..problems.vertex import VertexProblem
 from ..result import Result
@@ -49,6 +50,7 @@ class Task:
         options: dict[str, Any],
         *,
         unbalanced: Any = None,
+        partial: Any = None,
         count: int | None = None,
         wants_plan: bool = True,
         **conventions: Any,
@@ -61,8 +63,13 @@ class Task:
         if isinstance(cost, PointCloud):
             arrays = {"X": cost.X, "Y": cost.Y}
         rho = () if unbalanced is None else penalty_pair(unbalanced)
+        if rho and partial is not None:
+            raise InputError(
+                "`partial` and `unbalanced` are two different problems: give only one."
+            )
+        scalars = rho if partial is None else (arrays.setdefault("partial", partial),)
         scalar = next(
-            (x for x in rho if not isinstance(x, float | int | np.generic | np.ndarray)), reg
+            (x for x in scalars if not isinstance(x, float | int | np.generic | np.ndarray)), reg
         )
         self.kind = ArrayKind.of(
             *arrays.values(), a, b, scalar=scalar, at_least=self.settings.least_dtype
@@ -76,7 +83,7 @@ class Task:
                     "A warm start must be a result, or a pair of potentials (log_u, log_v)."
                 )
             arrays["log_u"], arrays["log_v"] = pair
-        self._is_usual = self.geometry is None and not rho
+        self._is_usual = self.geometry is None and not scalars
         """Whether it is balanced transport on a matrix, for which there are quicker ways."""
         self.inputs = Inputs(flat_weights(cost, a), flat_weights(cost, b), reg, **arrays)
 
@@ -102,12 +109,27 @@ class Task:
                 raise Unsupported("`unbalanced` needs a positive `reg`. Without one, use ot.solve.")
             if min(rho) < math.inf:
                 return Unbalanced(cost, inputs.a, inputs.b, reg, kind.dtype, rho)
+        if inputs.partial is not None:
+            if not (reg or vertex):
+                raise Unsupported("With reg=0, `partial` needs the method 'auto'.")
+            partial = Partial if reg else PartialVertex
+            return partial(cost, inputs.a, inputs.b, reg, kind.dtype, inputs.partial)
         problem = Entropic if reg else VertexProblem if vertex else Exact
         return problem(cost, inputs.a, inputs.b, reg, kind.dtype)
 
     def run(self, inputs: Inputs, kind: ArrayKind | None = None, keep_plan: bool = True) -> Result:
         """Solve, for arrays that stand in for `inputs`. The result has no derivatives."""
-        kind, reg, found = kind or self.kind, regularisation(inputs.reg), None
+        kind, reg = kind or self.kind, regularisation(inputs.reg)
+        result = self._run(inputs, reg, kind, keep_plan)
+        if inputs.rho_a is None or min(map(penalty, (inputs.rho_a, inputs.rho_b))) < math.inf:
+            return result
+        # That was balanced transport, whose KL has no mass terms.
+        mass = 1.0 if inputs.a is None else to_host("a", inputs.a).sum(dtype=float) or 1.0
+        terms = reg * mass * (self.settings.reference_mass * mass - 1)
+        return result._amended(value=kind.convert(result.value + float(terms)))
+
+    def _run(self, inputs: Inputs, reg: float, kind: ArrayKind, keep_plan: bool) -> Result:
+        found = None
         on_host = self.geometry is None and not self.kind.on_device
         if reg and on_host and can_compile(self.method, self.settings):
             found = small.solve(inputs, reg, self.count, self.settings, kind.dtype, keep_plan)

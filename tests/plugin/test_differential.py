@@ -16,6 +16,7 @@ from support import BATCH, benchmark, clouds
 from thresholds import both_sides, lowered
 
 import pot_accel
+from pot_accel.plugin.emd import exact_route
 from pot_accel.plugin.table import SEAMS
 
 X, Y, A, B = clouds(7, 6)
@@ -37,7 +38,7 @@ GAUGED = {
     "potentials",
 }
 WRONG_IN_POT = {"total_cost"}  # It leaves out the mass terms of KL.
-PROGRESS = {"err", "niter", "n_iter"}  # These tell of the way, and ours is another.
+PROGRESS = {"err", "niter", "n_iter", "loss"}  # These tell of the way, and ours is another.
 
 
 def grid(**choices):
@@ -128,6 +129,14 @@ def transport(function, d, **options):
     )
 
 
+def gromov(function, d, weights, start=False, **options):
+    options |= {"M": d.M, "alpha": 0.7} if "fused" in function.__name__ else {}
+    options |= {"max_iter": 11 if "64" in str(d.M.dtype) or "epsilon" not in options else 2}
+    options |= {"numItermax": d.limit} if "epsilon" in options and "16" in str(d.M.dtype) else {}
+    options |= {"G0": d.a[:, None] * d.b} if start else {}
+    return function(C1=d.C1, C2=d.C2, **dict(zip("pq", d.weights[weights], strict=True)), **options)
+
+
 METHODS = ["sinkhorn", "sinkhorn_log", "sinkhorn_stabilized", "sinkhorn_epsilon_scaling"]
 WEIGHTS = ["given", "heavy", "empty", "lists", "columns", "column a", "unequal"]
 INNER = [
@@ -163,7 +172,11 @@ BATCHES = grid(
     reg_type=["entropy", "kl"],
     tol=[1e-8],
 )
-GROMOV = grid(epsilon=[REG], max_iter=[3], log=[True], warmstart=[False, True])
+EXACT_GROMOV = grid(weights=["given", "none"], log=[True, False]) + grid(
+    weights=["given"], start=[True]
+)
+GROMOV = grid(weights=["given", "none"], epsilon=[REG], log=[True], warmstart=[False, True])[:3]
+PARTIAL = grid(weights=["unequal", "given"], reg=[REG], m=[0.5, None], numItermax=[100], log=[True])
 TRANSPORT = transport, grid(out_of_sample_map=["continuous", "ferradans"], log=[True])
 CALLS = {
     "ot.bregman:sinkhorn": (matrix, OUTER),
@@ -203,13 +216,20 @@ CALLS = {
         grid(reg=[REG], max_iter_bary=[2]),
     ),
     "ot:solve_gromov": (lambda f, d, **o: f(d.C1, d.C2, **o), grid(reg=[REG], max_iter=[3])),
-    "ot.gromov:entropic_gromov_wasserstein": (
-        lambda f, d, **o: f(d.C1, d.C2, d.a, d.b, numItermax=d.limit, **o),
-        GROMOV,
-    ),
-    "ot.gromov:entropic_fused_gromov_wasserstein": (
-        lambda f, d, **o: f(d.M, d.C1, d.C2, d.a, d.b, numItermax=d.limit, **o),
-        GROMOV,
+    **{
+        f"ot.gromov:{prefix}{fused}gromov_wasserstein{form}": (gromov, options)
+        for prefix, form, options in (
+            ("", "", EXACT_GROMOV),
+            ("", "2", EXACT_GROMOV),
+            ("entropic_", "", GROMOV),
+        )
+        for fused in ("", "fused_")
+    },
+    "ot.partial:entropic_partial_wasserstein": (exact, PARTIAL),
+    "ot.partial:entropic_partial_wasserstein_logscale": (exact, PARTIAL),
+    "ot.partial:partial_wasserstein": (
+        exact,
+        grid(weights=["unequal"], m=[0.5, None], log=[False, True]),
     ),
     "ot.coot:co_optimal_transport": (
         lambda f, d, **o: f(d.X, d.Y, **o),
@@ -221,6 +241,8 @@ CALLS = {
     "ot.da:SinkhornTransport.transform": TRANSPORT,
     "ot.da:SinkhornTransport.inverse_transform": TRANSPORT,
 }
+# These take only NumPy's float64, and have a test of their own.
+PRODUCTS = {"ot.gromov:tensor_product", "ot.gromov:solve_gromov_linesearch"}
 KINDS = [
     *(f"numpy-{dtype}" for dtype in ("float64", "float32", "float16")),
     *(f"torch-{dtype}" for dtype in ("float64", "float32", "bfloat16")),
@@ -257,7 +279,8 @@ def assert_alike(ours, pots, tol, key):
     if isinstance(pots, ot.utils.OTResult):
         assert isinstance(ours, ot.utils.OTResult)
         ours, pots = fields_of(ours), fields_of(pots)
-    if NUMPY_1 and isinstance(pots, np.floating):  # It widens a scalar that meets a Python float.
+    # NumPy 1 widens a scalar that meets a Python float. Our losses on the way keep all digits.
+    if (NUMPY_1 or key == "loss") and isinstance(pots, np.floating):
         ours, pots = np.float64(ours), np.float64(pots)
     assert type(ours) is type(pots), key
     if isinstance(pots, ot.utils.LazyTensor):
@@ -274,7 +297,7 @@ def assert_alike(ours, pots, tol, key):
         for mine, theirs in pairs:
             assert_alike(mine, theirs, tol, key)
     elif type(pots) in (float, str):
-        assert ours == pytest.approx(pots), key
+        assert ours == pytest.approx(pots, tol), key
     elif not isinstance(pots, numbers.Integral):
         assert (ours.shape, ours.dtype) == (pots.shape, pots.dtype), key
         if key not in GAUGED | PROGRESS | WRONG_IN_POT:
@@ -292,7 +315,7 @@ def comparable(answer, options):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("seam", SEAMS, ids=lambda seam: seam.path)
+@pytest.mark.parametrize("seam", [x for x in SEAMS if x.path in CALLS], ids=lambda seam: seam.path)
 def test_stock_against_use(seam, kind, request, caplog):
     """Each call runs below the thresholds of size, and in two of the dtypes above them too."""
     sides = (False, True) if kind in ON_BOTH_SIDES or "emd" in seam.path else (False,)
@@ -321,7 +344,7 @@ def test_stock_against_use(seam, kind, request, caplog):
             for as_large in sides:
                 with (
                     lowered(as_large),
-                    pot_accel.use(exact="emd" in seam.path),
+                    pot_accel.use(exact=seam.only_if is exact_route),
                     caplog.at_level(logging.INFO, "pot_accel"),
                 ):
                     found = run()
@@ -355,7 +378,7 @@ def test_stock_against_use_on_what_users_pass(name, weights, as_large):
 
 
 def test_the_grid_covers_every_patched_function():
-    assert set(CALLS) == {seam.path for seam in SEAMS}
+    assert set(CALLS) | PRODUCTS == {seam.path for seam in SEAMS}
 
 
 @pytest.mark.parametrize("seam", SEAMS, ids=lambda seam: seam.path)

@@ -95,3 +95,25 @@ def test_new_points_follow_the_potential(metric, norm):
     with pot_accel.use():
         found = mapped()
     assert_allclose(found, mapped(), 1e-9)
+
+
+@pytest.mark.parametrize("route", ["emd2", "matrix", "cloud"])
+@pytest.mark.parametrize("seed", [1, 4])
+def test_exact_slopes_at_zeros_on_both_sides_are_those_from_above(route, seed):
+    torch = pytest.importorskip("torch")
+    X, Y, a, b = clouds(6, 6, seed=seed)
+    a, b, M = unit(np.r_[0, 0, a[2:]]), unit(np.r_[0, 0, b[2:]]), ot.dist(X, Y)
+    tensors = [torch.tensor(w, requires_grad=True) for w in (a, b)]
+    if route == "emd2":
+        with pot_accel.use(exact=True):
+            value, log = ot.emd2(*tensors, torch.tensor(M), log=True)
+        assert (log["u"][:, None] + log["v"] <= torch.tensor(M) + 1e-15).all()
+    else:
+        cost = M if route == "matrix" else pot_accel.PointCloud(X, Y)
+        value = pot_accel.solve(cost, *tensors, reg=0).value
+    value.backward()
+    for k in range(2):
+        way = 1e-7 * (np.eye(6)[k] - np.eye(6)[5])
+        for tensor, moved in zip(tensors, [(a + way, b), (a, b + way)], strict=True):
+            change = ot.emd2(*moved, M) - ot.emd2(a, b, M)
+            assert tensor.grad.numpy() @ way == pytest.approx(change, rel=1e-6)

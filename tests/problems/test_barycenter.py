@@ -444,3 +444,13 @@ def test_jax_tracing_is_left_to_pot(jax):
             lambda x: ot.barycenter(x, cost, 0.5, weights, numItermax=2, warn=False)[0]
         )(inputs)
     assert np.ptp(slope) > 0
+
+
+@pytest.mark.parametrize("name", ["barycenter", "barycenter_debiased"])
+def test_within_use_light_histograms_are_solved_as_well_as_those_of_mass_one(name):
+    x, function = cells(21), getattr(ot.bregman, name)
+    inputs = np.exp(-(((x - [0.25, 0.75]) / 0.1) ** 2))
+    inputs /= inputs.sum(0)
+    with pot_accel.use():
+        heavy, light = (function(mass * inputs, ot.dist(x), 0.01) / mass for mass in (1, 1e-6))
+    assert abs(light - heavy).sum() < 1e-6

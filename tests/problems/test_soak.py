@@ -29,11 +29,19 @@ def test_exact_transport_is_never_wrong(family, name):
 
 @both_sides
 @pytest.mark.parametrize("kind", awkward.WEIGHTS)
-@pytest.mark.parametrize("judge", [soak.vertex, soak.unbalanced, soak.barycenter])
+@pytest.mark.parametrize("judge", [soak.vertex, soak.unbalanced, soak.barycenter, soak.partial])
 def test_auto_is_right_on_what_users_pass(judge, kind, as_large):
     seeds = 6 * list(awkward.WEIGHTS).index(kind) + np.arange(6)
     with lowered(as_large):
         assert [judge(kind, int(seed), "auto", 30) for seed in seeds] == ["right"] * 6
+
+
+@both_sides
+@pytest.mark.parametrize("kind", awkward.WEIGHTS)
+def test_gromov_is_right_on_what_users_pass(kind, as_large):
+    seeds = 4 * list(awkward.WEIGHTS).index(kind) + np.arange(4)
+    with lowered(as_large):
+        assert [soak.gromov(kind, int(seed), "auto", 15) for seed in seeds] == ["right"] * 4
 
 
 def test_the_oracles_can_fail():

@@ -58,6 +58,8 @@ PROBLEMS = {
     "balanced": {"reg": REG},
     "unbalanced": {"reg": REG, "unbalanced": (0.3, 2.0)},
     "vertex": {"reg": 0},
+    "partial": {"reg": REG, "partial": 2.0},
+    "partial vertex": {"reg": 0, "partial": 2.0},
     "annealed": {"reg": 0, "method": "newton", "rtol": 1e-9},
 }
 every_cost = pytest.mark.parametrize("kind", COSTS)
@@ -99,7 +101,9 @@ def test_plans_potentials_and_values(problem, kind, as_large):
         assert_allclose(result.sparse_plan.toarray(), P, atol=1e-9)
         assert_allclose(result.lazy_plan[2:9], P[2:9], atol=1e-12)
         assert_allclose(result.marginals, (P.sum(1), P.sum(0)), atol=1e-9)
-    if settings["reg"]:
+    if "partial" in settings:
+        assert oracles.partial(result, a, b, M, settings["reg"], settings["partial"]) == []
+    elif settings["reg"]:
         assert oracles.entropic(result, a, b, M, REG, settings.get("unbalanced", np.inf)) == []
     elif problem == "vertex":
         assert oracles.exact(result, a, b, M) == []
@@ -109,7 +113,9 @@ def test_plans_potentials_and_values(problem, kind, as_large):
         assert_allclose([result.value, a @ f + b @ g], P[P > 0] @ M[P > 0], 1e-6)
 
 
-def differentiable(result, regularised):
+def differentiable(result, regularised, problem):
+    if "partial" in problem:
+        return [result.value]
     f, g = result.potentials
     return [result.value, result.value_linear, *([f[0] - 2 * f[5], g[1]] if regularised else [])]
 
@@ -117,11 +123,14 @@ def differentiable(result, regularised):
 @cache
 def steps_and_slopes(matrix, problem):
     """For the points, the weights and ``reg``, by differences of solves with a NumPy matrix."""
-    reg, rho = PROBLEMS[problem]["reg"], PROBLEMS[problem].get("unbalanced")
+    reg, rules = (
+        PROBLEMS[problem]["reg"],
+        {x: PROBLEMS[problem].get(x) for x in ("unbalanced", "partial")},
+    )
 
     def function(X, Y, a, b, reg):
-        result = pot_accel.solve(matrix(X, Y), a, b, reg, unbalanced=rho, tol=1e-13)
-        return differentiable(result, reg)
+        result = pot_accel.solve(matrix(X, Y), a, b, reg, tol=1e-13, **rules)
+        return differentiable(result, reg, problem)
 
     steps = {} if matrix in (near_pairs, cells) else {0: Y, 1: X**2}
     steps |= {2: keeping_the_mass(a), 3: keeping_the_mass(b)} | ({4: reg} if reg else {})
@@ -139,7 +148,9 @@ def test_gradients(problem, kind, as_large):
     with lowered(as_large):
         given = cost(*tensors[:2]) if 0 in steps else cost(X, Y)
         result = pot_accel.solve(given, *tensors[2:], **settings, **options)
-        assert_allclose(slopes(differentiable(result, reg), tensors, steps), expected, 1e-4, 1e-5)
+        assert_allclose(
+            slopes(differentiable(result, reg, problem), tensors, steps), expected, 1e-4, 1e-5
+        )
     assert result.plan.requires_grad == (reg > 0 and "matrix" in kind)
 
 

@@ -441,3 +441,25 @@ def test_columns_lazy_samples_and_pots_callers(caplog):
         with pot_accel.use(), caplog.at_level(logging.INFO, "pot_accel"):
             assert_allclose(program(), expected, atol=1e-7)
         assert "solved by" in caplog.text
+
+
+@both_sides
+def test_the_value_with_both_marginals_fixed_is_the_limit_of_large_penalties(as_large):
+    weights = 5 * a / a.sum(), 5 * b / b.sum()
+    with lowered(as_large):
+        fixed = pot_accel.solve(M, *weights, 0.1, unbalanced=np.inf)
+    objective = (fixed.plan * M).sum() + 0.1 * kl_div(fixed.plan, np.outer(*weights)).sum()
+    assert fixed.value == pytest.approx(objective)
+
+
+def test_without_a_penalty_a_zero_weight_does_not_empty_its_row():
+    weights = np.r_[0, a[1:]]
+    P = ot.sinkhorn_unbalanced(weights, b, M, 0.1, (0, 1), method="auto", reg_type="entropy")
+    assert_allclose(P, iterated(a, b, M, 0.1, (0, 1), np.ones(M.shape)), rtol=1e-6)
+
+
+@pytest.mark.parametrize("options", [{}, {"stopThr": 1e-15}])
+def test_a_large_mass_under_a_weak_penalty_draws_no_warning(options):
+    with pot_accel.use():
+        P = ot.sinkhorn_unbalanced(1e4 * a, 1e4 * b, M, 1, 1e-3, **options)
+    assert_allclose(P, iterated(1e4 * a, 1e4 * b, M, 1, 1e-3), rtol=1e-8)

@@ -12,8 +12,11 @@
 #include "implicit.hpp"
 #include "laplacian.hpp"
 #include "processor.hpp"
+#include "quadratic/descent.hpp"
+#include "quadratic/structure.hpp"
 #include "screens.hpp"
 #include "small/balanced.hpp"
+#include "small/partial.hpp"
 
 #include <stdexcept>
 
@@ -84,6 +87,7 @@ void bind_tuning(const nb::module_ &m) {
     m.attr("GROWTH") = tuning::growth;
     m.attr("EVEN") = tuning::even;
     m.attr("BACKTRACKS") = tuning::backtracks;
+    m.attr("FINE_BACKTRACKS") = tuning::fine_backtracks;
 }
 
 /// Register a function that runs without the GIL.
@@ -98,6 +102,10 @@ void bind_vectors(nb::module_ &m) {
             exponentiate(logs, 0, out);
         };
         std::visit(call, any);
+    });
+    def(m, "add_multiple", [](double factor, Span<const float> x, Out y) {
+        have_length(y.size(), x);
+        add_multiple(factor, x, y);
     });
     def(m, "scaling", [](In potential, In anchor, Out out) {
         have_length(out.size(), potential, anchor);
@@ -118,6 +126,12 @@ void bind_vectors(nb::module_ &m) {
             require(0 <= newest && newest < count && count <= out.size());
             Mixer(count).weigh(gram, newest, count, ridge, out);
         });
+    def(m, "sum_and_least", [](In x) { return std::pair(sum(x), lowest(x)); });
+    def(m, "slack_of", slack_of);
+    def(m, "find_level", [](In bounds, In fills, double slack) {
+        require(!fills.empty() && bounds.size() == fills.size());
+        return find_level(bounds, fills, slack);
+    });
     def(m, "spread", [](Matrix<double> sample, bool exact) {
         return ReducedSample(sample, exact ? tuning::exact_tie : tuning::tie).spread();
     });
@@ -429,6 +443,14 @@ void bind_small(nb::module_ &m) {
             Unbalanced problem(in, options, out, penalties);
             solve_each(problem, options, reports, first, last);
         });
+    def(m, "solve_partial",
+        [](double mass, Inputs in, Options options, Outputs out, Reports reports, Index first,
+           Index last) {
+            check_batch(in, out, first, last);
+            check(reports, out.f.rows());
+            Partial problem(in, options, out, mass);
+            solve_each(problem, options, reports, first, last);
+        });
     def(m, "solve_barycenter",
         [](const Summands &costs, Matrix<const double> histograms, In weights, Options options,
            Out barycenter, Matrix<double> f, Matrix<double> g, Reports reports) {
@@ -540,6 +562,51 @@ void bind_simplex(nb::module_ &m) {
     });
 }
 
+void bind_quadratic(nb::module_ &m) {
+    using namespace quadratic;
+    def(m, "centre",
+        [](Matrix<const double> C, In weights, double sign, Matrix<double> part, Out means) {
+            have_shape(weights.size(), weights.size(), C, part);
+            have_length(weights.size(), means);
+            const Moments found = centre(C, weights, sign, part, means);
+            return std::tuple(found.mean, found.variance, found.rest);
+        });
+    def(m, "write_difference", [](In x, In y, double factor, Span<float> out) {
+        require(x.size() == y.size() && (out.empty() || out.size() == x.size()));
+        return write_difference(x, y, factor, out);
+    });
+
+    nb::class_<Descent> type(m, "Descent");
+    type.def("__init__", [](Descent *self, In a, In b, double linear, double along_gradient) {
+        require(!a.empty() && !b.empty());
+        new (self) Descent(a, b, linear, along_gradient);
+    });
+    def(type, "choose_vertex", [](Descent &self, Matrix<double> gradient, In x, In y) {
+        have_shape(self.rows(), self.columns(), gradient);
+        require(x.empty() || (x.size() == self.rows() && y.size() == self.columns()));
+        self.choose_vertex(gradient, x, y);
+    });
+    def(type, "write_change",
+        [](const Descent &self, Stack<const double> first, Stack<const double> second,
+           double weight, Matrix<double> X, Matrix<double> Y) {
+            const Index n = self.rows(), m = self.columns();
+            have_shape(n, n, first);
+            have_shape(m, m, second);
+            have_shape(first.count() * n, n, X);
+            have_shape(second.count() * n, m, Y);
+            require(first.count() == second.count());
+            return self.write_change({first, second, weight}, X, Y);
+        });
+    def(type, "move",
+        [](Descent &self, Matrix<const double> linear, Matrix<const double> at_vertex,
+           Matrix<double> gradient, Matrix<double> plan) {
+            have_shape(self.rows(), self.columns(), linear, at_vertex, gradient, plan);
+            self.move(linear, at_vertex, gradient, plan);
+            return self.loss();
+        });
+    def(type, "take_vertex", [](Descent &self) { return as_tuple(std::move(self.found())); });
+}
+
 void bind(nb::module_ &m) {
     nb::set_leak_warnings(false); // A daemon thread may hold a factor when the interpreter exits.
     m.attr("HAS_AVX2") = processor.avx2;
@@ -558,6 +625,7 @@ void bind(nb::module_ &m) {
     bind_small(m);
     bind_pricing(m);
     bind_simplex(m);
+    bind_quadratic(m);
 }
 
 } // namespace

@@ -33,5 +33,7 @@ inline constexpr double least_radius = 1;  // nats: within this the linear model
 inline constexpr double growth = 3;        // the radius after a full step, in lengths of that step
 inline constexpr double even = 0.1;        // the share of the damping that all columns get alike
 inline constexpr int backtracks = 8;       // shorter steps to try before a plain sweep
+// The same where the Hessian jumps, so that a step can end just beyond the jump.
+inline constexpr int fine_backtracks = 24;
 
 } // namespace pot_accel::tuning

@@ -60,31 +60,41 @@ inline Vertex solve_to_the_end(Simplex &simplex, Matrix<const double> costs) {
     return simplex.finish(least);
 }
 
-/// For costs of at most `largest` in size, which is far from overflow and underflow.
-inline std::optional<Vertex> solve_moderate(Matrix<const double> costs, In a, In b, bool forbids,
-                                            double largest) {
-    constexpr Index tiny = 256;        // entries, of which the simplex then gets all at once
-    constexpr Index first_classes = 8; // about how many pairs of each line it gets otherwise
+inline constexpr Index tiny = 256; // entries, of which the simplex gets all at once
 
-    const bool is_tiny = costs.flat().size() <= tiny;
-    Scales scales = scales_of(costs, forbids, largest);
+/// Add about `classes` pairs of each line, among those whose cost is within `limit` of `f + g`.
+inline void add_first_pairs(Simplex &simplex, Matrix<const double> costs, In f, In g, double limit,
+                            Index classes) {
+    if (costs.flat().size() <= tiny) {
+        add_all_pairs(simplex, costs);
+        return;
+    }
+    const Buffer<> df(f.size(), 0), dg(g.size(), 0);
+    add_picked_pairs(simplex, costs, Pricing(g.size(), limit, 0, classes), {f, g, df, dg},
+                     Buffer<>(f.size()));
+}
+
+/// A simplex with the pairs that a guess of the duals favours; none if a line has no finite cost.
+inline std::optional<Simplex> start_simplex(Matrix<const double> costs, In a, In b, Scales scales) {
+    constexpr Index classes = 8;
     Guess guess(costs, scales.spread);
     if (guess.has_dead_line) {
         return std::nullopt;
     }
-    if (!is_tiny) {
+    if (costs.flat().size() > tiny) {
         guess.refine(costs, a, b, scales.spread);
     }
     scales.penalty = guess.error;
-    Simplex simplex(a, b, guess.f, guess.g, scales);
-    if (is_tiny) {
-        add_all_pairs(simplex, costs);
-    } else {
-        const Buffer<> df(a.size(), 0), dg(b.size(), 0);
-        add_picked_pairs(simplex, costs, Pricing(b.size(), guess.error, 0, first_classes),
-                         {guess.f, guess.g, df, dg}, Buffer<>(a.size()));
-    }
-    return solve_to_the_end(simplex, costs);
+    std::optional<Simplex> simplex(std::in_place, a, b, guess.f, guess.g, scales);
+    add_first_pairs(*simplex, costs, guess.f, guess.g, guess.error, classes);
+    return simplex;
+}
+
+/// For costs of at most `largest` in size, which is far from overflow and underflow.
+inline std::optional<Vertex> solve_moderate(Matrix<const double> costs, In a, In b, bool forbids,
+                                            double largest) {
+    std::optional<Simplex> simplex = start_simplex(costs, a, b, scales_of(costs, forbids, largest));
+    return simplex ? std::optional(solve_to_the_end(*simplex, costs)) : std::nullopt;
 }
 
 /// There is no answer unless the weights are positive, their masses agree but for a relative

@@ -55,14 +55,15 @@ class Network {
         Index best = 0;
         double least = -tolerance;
         for (Index seen = 0; seen < total && !(least < -tolerance);) {
-            const Index start = cursor_, stop = std::min(start + block, total);
+            const Index start = cursor_ < total ? cursor_ : 0;
+            const Index stop = std::min(start + block, total);
             for (Index k = start; k < stop; ++k) {
                 const Arc &arc = all[k];
                 const double reduced = arc.cost - (potentials[arc.tail] - potentials[arc.head]);
                 best = reduced < least ? k : best;
                 least = smaller(reduced, least);
             }
-            cursor_ = stop < total ? stop : 0;
+            cursor_ = stop;
             seen += stop - start;
             work -= stop - start;
         }

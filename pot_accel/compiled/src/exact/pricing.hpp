@@ -63,11 +63,13 @@ class Pricing {
     template <class T> void write_reduced(Span<T> costs, Wide f, const Potentials &duals, Out out) {
         const In g = duals.g, dg = duals.dg;
         const double rounding = rounding_;
+        at_full_width(out.size(), [=](auto /*bytes*/) {
 #pragma omp simd
-        for (Index j = 0; j < out.size(); ++j) {
-            const double cost = costs[j], reduced = reduced_cost(cost, f, {g[j], dg[j]});
-            out[j] = cost < infinity ? reduced + rounding * std::abs(cost) : infinity;
-        }
+            for (Index j = 0; j < out.size(); ++j) {
+                const double cost = costs[j], reduced = reduced_cost(cost, f, {g[j], dg[j]});
+                out[j] = cost < infinity ? reduced + rounding * std::abs(cost) : infinity;
+            }
+        });
     }
 
     /// A number in [0, 1) that looks random, so that lines with ties do not all pick alike.

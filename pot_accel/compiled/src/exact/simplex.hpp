@@ -90,6 +90,32 @@ class Simplex {
         return reduced < -tolerance_;
     }
 
+    /// The mean of `costs - f - g` under the present plan.
+    double mean_slack(Matrix<const double> costs, In f, In g) const {
+        double total = 0;
+        for_each_flow([&](const Arc &arc, double flow, double /*cost*/) {
+            const Index i = arc.tail, j = arc.head - n_;
+            total += flow * (costs[i][j] - f[i] - g[j]);
+        });
+        return total / supplies_.total;
+    }
+
+    /// Keep the plan and its basis for other costs, with a new guess of the duals that is off by
+    /// about `penalty`. Pairs outside the basis are forgotten.
+    void change_costs(Matrix<const double> costs, In f, In g, double penalty) {
+        const std::vector<Arc> arcs = network_.arcs;
+        network_.arcs.resize(first_pair());
+        costs_.clear();
+        for (Node node = 0; node < nodes_; ++node) {
+            if (Link &link = network_.tree.link(node); link.arc >= first_pair()) {
+                const Arc &arc = network_.arcs.emplace_back(arcs[link.arc]);
+                costs_.push_back(costs[arc.tail][arc.head - n_]);
+                link.arc = static_cast<std::int32_t>(network_.arcs.size() - 1);
+            }
+        }
+        set_ceilings(f, g, penalty);
+    }
+
     /// Find the best plan among the pairs so far. Returns false if it must be called again, having
     /// used up its `work`, which is about nanoseconds.
     bool optimise(Index work) {
@@ -175,15 +201,22 @@ class Simplex {
 
     /// Leave all mass behind. The tree must be a star.
     void start_from(In f, In g) {
-        constexpr double least_penalty = 0x1p-60; // of the duals: well above their blur
-        penalty_ =
-            larger(scales_.penalty, least_penalty * larger(largest_size(f), largest_size(g)));
-        largest_penalty_ = larger(largest_penalty_, penalty_);
         for (Node node = 0; node < nodes_; ++node) {
-            ceilings_[node] = Wide{node < n_ ? f[node] : g[node - n_]} + penalty_;
             network_.tree.link(node) = {supplies_.all[node], node, node < n_};
         }
         is_anchored_ = false;
+        set_ceilings(f, g, scales_.penalty);
+    }
+
+    void set_ceilings(In f, In g, double penalty) {
+        constexpr double least_share = 0x1p-60; // of the duals: well above their blur
+        const double least = least_share * larger(largest_size(f), largest_size(g));
+        penalty_ = larger(penalty, larger(least, std::numeric_limits<double>::min()));
+        largest_penalty_ = larger(largest_penalty_, penalty_);
+        for (Node node = 0; node < nodes_; ++node) {
+            const double margin = is_anchored_ && node == heaviest_ ? 0 : penalty_;
+            ceilings_[node] = Wide{node < n_ ? f[node] : g[node - n_]} + margin;
+        }
         settle_duals();
     }
 

@@ -10,6 +10,7 @@
 //   bool has_moving_weights               whether those depend on the point
 //   bool has_hessian, is_narrow()         whether it can take Newton's steps at all; at this size
 //   bool newton_step(Point, radius, Out)  the damped step, if there is one
+//   int backtracks                        the shorter steps to try if that one fails
 //   double newton_sweeps()                that take as long as finishing by Newton's method, here
 //                                         or else in the general engine
 //

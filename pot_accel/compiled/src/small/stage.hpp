@@ -199,7 +199,7 @@ template <class Problem> class Iteration {
             sinkhorn_step();
             return;
         }
-        const double length = search(tuning::backtracks), moved = length * largest_size(move_);
+        const double length = search(Problem::backtracks), moved = length * largest_size(move_);
         radius_ = length == 1 ? larger(radius_, tuning::growth * moved)
                               : larger(moved, tuning::least_radius);
     }

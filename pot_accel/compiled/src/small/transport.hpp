@@ -25,6 +25,7 @@ struct Outputs {
 class Transport {
   public:
     static constexpr bool has_hessian = true, has_moving_weights = false;
+    static constexpr int backtracks = tuning::backtracks;
 
     Transport(const Inputs &in, const Options &options, const Outputs &out)
         : in_(in), options_(options), out_(out) {}
@@ -172,6 +173,7 @@ class Transport {
     double tol_ = 0;
     const Kernel *kernel_ = nullptr;
     Buffer<> roots_, diagonal_;
+    Cholesky factor_;
 
     Buffer<> f_, g_, df_, dg_; // the kept point
     Buffer<> row_sums_, column_sums_;
@@ -263,7 +265,6 @@ class Transport {
     const Kernel *kept_kernel_ = nullptr; // that of the kept point, until it is built again
     Kernel own_kernel_, shared_kernel_;
     MatrixBuffer<> cost_memory_, plan_memory_, kernel_memory_, shared_memory_;
-    Cholesky factor_;
 };
 
 } // namespace pot_accel::small

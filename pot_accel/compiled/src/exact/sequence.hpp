@@ -1,0 +1,99 @@
+// Exact transport between the same weights, for one finite cost matrix after another.
+#pragma once
+
+#include "dense.hpp"
+
+#include <numeric>
+
+namespace pot_accel::exact {
+
+/// A solve goes on from the basis of the one before, unless the costs have changed too much.
+class Sequence {
+  public:
+    /// For positive weights of equal mass.
+    Sequence(In a, In b) : a_(a), b_(b) {}
+
+    Vertex solve(Matrix<const double> costs) {
+        if (!(simplex_ && resume(costs))) {
+            scales_ = scales_of(costs, false, largest_size(costs.flat()));
+            simplex_ = start_simplex(costs, a_, b_, scales_);
+        }
+        return finish(costs);
+    }
+
+    /// For costs that are a negative multiple of `x y'`. Their plan pairs the points in order.
+    Vertex solve_by_sorting(Matrix<const double> costs, In x, In y) {
+        const Buffer<> f(a_.size()), g(b_.size(), 0);
+        const Pairs steps = staircase(order_of(x), order_of(y));
+        for (std::size_t k = 0; k < steps.rows.size(); ++k) {
+            const Index i = steps.rows[k], j = steps.columns[k];
+            const bool is_new_row = k == 0 || i != steps.rows[k - 1];
+            (is_new_row ? f[i] : g[j]) = costs[i][j] - (is_new_row ? g[j] : f[i]);
+        }
+        scales_ = scales_of(costs, false, largest_size(costs.flat()));
+        scales_.penalty = scales_.spread;
+        simplex_.emplace(a_, b_, f, g, scales_);
+        for (std::size_t k = 0; k < steps.rows.size(); ++k) {
+            simplex_->add(steps.rows[k], steps.columns[k], costs[steps.rows[k]][steps.columns[k]]);
+        }
+        return finish(costs);
+    }
+
+  private:
+    /// Returns false if a new start is quicker.
+    bool resume(Matrix<const double> costs) {
+        // The slack is what the last plan pays beyond the last duals, as a share of the spread.
+        constexpr double most_slack = 0.05, penalty_per_slack = 4, least_penalty = 5e-3;
+        constexpr Index classes = 4, always = 1000; // entries, for which resuming is the quicker
+
+        const Buffer<> f(a_.size());
+        row_tops(costs, 1, g_, f);
+        scale(f, -1);
+        const double slack = simplex_->mean_slack(costs, f, g_) / scales_.spread;
+        if (costs.flat().size() > always && !(slack < most_slack)) {
+            return false;
+        }
+        const double penalty = scales_.spread * larger(penalty_per_slack * slack, least_penalty);
+        simplex_->change_costs(costs, f, g_, penalty);
+        add_first_pairs(*simplex_, costs, f, g_, penalty, classes);
+        return true;
+    }
+
+    Vertex finish(Matrix<const double> costs) {
+        Vertex vertex = solve_to_the_end(*simplex_, costs);
+        g_ = Buffer<>(In{vertex.g});
+        return vertex;
+    }
+
+    static Buffer<Index> order_of(In keys) {
+        Buffer<Index> order(keys.size());
+        std::iota(order.begin(), order.end(), 0);
+        std::sort(order.begin(), order.end(),
+                  [=](Index p, Index q) { return std::pair(keys[p], p) < std::pair(keys[q], q); });
+        return order;
+    }
+
+    /// The basis of the north-west corner rule, with the points in these orders.
+    Pairs staircase(Span<const Index> rows, Span<const Index> columns) const {
+        Pairs steps;
+        double ahead = a_[rows[0]] - b_[columns[0]]; // of the rows so far, over the columns
+        for (Index i = 0, j = 0;;) {
+            steps.rows.push_back(rows[i]);
+            steps.columns.push_back(columns[j]);
+            if (i + 1 < rows.size() && (ahead <= 0 || j + 1 == columns.size())) {
+                ahead += a_[rows[++i]];
+            } else if (j + 1 < columns.size()) {
+                ahead -= b_[columns[++j]];
+            } else {
+                return steps;
+            }
+        }
+    }
+
+    Buffer<> a_, b_;
+    Scales scales_{};
+    std::optional<Simplex> simplex_;
+    Buffer<> g_; // the column duals of the last solve
+};
+
+} // namespace pot_accel::exact

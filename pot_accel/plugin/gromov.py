@@ -1,0 +1,194 @@
+"""POT's Gromov-Wasserstein with the square loss, exact and entropic, fused or not.
+
+A call that we do not cover runs POT's own loop, with our solvers inside it.
+"""
+
+import math
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..arrays.kind import ArrayKind, to_host
+from ..arrays.ops import Array, backend_of, dtype_name
+from ..autodiff import require_values
+from ..engine.registry import is_registered
+from ..guards.errors import InputError, Unsupported
+from ..quadratic.task import GromovTask
+from .conventions import Conventions, is_unregularised, widened
+from .emd import exact_route
+from .emd_usual import OPTIMAL
+from .options import options_of
+from .routing import Route, attempt, route_for, scope
+from .seams import Call
+
+# POT's default `tol_abs` would end a problem with small costs at once. It is cut to this share of
+# the loss's scale.
+_MOST_ABSOLUTE = 1e-6
+_TESTED_EVERY = 10  # entropic steps
+_SETTLED = 1e-9  # a change of the plan after which the steps up to POT's next test add nothing
+
+
+def exact_gromov(call: Call) -> Any:
+    """The hook of ``gromov_wasserstein``, ``fused_gromov_wasserstein`` and their ``2`` forms."""
+    return _follow(call, exact_route(), _exact, call.stock)
+
+
+def entropic_gromov(call: Call) -> Any:
+    """The hook of their entropic forms, which pass ``method="sinkhorn"`` on themselves."""
+    method = call["method"]
+    if not is_registered(method):
+        route = None if "method" in call.given else route_for(None)
+        return _follow(call, route, _entropic, call.stock)
+
+    def pots_loop() -> Any:
+        with scope(route_for(method)):
+            return call.stock("method")
+
+    return _follow(call, route_for(method), _entropic, pots_loop)
+
+
+def solve_gromov(call: Call) -> Any:
+    """The hook of ``ot.solve_gromov``, whose ``method`` is that of the outer loop."""
+    if is_registered(method := call["method"]):
+        raise InputError(
+            f"The `method` of ot.solve_gromov is 'PGD' or 'PPA'. To have {method!r} solve "
+            f"its entropic steps, call it within `with pot_accel.use({method!r}):`."
+        )
+    return call.stock()
+
+
+def _follow(
+    call: Call, route: Route | None, ours: Callable[[Call, Route], Any], pots: Callable[[], Any]
+) -> Any:
+    if route is None:
+        return pots()
+
+    def if_covered() -> Any:
+        _require_covered(call)
+        return ours(call, route)
+
+    return attempt(call.name, route, if_covered, pots, is_a_loop=True)
+
+
+def _require_covered(call: Call) -> None:
+    if call["loss_fun"] != "square_loss" or call["armijo"] or call["verbose"] or call.unknown():
+        raise Unsupported("We have only the square loss and the exact line search, unprinted.")
+    arrays = [call[name] for name in ("C1", "C2", "M", "p", "q", "G0")]
+    if {type(x) for x in arrays if x is not None} != {np.ndarray}:
+        if len({backend_of(x) for x in arrays if x is not None}) > 1:
+            raise Unsupported("POT refuses a mixture of arrays.")
+        if any(isinstance(x, np.ndarray) and type(x) is not np.ndarray for x in arrays):
+            raise Unsupported("POT would keep the type of an argument.")
+        require_values("Gromov-Wasserstein", *arrays)
+        if ArrayKind.of(*arrays).on_device:
+            raise Unsupported("The arrays are on a device.")
+    if call["symmetric"] and not all(_is_symmetric(to_host("C", C)) for C in arrays[:2]):
+        raise Unsupported("POT is told that asymmetric matrices are symmetric.")
+
+
+def _is_symmetric(C: np.ndarray) -> bool:
+    if C.ndim != 2 or C.shape != C.T.shape:
+        return False
+    return bool((C == C.T).all()) or np.allclose(C, C.T, atol=1e-10)
+
+
+def _is_tracked(call: Call) -> bool:
+    if (torch := sys.modules.get("torch")) is None or not torch.is_grad_enabled():
+        return False
+    return any(getattr(x, "requires_grad", False) for x in call.given.values())
+
+
+def _task(call: Call, route: Route, reg: Any, options: dict[str, Any]) -> GromovTask:
+    """Of the route's own options, those that concern one solve's iterations do not apply."""
+    arrays = tuple([call[name] for name in ("C1", "C2", "M", "p", "q")])
+    limit = call["max_iter"]
+    if not isinstance(limit, int | float | np.number) or not limit >= 1:
+        raise Unsupported("POT has a meaning of its own for this `max_iter`.")
+    if route.options.keys() & {"callback", "progress", "verbose", "max_iter", "tol", "rounding"}:
+        raise Unsupported("The options of `use` are for each solve within the loop.")
+    options |= route.options | {"max_iter": limit if limit == math.inf else math.ceil(limit)}
+    alpha = call["alpha"] if call.takes("alpha") else 1.0
+    task = GromovTask(arrays, alpha, reg, route.method, options)
+    if (start := call["G0"]) is not None:
+        try:
+            task.start_from(start)
+        except InputError as error:
+            raise Unsupported(str(error)) from None
+    return task
+
+
+def _exact(call: Call, route: Route) -> Any:
+    returns_loss, is_fused = call.name.endswith("2"), call.takes("M")
+    if returns_loss and _is_tracked(call):
+        raise Unsupported("POT attaches its gradients to the plan that we find.")
+    if call.extras().keys() - {"numItermaxEmd", "verbose"}:
+        raise Unsupported("It has options for the line search.")
+    relative, absolute = call["tol_rel"], call["tol_abs"]
+    if not (relative > 0 or absolute > 0):
+        raise Unsupported("Its tolerances ask for a fixed number of POT's own steps.")
+    share = _MOST_ABSOLUTE if absolute == call.default("tol_abs") else math.inf
+
+    def is_small(scale: float, fall: float, loss: float) -> bool:
+        return bool(fall < relative * abs(loss) or (fall < absolute and fall <= share * scale))
+
+    task = _task(call, route, 0.0, {})
+    found = task.exact(is_small, with_duals=bool(call["log"]))
+    task.status(found.stop)
+    convert = _converter(call["M" if is_fused else "C1"], task.kind)
+    if not (returns_loss or call["log"]):
+        return convert(found.plan)
+    loss = convert(np.float64(found.loss))
+    if found.duals is None:
+        return loss
+    plan, (u, v) = convert(found.plan), map(convert, found.duals)
+    log: dict[str, Any] = {"loss": [*map(np.float64, found.history[:-1]), np.float64(found.loss)]}
+    log |= {"cost": 2 * found.loss - found.linear, "u": u, "v": v}
+    log |= {"warning": None, "result_code": OPTIMAL, "fgw_dist" if is_fused else "gw_dist": loss}
+    if returns_loss and is_fused:
+        linear = convert(np.float64(found.linear))[()]
+        log |= {"quad_loss": loss - linear, "lin_loss": linear}
+    return (loss, log | {"T": plan}) if returns_loss else (plan, log)
+
+
+def _converter(like: Array, kind: ArrayKind) -> Callable[[Any], Array]:
+    """POT's answers have the dtype of one matrix. If that is of integers, they are of no use."""
+    if not hasattr(like, "dtype") or "float" not in dtype_name(like):
+        return kind.convert
+    if type(like) is np.ndarray:
+        return lambda x: x if like.dtype == np.float64 else np.asarray(x, like.dtype)
+    return lambda x: backend_of(like).from_numpy(np.asarray(x), type_as=like)
+
+
+def _entropic(call: Call, route: Route) -> Any:
+    tol, reg, solver = call["tol"], call["epsilon"], call["solver"]
+    if _is_tracked(call):
+        raise Unsupported("Gradients go through POT's iterations.")
+    if solver not in ("PGD", "PPA") or is_unregularised(reg) or not 0 < tol < 1:
+        raise Unsupported("POT has a meaning of its own for this `solver`, `epsilon` or `tol`.")
+    if call.extras().keys() & {"numItermax", "stopThr"}:
+        raise Unsupported("It limits the solves within the loop.")
+    options = options_of(call, route)
+    options.pop("init", None)  # Here `warmstart` is a flag, and we always start warm.
+    arrays = [call[name] for name in ("C1", "C2", "M", "p", "q", "G0")]
+    conventions = Conventions(route, widened(reg, call["warmstart"]), *arrays, tol_given=False)
+    task = _task(call, route, reg, options)
+    mass = task.spaces.mass
+
+    def is_small(n_iter: int, change: float) -> bool:
+        return mass * change <= tol and (n_iter % _TESTED_EVERY == 1 or change <= _SETTLED)
+
+    found = task.entropic(is_small, proximal=solver == "PPA")
+    task.status(found.stop)
+
+    def convert(x: Any) -> Array:
+        return conventions.cast(task.kind.convert(x))
+
+    if not call["log"]:
+        return convert(found.plan)
+    changes = [*found.history[:-1:_TESTED_EVERY], found.history[-1]]
+    log = {"err": [convert(mass * change) for change in changes]}
+    return convert(found.plan), log | {
+        "fgw_dist" if call.takes("M") else "gw_dist": convert(found.loss)
+    }

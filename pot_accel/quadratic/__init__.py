@@ -1,0 +1,1 @@
+"""Gromov-Wasserstein: loops that solve one linear transport problem after another."""

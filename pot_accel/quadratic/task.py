@@ -1,0 +1,207 @@
+"""One call of Gromov-Wasserstein, from the caller's arrays to the plan and its loss."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..arrays.kind import ArrayKind, to_host
+from ..engine.loop import Stop
+from ..engine.monitor import Monitor
+from ..engine.report import warn_unless_silenced
+from ..engine.settings import Progress, Settings, configure
+from ..geometry import PointCloud
+from ..guards import memory
+from ..guards.errors import InputError, Unsupported
+from ..inputs.scalars import regularisation
+from ..plans.lazy import LazyPlan
+from ..result import Result
+from ..solvers.auto import Auto
+from ..tasks.task import Task
+from . import duals
+from .clouds import CloudGradient, are_squared_distances
+from .conditional_gradient import descend
+from .entropic import Linearisation, Solver, iterate
+from .loss import Loss
+from .matrices import ProximalGradient, quickest_gradient
+from .spaces import Spaces
+
+_MOST_STEPS, _MOST_ENTROPIC_STEPS = 10_000, 1000  # POT's defaults
+_MATRIX_SIDE = 2048  # points: for clouds of no more, matrices are the quicker
+_MATRICES = 8  # about how many a solve then holds
+_OUTER = ("tol", "max_iter", "callback", "progress", "verbose", "init")
+_ADVICE = {
+    Stop.BUDGET: "It used all its steps: raise `max_iter`.",
+    Stop.CALLBACK: "The callback stopped it.",
+    Stop.STALLED: "Its last transport problem was not solved to the tolerance.",
+}
+
+
+class Found(NamedTuple):
+    """The answer, on the host."""
+
+    plan: np.ndarray | LazyPlan
+    loss: float
+    linear: float
+    """The loss's linear term, ``(1 - alpha) <M, plan>``."""
+    stop: Stop
+    error: float
+    history: list[float]
+    """The loss at the start and after each step; or if entropic, the plan's change in each."""
+    n_sweeps: int = 0
+    duals: tuple[np.ndarray, np.ndarray] | None = None
+
+
+class GromovTask:
+    """The arguments of `pot_accel.gromov`, checked. ``arrays`` are ``Ca, Cb, M, a, b``."""
+
+    def __init__(
+        self, arrays: tuple[Any, ...], alpha: Any, reg: Any, method: str, options: dict[str, Any]
+    ) -> None:
+        init = options.get("init")
+        configured, self.settings = configure(method, options | {"init": None})
+        self.name, self.reg = method.lower(), 0.0 if reg is None else regularisation(reg)
+        self._options = options
+        if not (self.reg or isinstance(configured, Auto)):
+            raise InputError(
+                f"Method {method!r} solves entropic steps, and needs a positive `reg`. "
+                "With reg=0 the steps are exact: omit `method`."
+            )
+        if self.settings.rounding:
+            raise Unsupported("`rounding` is not for Gromov-Wasserstein. Use round_plan.")
+        if self.settings.max_iter == 0:
+            raise InputError("`max_iter` must be at least 1.")
+        self.kind = ArrayKind.of(*[x.X if isinstance(x, PointCloud) else x for x in arrays])
+        self.spaces = Spaces.checked(arrays, alpha, self.kind)
+        self._start = None if init is None else self.spaces.checked_start(init)
+
+    def start_from(self, init: Any) -> None:
+        """Give the option ``init`` later."""
+        self._start = self.spaces.checked_start(init)
+
+    def run(self, with_duals: bool = False) -> tuple[Result, Found]:
+        """Solve to the stopping tests of `pot_accel.gromov`."""
+        tol, convert = self.settings.tol, self.kind.convert
+        if self.reg:
+            found = self.entropic(lambda _, change: change <= tol)
+        else:
+            found = self.exact(lambda scale, fall, _: fall <= tol * scale, with_duals)
+        plan, loss, linear, stop, error, history, n_sweeps, _ = found
+        result = Result(
+            self.kind,
+            plan if isinstance(plan, LazyPlan) else convert(plan),
+            value=convert(loss),
+            value_linear=convert(linear),
+            value_quad=convert(loss - linear),
+            converged=stop is Stop.CONVERGED,
+            status=self.status(stop),
+            error=error,
+            n_iter=len(history) - (not self.reg),
+            n_sweeps=n_sweeps,
+            lower_bound=None,
+            log={"method": self.name, "err" if self.reg else "loss": history},
+        )
+        return result, found
+
+    def exact(self, is_small: Callable[..., bool], with_duals: bool) -> Found:
+        """Conditional gradient, until a step ``is_small(scale, fall, loss)``."""
+        spaces, supports = self.spaces.as_matrices(), self.spaces.supports()
+        loss = Loss(spaces.restricted(*supports) if supports else spaces)
+        run = partial(descend, loss, self._start_matrix(supports), self._budget(_MOST_STEPS))
+        if self.settings.is_watched:
+            with Monitor(self.settings).watching() as monitor:
+                found = run(
+                    partial(is_small, loss.scale),
+                    lambda n_iter, fall: self._watch(monitor, n_iter, fall / (loss.scale or 1), 0),
+                )
+        else:
+            found = run(partial(is_small, loss.scale))
+        plan, vertex = self._with_all_points(found.plan, supports), found.last_vertex()
+        linear, stop = spaces.linear(plan), found.stop
+        if stop is Stop.CONVERGED and not vertex.is_closed(self.settings.rtol):
+            stop = Stop.STALLED
+        value = max(found.losses[-1], linear)  # Rounding must not make a square negative.
+        total = 2 * value - linear  # the product of the plan with its gradient
+        pair = duals.duals(spaces, plan, vertex.f, vertex.g, total) if with_duals else None
+        error = (found.losses[-2] - found.losses[-1]) / (loss.scale or 1)
+        return Found(plan, value, linear, stop, error, found.losses, 0, pair)
+
+    def entropic(self, is_small: Callable[[int, float], bool], proximal: bool = False) -> Found:
+        """The entropic iteration, until a step ``is_small(n_iter, change)``."""
+        spaces, supports = self.spaces, None
+        gradient: Linearisation
+        with np.errstate(all="ignore"), Monitor(self.settings).watching() as monitor:
+            if budget := self._memory_for_clouds():
+                gradient = CloudGradient(spaces, self._start, budget)
+            else:
+                spaces, supports = spaces.as_matrices(), spaces.supports()
+                spaces = spaces.restricted(*supports) if supports else spaces
+                start = self._start_matrix(supports)
+                gradient = matrix = quickest_gradient(Loss(spaces), start)
+                if proximal:
+                    gradient = ProximalGradient(matrix, start, self.reg)
+            result, changes, n_sweeps, stop = iterate(
+                gradient,
+                self._solver(spaces),
+                self.reg,
+                self._budget(_MOST_ENTROPIC_STEPS),
+                is_small,
+                partial(self._watch, monitor) if monitor.active else None,
+            )
+            loss, linear = gradient.values()
+        if stop is Stop.CONVERGED and not (result.converged or result.error <= Settings.tol):
+            stop = Stop.STALLED
+        plan: Any = result._lazy or self._with_all_points(result.plan, supports)
+        return Found(plan, max(loss, linear), linear, stop, changes[-1], changes, n_sweeps)
+
+    def status(self, stop: Stop) -> str:
+        """It warns unless the solve has converged."""
+        if stop is Stop.CONVERGED:
+            return "Converged"
+        status = f"Gromov-Wasserstein did not converge. {_ADVICE[stop]}"
+        warn_unless_silenced(status, self.settings)
+        return status
+
+    def _budget(self, default: int) -> float:
+        return default if self.settings.max_iter is None else self.settings.max_iter
+
+    def _memory_for_clouds(self) -> float | None:
+        """What the kernels of a solve without matrices may take; None if it should use matrices."""
+        spaces = self.spaces
+        if not are_squared_distances(spaces):
+            return None
+        limit = self.settings.max_memory or min(x.max_memory for x in spaces[:3] if x is not None)
+        if (side := max(spaces.shape)) <= _MATRIX_SIDE and 8 * _MATRICES * side * side <= limit:
+            return None
+        entries = math.prod(spaces.shape)  # A byte for each leaves room for a sparse kernel only.
+        return limit if limit < math.inf else min(entries, memory.budget(limit, entries))
+
+    def _solver(self, spaces: Spaces) -> Solver:
+        options = {k: v for k, v in self._options.items() if k not in _OUTER} | {"warn": False}
+        rows = np.zeros(len(spaces.a))  # Only the columns of a warm start are used.
+
+        def solve(cost: Any, tol: float, g: np.ndarray | None) -> Result:
+            own = options | {"tol": tol, "init": None if g is None else (rows, g)}
+            task = Task(cost, spaces.a, spaces.b, self.reg, self.name, own)
+            return task.run(task.inputs)
+
+        return solve
+
+    def _start_matrix(self, supports: Any) -> np.ndarray | None:
+        if (start := self._start) is None:
+            return None
+        start = to_host("init", start.plan if isinstance(start, Result) else start)
+        return np.ascontiguousarray(start[supports] if supports else start, np.float64)
+
+    def _with_all_points(self, plan: np.ndarray, supports: Any) -> np.ndarray:
+        if not supports:
+            return plan
+        whole = np.zeros(self.spaces.shape)
+        whole[supports] = plan
+        return whole
+
+    def _watch(self, monitor: Monitor, n_iter: int, error: float, n_sweeps: int) -> bool:
+        monitor.report(Progress(n_iter, n_sweeps, self.reg, error, self.settings.tol), 1)
+        return monitor.stopped

@@ -1,0 +1,59 @@
+"""POT's partial transport by name and within `use`. See also `test_differential.py`."""
+
+import logging
+from functools import partial
+
+import numpy as np
+import ot
+import pytest
+from numpy.testing import assert_allclose
+from support import clouds, problem
+from thresholds import both_sides, lowered
+
+import pot_accel
+
+a, b, M = problem(12, 9)
+entropic = ot.partial.entropic_partial_wasserstein
+
+
+@pytest.mark.parametrize("name", ["auto", "newton", "rna"])
+@pytest.mark.parametrize("mass", [None, 0.6])
+def test_by_name(name, mass):
+    plan, log = entropic(a, 2 * b, M, 0.1, mass, method=name, log=True)
+    assert_allclose(plan, entropic(a, 2 * b, M, 0.1, mass), atol=1e-12)
+    assert log["partial_w_dist"] == pytest.approx((plan * M).sum())
+    assert name in ("auto", log["method"])
+
+
+@both_sides
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_the_default_tolerance_means_rounding_and_draws_no_warning(dtype, as_large):
+    with lowered(as_large), pot_accel.use():
+        plan = entropic(*(x.astype(dtype) for x in (a, b, M)), 1e-3, 0.9)
+    excess = max((plan.sum(1) - a).max(), (plan.sum(0) - b).max(), abs(plan.sum() - 0.9))
+    assert excess < (1e-6 if dtype == "f4" else 1e-12)
+
+
+def test_a_miss_still_warns():
+    with pytest.warns(UserWarning, match="did not converge"):
+        entropic(a, b, M, 1e-3, 0.9, numItermax=2, method="auto")
+
+
+def test_the_inner_solves_of_partial_gromov(caplog):
+    X, Y, p, q = clouds(8, 7)
+    function = getattr(ot.gromov, "entropic_partial_gromov_wasserstein", None)
+    function = function or ot.partial.entropic_partial_gromov_wasserstein  # before POT 0.9.5
+    program = partial(function, ot.dist(X), ot.dist(Y), p, q, 0.3, 0.6, numItermax=3)
+    with pot_accel.use(), caplog.at_level(logging.INFO, "pot_accel"):
+        plan = program()
+    assert "entropic_partial_wasserstein: solved by 'auto'" in caplog.messages
+    assert_allclose(plan, program(), atol=1e-10)
+
+
+@both_sides
+@pytest.mark.parametrize("shift", [0, -5])
+def test_exact_keeps_whole_flows_and_runs_to_the_end(shift, as_large):
+    p, q = np.ceil(50 * a), np.ceil(50 * b)
+    with lowered(as_large), pot_accel.use(exact=True):
+        plan = ot.partial.partial_wasserstein(p, q, M + shift, 31, numItermax=2)
+    assert (plan == pot_accel.solve(M, p, q, partial=31).plan).all()
