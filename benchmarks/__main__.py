@@ -25,6 +25,8 @@ SUITES = {
     "exact": "exact:run",
     "unbalanced": "unbalanced:run",
     "barycenters": "barycenters:run",
+    "gromov": "gromov:run",
+    "partial": "partial:run",
     "device": "device:run",
     "papers": "papers:run",
 }

@@ -4,6 +4,7 @@
 #include "dense.hpp"
 
 #include <numeric>
+#include <stdexcept>
 
 namespace pot_accel::exact {
 
@@ -14,11 +15,14 @@ class Sequence {
     Sequence(In a, In b) : a_(a), b_(b) {}
 
     Vertex solve(Matrix<const double> costs) {
-        if (!(simplex_ && resume(costs))) {
+        if (!(simplex_ && resume(*simplex_, costs))) {
             scales_ = scales_of(costs, false, largest_size(costs.flat()));
             simplex_ = start_simplex(costs, a_, b_, scales_);
         }
-        return finish(costs);
+        if (!simplex_) {
+            throw std::invalid_argument("the costs must be finite");
+        }
+        return finish(*simplex_, costs);
     }
 
     /// For costs that are a negative multiple of `x y'`. Their plan pairs the points in order.
@@ -32,16 +36,16 @@ class Sequence {
         }
         scales_ = scales_of(costs, false, largest_size(costs.flat()));
         scales_.penalty = scales_.spread;
-        simplex_.emplace(a_, b_, f, g, scales_);
+        Simplex &simplex = simplex_.emplace(a_, b_, f, g, scales_);
         for (std::size_t k = 0; k < steps.rows.size(); ++k) {
-            simplex_->add(steps.rows[k], steps.columns[k], costs[steps.rows[k]][steps.columns[k]]);
+            simplex.add(steps.rows[k], steps.columns[k], costs[steps.rows[k]][steps.columns[k]]);
         }
-        return finish(costs);
+        return finish(simplex, costs);
     }
 
   private:
     /// Returns false if a new start is quicker.
-    bool resume(Matrix<const double> costs) {
+    bool resume(Simplex &simplex, Matrix<const double> costs) {
         // The slack is what the last plan pays beyond the last duals, as a share of the spread.
         constexpr double most_slack = 0.05, penalty_per_slack = 4, least_penalty = 5e-3;
         constexpr Index classes = 4, always = 1000; // entries, for which resuming is the quicker
@@ -49,18 +53,18 @@ class Sequence {
         const Buffer<> f(a_.size());
         row_tops(costs, 1, g_, f);
         scale(f, -1);
-        const double slack = simplex_->mean_slack(costs, f, g_) / scales_.spread;
+        const double slack = simplex.mean_slack(costs, f, g_) / scales_.spread;
         if (costs.flat().size() > always && !(slack < most_slack)) {
             return false;
         }
         const double penalty = scales_.spread * larger(penalty_per_slack * slack, least_penalty);
-        simplex_->change_costs(costs, f, g_, penalty);
-        add_first_pairs(*simplex_, costs, f, g_, penalty, classes);
+        simplex.change_costs(costs, f, g_, penalty);
+        add_first_pairs(simplex, costs, f, g_, penalty, classes);
         return true;
     }
 
-    Vertex finish(Matrix<const double> costs) {
-        Vertex vertex = solve_to_the_end(*simplex_, costs);
+    Vertex finish(Simplex &simplex, Matrix<const double> costs) {
+        Vertex vertex = solve_to_the_end(simplex, costs);
         g_ = Buffer<>(In{vertex.g});
         return vertex;
     }
