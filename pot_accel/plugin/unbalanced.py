@@ -82,7 +82,7 @@ class PotsProblem(NamedTuple):
             _weights(kind.narrowed() if kind.on_device else kind, name, w, size)
             for name, w, size in zip("ab", (self.a, self.b), shape, strict=True)
         )
-        if self.c is not None:  # Without a penalty, the weights then mean nothing: not even a zero.
+        if self.c is not None and not route.named:  # Without a penalty POT ignores even a zero.
             a, b = (w + (w == 0) * (r == 0) for w, r in zip((a, b), rho, strict=True))
         logs = [nx.log(nx.where(w > 0, w, nx.ones((1,), type_as=w))) for w in (a, b)]
         if (a.shape[-1], b.shape[-1]) != shape:

@@ -42,11 +42,12 @@ class Unbalanced(Problem):
     ) -> None:
         is_single = any(dtype_name(w) == "float32" for w in (a, b) if hasattr(w, "dtype"))
         self._mass_rounding = _SAME_MASS * float(np.finfo("float32" if is_single else dtype).eps)
-        a, a_mass = checked_weights("a", a, cost.shape, 0)
-        b, b_mass = checked_weights("b", b, cost.shape, 1)
+        a, _ = checked_weights("a", a, cost.shape, 0)
+        b, _ = checked_weights("b", b, cost.shape, 1)
+        # Summed just as `_kept` is, since a huge penalty would magnify any other rounding.
+        self._rho, self._masses = rho, (float(a.sum()), float(b.sum()))
         if forbids := cost.validate():
             a, b = _with_partners(cost, a, b, rho)
-        self._rho, self._masses = rho, (a_mass, b_mass)
         self._kept = float(a.sum()), float(b.sum())
         """The masses of the points that have a partner."""
         self._offsets: tuple[Array, Array] = 0.0, 0.0

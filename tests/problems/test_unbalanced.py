@@ -452,10 +452,23 @@ def test_the_value_with_both_marginals_fixed_is_the_limit_of_large_penalties(as_
     assert fixed.value == pytest.approx(objective)
 
 
-def test_without_a_penalty_a_zero_weight_does_not_empty_its_row():
-    weights = np.r_[0, a[1:]]
-    P = ot.sinkhorn_unbalanced(weights, b, M, 0.1, (0, 1), method="auto", reg_type="entropy")
-    assert_allclose(P, iterated(a, b, M, 0.1, (0, 1), np.ones(M.shape)), rtol=1e-6)
+def test_without_a_penalty_a_zero_weight_empties_its_row_only_by_name():
+    program = partial(
+        ot.sinkhorn_unbalanced, np.r_[0, a[1:]], b, M, 0.1, (0, 1), reg_type="entropy"
+    )
+    assert not program(method="auto")[0].any()
+    with pot_accel.use():
+        assert_allclose(program(), iterated(a, b, M, 0.1, (0, 1), np.ones(M.shape)), rtol=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_huge_penalty_does_not_magnify_the_rounding_of_the_mass(seed):
+    weights = np.random.default_rng(seed).random(len(a))
+    huge, fixed = (
+        pot_accel.solve(M, weights, b, 0.1, "newton", unbalanced=(rho, 1)).value
+        for rho in (1e15, np.inf)
+    )
+    assert huge == pytest.approx(fixed, 1e-9)
 
 
 @pytest.mark.parametrize("options", [{}, {"stopThr": 1e-15}])
