@@ -7,7 +7,7 @@ import pot_accel
 # These import optional packages, and hold no examples.
 collect_ignore_glob = [
     "pot_accel/autodiff/jax.py",
-    "pot_accel/autodiff/torch*.py",
+    "pot_accel/autodiff/torch",
     "pot_accel/costs/cluster.py",
     "pot_accel/costs/distributed.py",
     "tests/absent",

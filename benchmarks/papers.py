@@ -54,8 +54,8 @@ def _rate_of(problem):
     return pot_accel.sinkhorn_rate(pot_accel.solve(M, a, b, reg).plan)
 
 
-def _row(paper, claim, variant, ours, holds):
-    return [paper, claim, variant, ours, "yes" if holds else "no"]
+def _row(paper, claim, variant, ours, holds, was_cut_off=False):
+    return [paper, claim, variant, ours, "yes" if holds else "undecided" if was_cut_off else "no"]
 
 
 def _to_the_dual(method, problem):
@@ -290,9 +290,8 @@ def kemertas(report, rng):
             claim = "10 times faster than Sinkhorn below reg 2^-10"
             ours = "" if finished else "over "
             ours += f"{seconds:.2g} times faster, {sweeps:.2g} times fewer sweeps"
-            yield _row(
-                "Kemertas", claim, f"same kernels; {name}, reg 2^-{power}", ours, seconds >= 10
-            )
+            variant = f"same kernels; {name}, reg 2^-{power}"
+            yield _row("Kemertas", claim, variant, ours, seconds >= 10, was_cut_off=not finished)
     report.figure("kemertas", figure)
 
 

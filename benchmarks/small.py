@@ -124,7 +124,11 @@ def _groups():
 
 
 def run(report, options):
-    write_table(report, "small", [(*group, compare) for group in _groups()], options.seeds)
+    groups = [(*group, compare) for group in _groups()]
+    for name in ("newton", "rna", "sor", "mdot_pncg", "greedy_stochastic"):
+        by_name = partial(compare, ours=partial(pot_accel.use, name))
+        groups.append((f"ot.sinkhorn by {name}", sweep(_plain, n=[12], reg=(0.1, 1.0)), by_name))
+    write_table(report, "small", groups, options.seeds)
 
 
 def write_table(report, title, groups, seeds):

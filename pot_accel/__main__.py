@@ -1,6 +1,7 @@
 """Run a script with POT's Sinkhorn replaced by one of our methods."""
 
 import argparse
+import atexit
 import builtins
 import logging
 import pickle
@@ -12,6 +13,7 @@ from pathlib import Path
 from types import ModuleType
 
 from .plugin import children
+from .plugin.ledger import Ledger
 
 _METHODS = ("auto", "sor", "rna", "newton", "greedy_stochastic", "mdot_pncg")
 
@@ -22,7 +24,7 @@ def main() -> None:
         "--method", default="auto", type=str.lower, choices=_METHODS, help="default: auto"
     )
     parser.add_argument("--exact", action="store_true", help="take ot.emd and ot.emd2 too")
-    parser.add_argument("--verbose", action="store_true", help="tell which way each call goes")
+    parser.add_argument("--verbose", action="store_true", help="end with a table of POT's calls")
     # As two arguments, they would lose a "--" between them.
     parser.add_argument("script", nargs=argparse.REMAINDER, help="the program, and its arguments")
     options = parser.parse_args()
@@ -35,8 +37,10 @@ def main() -> None:
         parser.error("--exact needs the method auto")
     if options.verbose:
         logger = logging.getLogger("pot_accel")
-        logger.addHandler(logging.StreamHandler())
+        logger.addHandler(ledger := Ledger())
         logger.setLevel(logging.INFO)
+        logger.propagate = False  # Or the script's own handlers would print every call.
+        atexit.register(ledger.show)
     _forget_the_empty_package()
     # Like a worker, this process imports us only once the script has imported POT.
     children.arrive(children.__file__, pickle.dumps((options.method, None, options.exact, {})))

@@ -1,6 +1,7 @@
 """Imports point down the layers of docs/architecture.rst."""
 
 import ast
+from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -16,14 +17,26 @@ LAYERS = [
 ]  # fmt: skip
 
 
-def imported_layers(file):
+def imports(file):
+    """The dotted names that a file takes from within the package, without the package's own."""
     package = ".".join(("pot_accel", *file.relative_to(ROOT).parts[:-1]))
     for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
         if isinstance(node, ast.ImportFrom) and node.level:
             module = resolve_name("." * node.level + (node.module or ""), package)
-            for alias in node.names:
-                name = f"{module}.{alias.name}".split(".")[1]
-                yield name if name in LAYERS else "__init__"
+            yield from (f"{module}.{alias.name}".split(".")[1:] for alias in node.names)
+
+
+def imported_layers(file):
+    return (name if name in LAYERS else "__init__" for name, *_ in imports(file))
+
+
+def test_no_modules_import_each_other():
+    def file_of(parts):
+        whole = ROOT.joinpath(*parts).with_suffix(".py")
+        return whole if whole.exists() else ROOT.joinpath(*parts[:-1]).with_suffix(".py")
+
+    graph = {file: [*map(file_of, imports(file))] for file in ROOT.rglob("*.py")}
+    assert set(TopologicalSorter(graph).static_order()) >= graph.keys()
 
 
 @pytest.mark.parametrize("file", sorted(ROOT.rglob("*.py")), ids=lambda f: str(f.relative_to(ROOT)))

@@ -1,4 +1,8 @@
-"""Derivatives of a finished solution. No iteration is recorded, so memory is constant."""
+"""Derivatives of a finished solution. No iteration is recorded, so memory is constant.
+
+`rules` has the mathematics. `torch` and `jax` attach it to the graph of each library, and are
+imported only for a caller who has that library's arrays.
+"""
 
 from typing import Any
 
@@ -14,7 +18,7 @@ from ..tasks.task import Task
 def solve(task: Task) -> Result:
     """Run a task. The result's arrays are differentiable if the caller's are."""
     if task.kind.name == "torch":
-        from .torch import solve_with_derivatives
+        from .torch.solve import solve_with_derivatives
     elif task.kind.name == "jax":
         from .jax import solve_with_derivatives
     else:
@@ -27,7 +31,7 @@ def barycenter(task: BarycenterTask) -> BarycenterResult:
     require_values("A barycenter", task.A, task.weights, *task.constants)
     if task.kind.name != "torch":
         return task.run()
-    from .torch_barycenter import barycenter_with_derivatives
+    from .torch.barycenter import barycenter_with_derivatives
 
     return barycenter_with_derivatives(task)
 
@@ -39,7 +43,7 @@ def gromov(task: GromovTask, given: tuple[Any, ...]) -> Result:
         require_values("Gromov-Wasserstein", *given, *(x for c in clouds for x in (c.X, c.Y)))
     if task.kind.name != "torch":
         return task.run()[0]
-    from .torch_gromov import gromov_with_derivatives
+    from .torch.gromov import gromov_with_derivatives
 
     return gromov_with_derivatives(task, given)
 
@@ -52,7 +56,7 @@ def require_values(problem: str, *arrays: Any) -> None:
 
         is_traced = any(isinstance(x, Tracer) for x in arrays)
     elif "torch" in backends:
-        from .torch_graph import is_transformed
+        from .torch.graph import is_transformed
 
         is_traced = is_transformed()
     if is_traced:

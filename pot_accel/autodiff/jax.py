@@ -19,10 +19,10 @@ from ..linalg import implicit
 from ..result import Result
 from ..tasks.inputs import Inputs
 from ..tasks.task import Task
-from .balanced import BalancedDerivatives
-from .partial import PartialDerivatives
-from .rules import Outputs, Variables
-from .unbalanced import UnbalancedDerivatives
+from .rules.balanced import BalancedDerivatives
+from .rules.common import Outputs, Variables
+from .rules.partial import PartialDerivatives
+from .rules.unbalanced import UnbalancedDerivatives
 
 _TRACED = "Traced by JAX: see `converged` and `error`."
 _REPORTED = ("converged", "error", "n_iter", "n_sweeps", "lower_bound")

@@ -1,14 +1,14 @@
 """A problem between clusters of points, whose solution is a start for the points' own."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
 from ..arrays.blocks import spread_out
 from ..kernels.storage import Anchor, Storage
-from .cost import Cost
 from .points import CLUSTER, spatial_order
 
 _ACCURACY = 1e-3  # of the kernels that carry a potential from one level to the next
@@ -61,10 +61,18 @@ def _run_sums(values: np.ndarray) -> np.ndarray:
     return np.add.reduceat(values, np.arange(0, len(values), CLUSTER))
 
 
-class Coarse(NamedTuple):
+class _Buildable(Protocol):
+    def build(self, anchor: Anchor) -> Storage: ...
+
+
+CostT = TypeVar("CostT", bound=_Buildable)
+
+
+@dataclass(frozen=True)
+class Coarse(Generic[CostT]):
     """The problem between clusters of the points ``X`` and clusters of the points ``Y``."""
 
-    between: Callable[[np.ndarray, np.ndarray], Cost]
+    between: Callable[[np.ndarray, np.ndarray], CostT]
     X: tuple[np.ndarray, np.ndarray]
     Y: tuple[np.ndarray, np.ndarray]
     """The points and their weights."""
@@ -72,7 +80,7 @@ class Coarse(NamedTuple):
     columns: Clusters
 
     @property
-    def problem(self) -> tuple[Cost, np.ndarray, np.ndarray]:
+    def problem(self) -> tuple[CostT, np.ndarray, np.ndarray]:
         """Its cost and weights."""
         cost = self.between(self.rows.centres, self.columns.centres)
         return cost, self.rows.masses, self.columns.masses
@@ -88,7 +96,7 @@ class Coarse(NamedTuple):
         sums, _ = kernel.product(np.ones(len(f)), b, 0)
         return np.asarray(np.log(b / sums) - kernel.row_max)
 
-    def refined(self, f: np.ndarray, reg: float) -> "Coarse | None":
+    def refined(self, f: np.ndarray, reg: float) -> "Coarse[CostT] | None":
         """The same with its worst clusters taken apart, if its solution ``f`` shows bad ones.
 
         A potential is off by about the product of the radii of two clusters that are matched. In
@@ -103,7 +111,7 @@ class Coarse(NamedTuple):
         if max(x_errors.max(), y_errors.max()) < _TOO_WIDE * reg:
             return None
         rows, columns = self.rows.split(x_errors, *self.X), self.columns.split(y_errors, *self.Y)
-        return self._replace(rows=rows, columns=columns)
+        return replace(self, rows=rows, columns=columns)
 
     def _kernel(self, f: np.ndarray, reg: float, Y: np.ndarray, b: np.ndarray) -> Storage:
         """With ``Y`` as its rows, and the clusters of rows as its columns."""

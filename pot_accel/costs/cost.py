@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,9 +11,7 @@ from ..arrays.ops import HOST, Array, Ops
 from ..compiled import tuning
 from ..guards.errors import InputError
 from ..kernels.storage import Anchor, Potentials, Storage
-
-if TYPE_CHECKING:
-    from .coarse import Coarse
+from .coarse import Coarse
 
 
 class Measurement(NamedTuple):
@@ -77,7 +75,7 @@ class Cost(ABC):
         """A smaller problem with the same solution, if many rows or columns are equal."""
         return None
 
-    def coarsen(self, a: Array, b: Array, reg: float) -> "Coarse | None":
+    def coarsen(self, a: Array, b: Array, reg: float) -> "Coarse[Any] | None":
         """A much smaller problem whose solution is a good start, for a cost that is in `order`."""
         return None
 

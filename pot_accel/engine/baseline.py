@@ -18,7 +18,8 @@ _ACCURACY = 1e-13  # of the kernel, so that these are the iterates of exact arit
 def no_worse_than_sinkhorn(run: Run, solution: Solution) -> Solution:
     """The solution, unless Sinkhorn is closer to the marginals, in l1 or l2, at the same count."""
     problem, xp = run.problem, run.xp
-    a, b, g = problem.a.floored, problem.b.floored, problem.sinkhorn_start(run)
+    a, b = problem.a.floored, problem.b.floored
+    g = _first_half_steps(run) if problem.is_balanced else problem.at_infinite_reg(b)
     objective = problem.objective(problem.cost, a, b, problem.reg, g, _ACCURACY, run.counts)
     point = objective.start
     for _ in run.errors:
@@ -43,7 +44,7 @@ def _with_columns_balanced(run: Run, solution: Solution) -> Solution:
     return run.measure(run.problem.reg, Potentials(f, g, zeros(len(f)), zeros(len(g))))
 
 
-def first_half_steps(run: Run) -> Array:
+def _first_half_steps(run: Run) -> Array:
     """The column potential after POT's balanced iteration has first moved it."""
     rows_first = run.settings.rows_first
     potential = _pots_start(run, int(rows_first))

@@ -3,7 +3,6 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -17,19 +16,21 @@ from ..plans.lazy import LazyPlan
 from ..plans.solution import Patch, Solution, joint_norm
 from .objective import Objective
 
-if TYPE_CHECKING:
-    from .loop import Run
-
 
 class Problem(ABC):
     """A cost between two weights of mass one. A subclass gives the conditions of optimality.
 
     ``cost`` is between the points of positive weight, and ``whole_cost`` between all. A plan is
     multiplied by ``mass`` on its way to the caller, who gets it in ``dtype``.
+
+    The loop needs no more than this. A problem's ``solve(run)`` drives the loop from above: it
+    takes the run through its stages, and completes the solution.
     """
 
     objective: Callable[..., Objective]
     """Makes the dual of one stage, from the arguments of `Objective`."""
+    is_balanced = False
+    """Whether both weights are the plan's marginals."""
     least_early_error = 0.0
     """An early stage of annealing is solved to no smaller l1 error than this."""
     forced_cost = 0.0
@@ -61,10 +62,6 @@ class Problem(ABC):
     ) -> tuple[np.ndarray, np.ndarray]:
         """The marginals that the optimality conditions call for, at a measured plan."""
 
-    @abstractmethod
-    def solve(self, run: "Run") -> Solution:
-        """Take the run through its stages, and complete the solution."""
-
     def error_beyond_marginals(
         self, reg: float, potentials: Potentials, sums: Measurement
     ) -> float:
@@ -74,10 +71,6 @@ class Problem(ABC):
     def norm(self, rows: np.ndarray, columns: np.ndarray) -> float:
         """The norm of a pair of marginals, or of their errors, in which ``tol`` is meant."""
         return joint_norm(rows, columns)
-
-    def sinkhorn_start(self, run: "Run") -> Array:
-        """The column potential from which POT's iteration for this problem sets out."""
-        return self.at_infinite_reg(self.b.floored)
 
     def at_infinite_reg(self, b: Array) -> Array:
         """The column potential, for these weights, from which annealing sets out."""

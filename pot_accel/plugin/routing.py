@@ -2,6 +2,8 @@
 
 import logging
 import sys
+import time
+import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
@@ -90,7 +92,7 @@ def follow(call: Call, route: Route | None, ours: Callable[[Call, Route], Any]) 
     """Answer a call by ``ours`` if it has a route that can serve it, and by POT's code if not."""
     if route is None:
         if route_for(None):
-            logger.info("%s: left to POT, as the call asks for another method", call.name)
+            return _leave(call.name, call.stock, "The call asks for another method.")
         return call.stock()
 
     def checked() -> Any:
@@ -119,24 +121,25 @@ def attempt(
     if it fails. Exceptions that are the program's own always pass. If POT's code ``is_a_loop``
     over solves, those stay ours, so it may also answer for a named route that is `Unsupported`.
     """
-    bug = None
+    start, bug = time.perf_counter(), None
     try:
         answer = ours()
     except Exception as error:
         may_leave = not route.named or (is_a_loop and isinstance(error, Unsupported))
         if not may_leave or is_the_programs(error, route.options.values()):
             raise
-        if isinstance(error, Rejected):
-            logger.info("%s: left to POT. %s", name, error)
-        else:
-            logger.info("%s: left to POT, as our code failed", name, exc_info=True)
-            bug = type(error), str(error)  # Its traceback would keep our arrays alive.
+        reason = str(error)
+        if not isinstance(error, Rejected):
+            bug = type(error), reason  # Its traceback would keep our arrays alive.
+            reason = f"Our code failed.\n{traceback.format_exc()}"
     else:
-        logger.info("%s: solved by %r", name, route.method)
+        if logger.isEnabledFor(logging.INFO):
+            _record(name, f"solved by {route.method!r}", start)
         return answer
     inside = route._replace(entropic=False) if route.exact else None
     with nullcontext() if is_a_loop else scope(inside):
-        answer = pots()  # If this fails too, the fault is in the call, and POT's error says so.
+        # If this fails too, the fault is in the call, and POT's error says so.
+        answer = _leave(name, pots, reason)
     if bug and bug[0] not in route.bugs:
         warn(
             f"pot_accel failed in {name}, so POT's own code answered. Please report this: "
@@ -144,6 +147,18 @@ def attempt(
         )
         route.bugs.add(bug[0])
     return answer
+
+
+def _leave(name: str, pots: Callable[[], Answer], reason: str) -> Answer:
+    start = time.perf_counter()
+    try:
+        return pots()
+    finally:
+        _record(name, f"left to POT. {reason}", start)
+
+
+def _record(name: str, outcome: str, start: float) -> None:
+    logger.info("%s: %s", name, outcome, extra={"seconds": time.perf_counter() - start})
 
 
 def _counts_iterations(call: Call) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..arrays.kind import ArrayKind, to_host
 from ..arrays.ops import Array
-from ..autodiff.rules import Outputs
+from ..autodiff.rules.common import Outputs
 from ..geometry import PointCloud
 from ..guards import checks
 from ..guards.errors import InputError, Unsupported, warn

@@ -8,7 +8,7 @@ import ot
 
 from ..arrays.kind import ArrayKind
 from ..arrays.ops import Array, backend_of
-from ..autodiff.rules import Outputs
+from ..autodiff.rules.common import Outputs
 from ..guards import checks
 from ..guards.errors import Unsupported
 from ..result import Result

@@ -8,7 +8,6 @@ import numpy as np
 
 from ..arrays.ops import Array, Ops
 from ..costs.cost import Cost, Measurement
-from ..engine.baseline import first_half_steps
 from ..engine.loop import Run
 from ..engine.objective import TRUNCATED, Objective, Point
 from ..engine.problem import Problem
@@ -79,13 +78,12 @@ class BalancedDual(Objective):
 class Balanced(Problem):
     """A problem whose plan must have both weights as its marginals."""
 
+    is_balanced = True
+
     def targets(
         self, reg: float, potentials: Potentials, sums: Measurement
     ) -> tuple[np.ndarray, np.ndarray]:
         return self.a.weights, self.b.weights
-
-    def sinkhorn_start(self, run: Run) -> Array:
-        return first_half_steps(run)
 
 
 class Entropic(Balanced):

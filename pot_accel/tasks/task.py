@@ -13,7 +13,6 @@ from ..arrays.kind import ArrayKind, to_host
 from ..compiled import threads
 from ..engine.loop import Run
 from ..engine.monitor import Monitor
-from ..engine.problem import Problem
 from ..engine.report import report
 from ..engine.settings import Settings, configure
 from ..geometry import Grid, PointCloud
@@ -93,7 +92,7 @@ class Task:
         with self.kind.plain_arithmetic(), threads.limited(self.settings.n_threads):
             yield
 
-    def problem(self, inputs: Inputs) -> Problem:
+    def problem(self, inputs: Inputs) -> Entropic | Exact | Unbalanced | Partial:
         """The checked problem, for arrays that stand in for `inputs`."""
         reg, cost, settings = regularisation(inputs.reg), self.geometry or inputs.M, self.settings
         if isinstance(cost, PointCloud):

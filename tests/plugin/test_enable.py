@@ -65,6 +65,26 @@ def test_joblibs_workers_follow_the_import_enable_and_disable(tmp_path):
     assert python([script(tmp_path, code)]).split() == ["POT", "False", "newton", "sor1.25", "POT"]
 
 
+def test_the_verbose_launcher_ends_with_one_table(tmp_path):
+    code = """
+        import logging, sys
+        import numpy as np, ot
+        sys.stderr = sys.stdout
+        logging.basicConfig(level="INFO")
+        for k in range(2, 52):
+            ran()
+            ot.sinkhorn(np.ones(1) / k, np.ones(1), np.ones((1, 1)), 1.0, numItermax=1, warn=False)
+        ran("greenkhorn")
+    """
+    header, *rows = python(["-m", "pot_accel", "--verbose", script(tmp_path, code)]).splitlines()
+    assert header.split()[:3] == ["function", "calls", "seconds"]
+    cells = [re.fullmatch(r"sinkhorn +(\d+) +([\d.]+) +(.*)", row).groups() for row in rows]
+    assert [int(calls) for calls, *_ in cells] == [50, 50, 1]
+    assert float(cells[0][1]) > 0
+    for (*_, outcome), words in zip(cells, ("solved by", "mass", "another method"), strict=True):
+        assert words in outcome
+
+
 def test_the_launcher_reaches_children_and_theirs(tmp_path):
     code = """
         import multiprocessing

@@ -1,4 +1,4 @@
-// The backward pass from a plan to its cost: `autodiff/rules.py`, fused.
+// The backward pass from a plan to its cost: `autodiff/rules/common.py`, fused.
 #pragma once
 
 #include "arrays.hpp"

@@ -8,22 +8,22 @@ from typing import Any
 
 import torch
 
-from ..arrays.eager import eager
-from ..arrays.kind import to_host
-from ..guards.errors import Unsupported
-from ..inputs.costs import is_matrix
-from ..inputs.scalars import regularisation
-from ..result import Result
-from ..tasks.inputs import Inputs
-from ..tasks.task import Task
-from .balanced import BalancedDerivatives
-from .partial import PartialDerivatives
-from .rules import Derivatives, Outputs, Variables
-from .torch_fused import can_fuse, fused_pull_back
-from .torch_graph import is_tracked, is_transformed
-from .torch_implicit import differentiable_tangents, solve_system
-from .torch_lazy import lazy_cotangents
-from .unbalanced import UnbalancedDerivatives
+from ...arrays.eager import eager
+from ...arrays.kind import to_host
+from ...guards.errors import Unsupported
+from ...inputs.costs import is_matrix
+from ...inputs.scalars import regularisation
+from ...result import Result
+from ...tasks.inputs import Inputs
+from ...tasks.task import Task
+from ..rules.balanced import BalancedDerivatives
+from ..rules.common import Derivatives, Outputs, Variables
+from ..rules.partial import PartialDerivatives
+from ..rules.unbalanced import UnbalancedDerivatives
+from .fused import can_fuse, fused_pull_back
+from .graph import is_tracked, is_transformed
+from .implicit import differentiable_tangents, solve_system
+from .lazy import lazy_cotangents
 
 
 def solve_with_derivatives(task: Task) -> Result:

@@ -4,8 +4,8 @@ import math
 from functools import cached_property
 from typing import NamedTuple
 
-from ..arrays.ops import Array
-from .rules import Derivatives, Outputs, Variables, all_zero, dot
+from ...arrays.ops import Array
+from .common import Derivatives, Outputs, Variables, all_zero, dot
 
 _SERIES_BELOW = 0.03  # the log ratio of a sum to its weight under which KL is taken from a series
 

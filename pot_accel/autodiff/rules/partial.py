@@ -3,9 +3,9 @@
 from functools import cached_property
 from typing import NamedTuple
 
-from ..arrays.ops import Array
+from ...arrays.ops import Array
 from .balanced import BalancedDerivatives
-from .rules import Outputs, Variables, all_zero, dot
+from .common import Outputs, Variables, all_zero, dot
 
 _ROUNDINGS = 100  # of the mass: less than this counts as none
 

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..geometry import PointCloud
-from ..guards.errors import Unsupported
-from ..quadratic.spaces import Spaces
-from ..quadratic.task import Found, GromovTask
-from ..result import Result
-from .torch_graph import FirstOrder, is_tracked
+from ...geometry import PointCloud
+from ...guards.errors import Unsupported
+from ...quadratic.spaces import Spaces
+from ...quadratic.task import Found, GromovTask
+from ...result import Result
+from .graph import FirstOrder, is_tracked
 
 _NO_SECOND = "pot_accel has no second derivatives of Gromov-Wasserstein."
 

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from ..arrays.eager import eager
-from ..arrays.kind import ArrayKind, to_host
-from ..compiled import threads
-from ..linalg import implicit
-from .torch_graph import is_vectorised
+from ...arrays.eager import eager
+from ...arrays.kind import ArrayKind, to_host
+from ...compiled import threads
+from ...linalg import implicit
+from .graph import is_vectorised
 
 
 def solve_system(

@@ -4,13 +4,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..arrays.blocks import contiguous
-from ..arrays.kind import to_host
-from ..arrays.ops import HOST
-from ..compiled import core, threads
-from ..linalg import implicit
-from .rules import Outputs, Variables
-from .torch_graph import is_transformed, is_vectorised
+from ...arrays.blocks import contiguous
+from ...arrays.kind import to_host
+from ...arrays.ops import HOST
+from ...compiled import core, threads
+from ...linalg import implicit
+from ..rules.common import Outputs, Variables
+from .graph import is_transformed, is_vectorised
 
 
 def can_fuse(plan: Tensor, bar: Outputs, wanted: Variables) -> bool:

@@ -2,8 +2,8 @@
 
 from functools import cached_property
 
-from ..arrays.ops import Array
-from .rules import Derivatives, Outputs, Variables, all_zero, dot
+from ...arrays.ops import Array
+from .common import Derivatives, Outputs, Variables, all_zero, dot
 
 
 class BalancedDerivatives(Derivatives):

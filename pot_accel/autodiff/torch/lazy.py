@@ -9,23 +9,23 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..arrays.blocks import ALL, Index, row_blocks
-from ..arrays.device import as_float64
-from ..arrays.kind import to_host
-from ..arrays.ops import dtype_name
-from ..costs.device_cloud import DeviceCloud
-from ..geometry import PointCloud
-from ..guards.errors import Unsupported
-from ..linalg import implicit
-from ..plans.lazy import LazyPlan
-from ..plans.sparse import SparsePlan
-from ..tasks.inputs import Inputs
-from ..tasks.task import Task
-from .balanced import BalancedDerivatives
-from .partial import PartialDerivatives
-from .rules import Block, Blocks, Derivatives, Outputs, Variables
-from .torch_graph import FirstOrder
-from .unbalanced import UnbalancedDerivatives
+from ...arrays.blocks import ALL, Index, row_blocks
+from ...arrays.device import as_float64
+from ...arrays.kind import to_host
+from ...arrays.ops import dtype_name
+from ...costs.device_cloud import DeviceCloud
+from ...geometry import PointCloud
+from ...guards.errors import Unsupported
+from ...linalg import implicit
+from ...plans.lazy import LazyPlan
+from ...plans.sparse import SparsePlan
+from ...tasks.inputs import Inputs
+from ...tasks.task import Task
+from ..rules.balanced import BalancedDerivatives
+from ..rules.common import Block, Blocks, Derivatives, Outputs, Variables
+from ..rules.partial import PartialDerivatives
+from ..rules.unbalanced import UnbalancedDerivatives
+from .graph import FirstOrder
 
 _TEMPORARIES = 12  # arrays of a block's size that the rules hold at a time
 

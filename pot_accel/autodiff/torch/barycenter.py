@@ -6,12 +6,12 @@ from typing import Any
 
 import torch
 
-from ..arrays.eager import eager
-from ..arrays.kind import to_host
-from ..guards.errors import Unsupported
-from ..result import BarycenterResult
-from ..tasks.barycenter import BarycenterTask
-from .torch_graph import FirstOrder, is_tracked
+from ...arrays.eager import eager
+from ...arrays.kind import to_host
+from ...guards.errors import Unsupported
+from ...result import BarycenterResult
+from ...tasks.barycenter import BarycenterTask
+from .graph import FirstOrder, is_tracked
 
 
 def barycenter_with_derivatives(task: BarycenterTask) -> BarycenterResult:

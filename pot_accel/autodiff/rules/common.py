@@ -14,10 +14,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays.blocks import ALL
-from ..arrays.ops import Array
-from ..result import Result
-from ..tasks.inputs import Inputs
+from ...arrays.blocks import ALL
+from ...arrays.ops import Array
+from ...result import Result
+from ...tasks.inputs import Inputs
 
 
 class Outputs(NamedTuple):

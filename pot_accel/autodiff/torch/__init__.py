@@ -1,0 +1,1 @@
+"""The nodes of torch's graph: one for each public function, and what those share."""
