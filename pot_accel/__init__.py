@@ -1,4 +1,4 @@
-"""Fast, verified entropic optimal transport for POT. Importing it registers the methods."""
+"""Fast, verified optimal transport for POT. Importing it registers the methods."""
 
 import sys
 
@@ -36,7 +36,7 @@ if not _is_launching():
 
     install()
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Grid",

@@ -1,7 +1,17 @@
 """Barycenters: plans from several histograms, whose column sums must all be one and the same.
 
-Together the plans are one block-diagonal plan, in which each has its weight ``w[k]`` as its mass.
-They are optimal if their columns agree and ``sum(w[k] * g[k])`` is zero.
+With histograms ``A[k]`` and weights ``w[k]``, the problem is that of Benamou et al., "Iterative
+Bregman Projections for Regularized Transportation Problems":
+
+    minimise  sum over k of w[k] (<P[k], M> + reg <P[k], log P[k]>)
+    subject to  P[k] 1 = A[k]  and  P[k]' 1 = p  for one free p, the barycenter.
+
+Each plan is ``P[k] = exp(f[k] + g[k] - M / reg)``. They are optimal if they meet the constraints
+and ``sum(w[k] * g[k])`` is zero, which is the condition on ``p``. Sinkhorn's step in ``g`` then
+sends all column sums to their weighted geometric mean: see `barycenter_dual`.
+
+The engine knows only single plans. So we give it one block-diagonal plan, with ``w[k] * P[k]`` as
+block ``k``, on a cost that repeats ``M``. Its vectors are those of all plans, end to end.
 """
 
 from functools import partial

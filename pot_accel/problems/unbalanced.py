@@ -1,10 +1,18 @@
 """Unbalanced transport: the marginals are pulled towards the weights by KL penalties.
 
-The plan is ``P = a b' * exp(phi + psi - M / reg)``, and with ``k = rho / reg`` it is optimal if its
-rows sum to ``a * exp(-phi / k1)`` and its columns to ``b * exp(-psi / k2)``. Constants added to the
-potentials only scale the plan and those two targets, and their best values have a closed form. So
-the methods work on a plan and targets of mass one, where the slow mode ``(phi + t, psi - t)`` does
-not exist and no mass can overflow. `Unbalanced.solve` puts the constants back.
+The problem is that of Chizat et al., "Scaling Algorithms for Unbalanced Transport Problems". Their
+dual variables, over ``reg``, are our ``phi`` and ``psi``, and ``k = rho / reg`` for each side:
+
+    P = a b' * exp(phi + psi - M / reg)
+    is optimal if  P 1 = a * exp(-phi / k1)  and  P' 1 = b * exp(-psi / k2).
+
+We call those right sides the targets. The engine's ``f`` and ``g`` are ``phi + log(a)`` and
+``psi + log(b)``. A side's term of the dual is its soft minimum, ``-k log <a, exp(-phi / k)>``.
+
+Constants added to the potentials only scale the plan and the targets, and their best values have a
+closed form. So the methods work on a plan and targets of mass one (`unbalanced_dual`), where the
+slow mode ``(phi + t, psi - t)`` does not exist and no mass can overflow. `Unbalanced.solve` then
+mends what the error does not see, and puts the constants back.
 """
 
 import math
