@@ -1,7 +1,7 @@
 """A small pool for loops that release the GIL.
 
-Numba's own parallel layers can abort after ``fork`` or under concurrent callers. Here the caller
-works too and takes whatever no helper has started, so a busy or absent helper costs only speed.
+The caller works too, and takes whatever no helper has started. So a helper that is busy with
+another caller, or lost in a ``fork``, costs only speed.
 """
 
 import math

@@ -31,7 +31,7 @@ struct Values {
 
 inline constexpr Index n_figures = 14;
 
-/// In the order of `Figures` in `tasks/small.py`.
+/// In the order of `Figures` in `tasks/small_reports.py`.
 inline void write_figures(const Counts &counts, Verdict verdict, double tol, Values values,
                           Out row) {
     const auto number = [](auto x) { return static_cast<double>(x); };
