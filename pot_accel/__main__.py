@@ -36,11 +36,7 @@ def main() -> None:
     if options.exact and options.method != "auto":
         parser.error("--exact needs the method auto")
     if options.verbose:
-        logger = logging.getLogger("pot_accel")
-        logger.addHandler(ledger := Ledger())
-        logger.setLevel(logging.INFO)
-        logger.propagate = False  # Or the script's own handlers would print every call.
-        atexit.register(ledger.show)
+        atexit.register(Ledger(logging.getLogger("pot_accel")).show)
     _forget_the_empty_package()
     # Like a worker, this process imports us only once the script has imported POT.
     children.arrive(children.__file__, pickle.dumps((options.method, None, options.exact, {})))

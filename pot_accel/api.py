@@ -6,7 +6,6 @@ from typing import Any
 from . import autodiff
 from .arrays.eager import eager
 from .engine.settings import Progress
-from .quadratic.task import GromovTask
 from .result import BarycenterResult, Result
 from .tasks.barycenter import BarycenterTask
 from .tasks.task import Task
@@ -219,9 +218,9 @@ def gromov(
     init : Result or array of shape (n, m), optional
         The plan to start from, whose marginals must be ``a`` and ``b``. By default, their product.
     tol : float, default 1e-9
-        With ``reg=0`` it stops at a step that lowers the loss by at most this, relative to
-        ``alpha`` times the variance of the costs within both spaces. Otherwise it stops at one that
-        changes the plan by at most this, in the Frobenius norm and relative to the mass.
+        With ``reg=0`` it stops at a step that lowers the loss by at most this, relative both to the
+        loss and to ``alpha`` times the variance of the costs within the spaces. Otherwise it stops
+        at one that changes the plan by at most this, in the Frobenius norm and over the mass.
     max_iter : int, optional
         The most steps: by default 10,000 with ``reg=0``, and otherwise 1000.
     callback : callable, optional
@@ -238,4 +237,4 @@ def gromov(
     array([0, 2, 1])
     """
     arrays = Ca, Cb, M, a, b
-    return autodiff.gromov(GromovTask(arrays, alpha, reg, method, options), (*arrays, alpha, reg))
+    return autodiff.gromov(arrays, alpha, reg, method, options)

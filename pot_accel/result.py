@@ -1,5 +1,6 @@
 """The results of a solve and of a barycenter."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -56,6 +57,9 @@ class Result(OTResult):
     iteration; ``regs``, the stages; and the method's own counts.
     """
 
+    _attach: Callable[[Array], Array] | None = None
+    """It joins what a lazy plan gives to the graph of the caller's arrays."""
+
     def __init__(
         self,
         kind: ArrayKind,
@@ -109,7 +113,7 @@ class Result(OTResult):
         plan = np.empty(shape, dtype)
         for rows in row_blocks(shape):
             plan[rows] = to_host("plan", self._lazy.block(rows, ALL))
-        return self._kind.convert(plan)
+        return self._from_lazy(plan)
 
     @cached_property
     def sparse_plan(self) -> Any:
@@ -123,7 +127,7 @@ class Result(OTResult):
         if self._kind.name == "numpy":
             return plan
         nx, entries = self._kind.nx, scipy.sparse.coo_matrix(plan)
-        values = self._kind.convert(entries.data)
+        values = self._from_lazy(entries.data)
         rows, columns = (nx.from_numpy(k.astype(np.int64)) for k in (entries.row, entries.col))
         return nx.coo_matrix(values, rows, columns, shape=plan.shape, type_as=values)
 
@@ -168,12 +172,16 @@ class Result(OTResult):
             x = astype(kind.convert(x), dtype_name(self._plan))
             return kind.ops(compiled=True).matmul(self._plan.T if transpose else self._plan, x)
         product = self._lazy.apply(to_host(name, x).reshape(size, -1), transpose)
-        return kind.convert(product if len(x.shape) == 2 else product[:, 0])
+        return self._from_lazy(product if len(x.shape) == 2 else product[:, 0])
+
+    def _from_lazy(self, array: Array) -> Array:
+        array = self._kind.convert(array)
+        return self._attach(array) if self._attach else array
 
     def _marginal(self, side: int) -> Array:
         if self._lazy is None:
             return self._kind.nx.sum(self._plan, 1 - side)
-        return self._kind.convert(self._lazy.marginals[side])
+        return self._from_lazy(self._lazy.marginals[side])
 
     def _entries(self, rows: Any, columns: Any) -> Array:
         """Every pair of the given rows and columns. An integer drops its axis."""
@@ -183,7 +191,7 @@ class Result(OTResult):
             np.arange(size)[k] for size, k in zip(self._lazy.shape, (rows, columns), strict=True)
         )
         memory.require_plan((i.size, j.size))
-        return self._kind.convert(self._lazy.block(i.ravel(), j.ravel()).reshape(i.shape + j.shape))
+        return self._from_lazy(self._lazy.block(i.ravel(), j.ravel()).reshape(i.shape + j.shape))
 
 
 @dataclass(frozen=True, eq=False)

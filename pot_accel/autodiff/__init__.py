@@ -36,16 +36,19 @@ def barycenter(task: BarycenterTask) -> BarycenterResult:
     return barycenter_with_derivatives(task)
 
 
-def gromov(task: GromovTask, given: tuple[Any, ...]) -> Result:
-    """The same for Gromov-Wasserstein, whose caller gave ``Ca, Cb, M, a, b, alpha, reg``."""
-    if task.kind.name in ("torch", "jax"):
-        clouds = [x for x in given if isinstance(x, PointCloud)]
-        require_values("Gromov-Wasserstein", *given, *(x for c in clouds for x in (c.X, c.Y)))
+def gromov(
+    arrays: tuple[Any, ...], alpha: Any, reg: Any, method: str, options: dict[str, Any]
+) -> Result:
+    """The same for Gromov-Wasserstein, from the arguments of `GromovTask`."""
+    given = *arrays, alpha, reg
+    points = [x for cloud in arrays if isinstance(cloud, PointCloud) for x in (cloud.X, cloud.Y)]
+    require_values("Gromov-Wasserstein", *given, *points)
+    task = GromovTask(arrays, alpha, reg, method, options)
     if task.kind.name != "torch":
         return task.run()[0]
     from .torch.gromov import gromov_with_derivatives
 
-    return gromov_with_derivatives(task, given)
+    return gromov_with_derivatives(task, given, points)
 
 
 def require_values(problem: str, *arrays: Any) -> None:

@@ -73,8 +73,10 @@ def _follow(
 
 
 def _require_covered(call: Call) -> None:
-    if call["loss_fun"] != "square_loss" or call["armijo"] or call["verbose"] or call.unknown():
-        raise Unsupported("We have only the square loss and the exact line search, unprinted.")
+    if call["loss_fun"] != "square_loss":
+        raise Unsupported("We have only the square loss.")
+    if others := [name for name in ("armijo", "verbose") if call[name]] or call.unknown():
+        raise Unsupported(f"`{others[0]}` needs POT's own loop.")
     arrays = [call[name] for name in ("C1", "C2", "M", "p", "q", "G0")]
     if {type(x) for x in arrays if x is not None} != {np.ndarray}:
         if len({backend_of(x) for x in arrays if x is not None}) > 1:

@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 import ot
 
+from ..arrays.kind import to_host
 from ..arrays.ops import Array, backend_of
 from ..engine.report import warn_unless_silenced
 from ..engine.settings import Settings
+from ..guards.errors import InputError
 from .conventions import Conventions, widened
 from .options import options_of, require_positive
 from .routing import Route, follow, route_for
@@ -67,6 +69,11 @@ def exact_partial(call: Call) -> Any:
     """
     if call["m"] is None:
         return call.stock()
+    if call["log"] and np.isposinf(to_host("M", call["M"])).any():
+        raise InputError(
+            "`M` has infinite costs, for which POT's distance would be NaN. "
+            "Use pot_accel.solve(M, a, b, partial=m).value."
+        )
 
     def emd(a: Array, b: Array, M: Array, **options: Any) -> Any:
         if not (M.min() >= 0 and M[-1, -1] > 0):

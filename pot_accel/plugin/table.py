@@ -125,7 +125,9 @@ SEAMS = (
         "method",
         since=(0, 9, 7),
     ),
-    Seam("ot.partial:partial_wasserstein", exact_partial, "m nb_dummies", only_if=exact_route),
+    Seam(
+        "ot.partial:partial_wasserstein", exact_partial, "M m nb_dummies log", only_if=exact_route
+    ),
     Seam("ot.coot:co_optimal_transport", coot, "method_sinkhorn epsilon"),
     Seam("ot.da:BaseTransport.transform", by_nearest_points, "self Xs batch_size", "ys Xt yt"),
     Seam(

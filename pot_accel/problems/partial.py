@@ -36,6 +36,7 @@ from .vertex import FIRST_PENALTY, Pairs, VertexProblem
 
 _LOOSEST = 2.0  # masses: a larger bound is never reached, and would only blur the others
 _ROUNDINGS = 8  # within which two potentials are equal
+_SLACK_SHARES = 4  # an error of this part of the slack cannot hide where the slack belongs
 _FAR = 30.0  # nats: a product with the rows that are not full is not rescaled by more
 
 
@@ -186,6 +187,12 @@ class Partial(Problem):
     def entropy(self) -> float:
         shares = (side.weights / side.weights.sum() for side in (self.a, self.b))
         return min(-float(w @ np.log(w)) for w in shares)
+
+    @cached_property
+    def lightest(self) -> float:
+        """The weight that stays on a side counts as one more point, which must find its place."""
+        slacks = (core.slack_of(side.weights) for side in (self.a, self.b))
+        return min(super().lightest, *(slack / _SLACK_SHARES or math.inf for slack in slacks))
 
     def targets(
         self, reg: float, potentials: Potentials, sums: Measurement

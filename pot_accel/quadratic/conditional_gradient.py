@@ -37,9 +37,9 @@ def descend(
     start: np.ndarray | None,
     max_iter: float,
     is_small: Callable[[float, float], bool],
-    watch: Callable[[int, float], bool] | None = None,
+    watch: Callable[[int, float, float], bool] | None = None,
 ) -> Descended:
-    """Take steps until one ``is_small(fall, loss)``, or ``watch(n_iter, fall)`` returns true."""
+    """Take steps until one ``is_small(fall, loss)``, or ``watch(n_iter, fall, loss)`` is true."""
     spaces, linear, first, second = loss.spaces, loss.linear, loss.first.parts, loss.second.parts
     (n, m), keys = spaces.shape, _UNSORTED
     if start is None:
@@ -63,7 +63,7 @@ def descend(
             dgemm(1.0, Y[:count].T, X[:count].T, 1.0, at_vertex.T, False, True, True)
         losses.append(loss.constant + descent.move(linear, at_vertex, gradient, plan))
         fall, keys = losses[-2] - losses[-1], _UNSORTED
-        if watch and watch(len(losses) - 1, fall):
+        if watch and watch(len(losses) - 1, fall, losses[-1]):
             stop = Stop.CALLBACK
         if is_small(fall, losses[-1]) or fall <= _ROUNDING * (loss.scale + abs(losses[-1])):
             stop = Stop.CONVERGED

@@ -59,6 +59,8 @@ class Loss:
             spaces.require_finite()
         if M is not None and not abs(M).max() <= LARGEST:
             spaces.require_finite()
+        if variance < LARGEST**-2:
+            spaces.require_resolvable()
         if first.skew and second.skew and _share(first) * _share(second) > _NEGLIGIBLE:
             first, second = Structure.of(Ca, a, 2), Structure.of(Cb, b, 2)
         self.first, self.second, self.weight = first, second, -4 * alpha

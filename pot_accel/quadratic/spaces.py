@@ -16,6 +16,7 @@ from ..inputs.weights import checked_weights, mass_slack, require_equal_masses
 from ..result import Result
 
 LARGEST = 1e140  # of an entry, so that sums of squares do not overflow
+_HEAVIEST = 1e60  # of a mass, which the loss squares too
 _START_SLACK = 1e-4  # the l1 error of a start's marginals, over the mass
 
 Space = np.ndarray | CloudCost
@@ -43,6 +44,8 @@ class Spaces(NamedTuple):
             raise InputError(f"`M` must have shape {shape} to match `Ca` and `Cb`, got {M.shape}.")
         (a, mass), (b, other) = checked_weights("a", a, shape, 0), checked_weights("b", b, shape, 1)
         require_equal_masses(mass, other, slack, "Normalise them.")
+        if not 1 / _HEAVIEST <= mass <= _HEAVIEST:
+            raise InputError(f"The loss would be out of range at a mass of {mass:g}. Normalise it.")
         b = b if mass == other else b * (mass / other)
         return cls(Ca, Cb, M, a, b, mass, 1.0 if M is None else alpha)
 
@@ -88,6 +91,11 @@ class Spaces(NamedTuple):
                     f"`{name}` must be finite and at most {LARGEST:g} in size, but "
                     f"{name}[{i}, {j}] is {C[i, j]}."
                 )
+
+    def require_resolvable(self) -> None:
+        """Raise if the squares of all costs underflow."""
+        if self.M is None and 0 < (top := max(abs(C).max() for C in self[:2])) < 1 / LARGEST:
+            raise InputError(f"`Ca` and `Cb` are too small to square: {top:g} at most. Scale them.")
 
     def checked_start(self, init: Any) -> Any:
         """A plan to start from, as a matrix or a result. It must have the weights as marginals."""

@@ -31,9 +31,10 @@ from .spaces import Spaces
 _MOST_STEPS, _MOST_ENTROPIC_STEPS = 10_000, 1000  # POT's defaults
 _MATRIX_SIDE = 2048  # points: for clouds of no more, matrices are the quicker
 _MATRICES = 8  # about how many a solve then holds
+_LEAST_LOSS = 1e-6  # of the scale: the falls of a smaller loss are lost in rounding
 _OUTER = ("tol", "max_iter", "callback", "progress", "verbose", "init")
 _ADVICE = {
-    Stop.BUDGET: "It used all its steps: raise `max_iter`.",
+    Stop.BUDGET: "It used all its steps: raise `max_iter`, or `reg` if entropic steps cycle.",
     Stop.CALLBACK: "The callback stopped it.",
     Stop.STALLED: "Its last transport problem was not solved to the tolerance.",
 }
@@ -87,7 +88,7 @@ class GromovTask:
         if self.reg:
             found = self.entropic(lambda _, change: change <= tol)
         else:
-            found = self.exact(lambda scale, fall, _: fall <= tol * scale, with_duals)
+            found = self.exact(lambda *step: _relative_fall(*step) <= tol, with_duals)
         plan, loss, linear, stop, error, history, n_sweeps, _ = found
         result = Result(
             self.kind,
@@ -114,7 +115,7 @@ class GromovTask:
             with Monitor(self.settings).watching() as monitor:
                 found = run(
                     partial(is_small, loss.scale),
-                    lambda n_iter, fall: self._watch(monitor, n_iter, fall / (loss.scale or 1), 0),
+                    lambda n, *step: self._watch(monitor, n, _relative_fall(loss.scale, *step), 0),
                 )
         else:
             found = run(partial(is_small, loss.scale))
@@ -125,7 +126,7 @@ class GromovTask:
         value = max(found.losses[-1], linear)  # Rounding must not make a square negative.
         total = 2 * value - linear  # the product of the plan with its gradient
         pair = duals.duals(spaces, plan, vertex.f, vertex.g, total) if with_duals else None
-        error = (found.losses[-2] - found.losses[-1]) / (loss.scale or 1)
+        error = _relative_fall(loss.scale, found.losses[-2] - found.losses[-1], found.losses[-1])
         return Found(plan, value, linear, stop, error, found.losses, 0, pair)
 
     def entropic(self, is_small: Callable[[int, float], bool], proximal: bool = False) -> Found:
@@ -205,3 +206,9 @@ class GromovTask:
     def _watch(self, monitor: Monitor, n_iter: int, error: float, n_sweeps: int) -> bool:
         monitor.report(Progress(n_iter, n_sweeps, self.reg, error, self.settings.tol), 1)
         return monitor.stopped
+
+
+def _relative_fall(scale: float, fall: float, loss: float) -> float:
+    """An offset of the costs enlarges only the loss, and a pair of outliers only its scale."""
+    size = min(scale or math.inf, abs(loss) + _LEAST_LOSS * scale)
+    return fall / size if size else 0.0

@@ -67,9 +67,10 @@ def test_joblibs_workers_follow_the_import_enable_and_disable(tmp_path):
 
 def test_the_verbose_launcher_ends_with_one_table(tmp_path):
     code = """
-        import logging, sys
+        import logging.config, sys
         import numpy as np, ot
         sys.stderr = sys.stdout
+        logging.config.dictConfig({"version": 1})  # It disables every logger that exists.
         logging.basicConfig(level="INFO")
         for k in range(2, 52):
             ran()

@@ -133,6 +133,10 @@ def assert_same(ours, pots):
         assert_allclose(mine, theirs, rtol=1e-5, atol=1e-7)
 
 
+few_steps = pytest.mark.filterwarnings("ignore:Gromov-Wasserstein did not converge. It used all")
+
+
+@few_steps
 @pytest.mark.parametrize("name", NAMED)
 def test_by_name(name, runs):
     expected = NAMED[name]()
@@ -141,6 +145,7 @@ def test_by_name(name, runs):
     assert runs
 
 
+@few_steps
 @pytest.mark.parametrize("name", NAMED | UNNAMED)
 def test_under_use(name, runs):
     program = (NAMED | UNNAMED)[name]

@@ -57,3 +57,11 @@ def test_exact_keeps_whole_flows_and_runs_to_the_end(shift, as_large):
     with lowered(as_large), pot_accel.use(exact=True):
         plan = ot.partial.partial_wasserstein(p, q, M + shift, 31, numItermax=2)
     assert (plan == pot_accel.solve(M, p, q, partial=31).plan).all()
+
+
+def test_an_infinite_cost_does_not_become_a_nan():
+    cost, w = np.array([[np.inf, 1], [2, 3]]), np.ones(2)
+    with pot_accel.use(exact=True), np.errstate(invalid="ignore"):
+        assert ot.partial.partial_wasserstein(w, w, cost, 1).tolist() == [[0, 1], [0, 0]]
+        with pytest.raises(ValueError, match="infinite costs"):
+            ot.partial.partial_wasserstein2(w, w, cost, 1)

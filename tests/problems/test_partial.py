@@ -204,3 +204,7 @@ def test_without_a_matrix_the_other_derivatives_are_refused_by_name():
     result = solve(pot_accel.PointCloud(X, Y), reg=0.1, partial=0.5)
     with pytest.raises(ValueError, match="only `value` has derivatives"):
         result.value_linear.backward()
+    for output in (result.plan, result.apply(Y), result.marginal_a, result.lazy_plan[:2, :2]):
+        with pytest.raises(RuntimeError, match="only `value` has derivatives"):
+            output.sum().backward()
+    assert torch.equal(pickle.loads(pickle.dumps(result)).plan, result.plan)

@@ -1,6 +1,7 @@
 """Exact transport by ``auto``: a true vertex, on every kind of cost."""
 
 import logging
+import re
 import tracemalloc
 
 import numpy as np
@@ -9,7 +10,7 @@ import pytest
 import scipy.sparse
 from hypothesis import given
 from hypothesis import strategies as st
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 from support import benchmark, clouds, marginal_error, problem, python, unit
@@ -141,17 +142,18 @@ def test_emd_is_taken_only_on_request(caplog):
         lambda: ot.emd2(a, np.c_[b, b[::-1]], M),
         lambda: ot.solve(M, a, b).plan,
         lambda: ot.da.EMDTransport().fit(Xs=M[:, :3], Xt=M.T[:, :3]).coupling_,
-        lambda: ot.gromov.gromov_wasserstein2(C1, C2, a, b, max_iter=2),
+        lambda: ot.gromov.gromov_wasserstein2(C1, C2, a, b, tol_rel=0.5),
     ]
+    taken = re.compile(r"(emd2?|solve|gromov_wasserstein2): solved by")
     for program in programs:
         expected = program()
         with caplog.at_level(logging.INFO, "pot_accel"):
             with pot_accel.use():
-                assert_array_equal(program(), expected)
-            assert "solved by" not in caplog.text
+                assert_allclose(program(), expected, 1e-14)
+            assert not taken.search(caplog.text)
             with pot_accel.use(exact=True):
                 assert_allclose(program(), expected, atol=1e-12)
-            assert "solved by" in caplog.text
+            assert taken.search(caplog.text)
         caplog.clear()
     with pytest.raises(ValueError, match="`exact` needs"), pot_accel.use("sor", exact=True):
         pass

@@ -240,6 +240,31 @@ def test_gradients_of_the_exact_loss():
         assert slope == pytest.approx((loss(k, step) - loss(k, -step)) / 2, 1e-4, 0), k
     with pytest.raises(ValueError, match="derivatives only with reg=0"):
         gromov(*tensors[:2], reg=0.1)
+    result = gromov(*tensors[:3])
+    for part in (result.value_linear, result.value_quad):
+        with pytest.raises(RuntimeError, match="no derivatives of `value_linear`"):
+            (result.value + part).backward(retain_graph=True)
+
+
+def test_jax_cannot_trace_it(jax):
+    with pytest.raises(ValueError, match="cannot be traced"):
+        jax.grad(lambda C: gromov(C, Cb).value)(Ca)
+
+
+def test_a_pair_of_outliers_does_not_end_it_early():
+    Ca, Cb = (cdist(Z, Z) for Z in np.random.default_rng(0).random((2, 30, 2)) ** 2)
+    for C in (Ca, Cb):
+        C[0, 1:] = C[1:, 0] = 1e4
+    assert gromov(Ca, Cb).value == pytest.approx(ot.gromov.gromov_wasserstein2(Ca, Cb), 1e-4)
+
+
+@both_forms
+def test_scales_that_cannot_be_squared_are_refused(reg):
+    with pytest.raises(ValueError, match="too small to square"):
+        gromov(1e-170 * Ca, 1e-170 * Cb, reg=reg)
+    for mass in (1e-200, 1e200):
+        with pytest.raises(ValueError, match="out of range at a mass"):
+            gromov(Ca, Cb, None, mass * a, mass * b, reg=reg)
 
 
 def test_warn_false_is_silent():

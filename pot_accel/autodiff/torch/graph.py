@@ -40,3 +40,8 @@ class FirstOrder(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *cotangents: Any) -> Any:
         raise RuntimeError(ctx.refusal)
+
+
+def refusing(refusal: str, source: Tensor, tensor: Tensor) -> Any:
+    """``tensor``, which depends on ``source``. A backward pass through it raises ``refusal``."""
+    return FirstOrder.apply(lambda _: tensor, refusal, source)

@@ -9,20 +9,19 @@ from typing import Any
 import numpy as np
 import torch
 
-from ...geometry import PointCloud
 from ...guards.errors import Unsupported
 from ...quadratic.spaces import Spaces
 from ...quadratic.task import Found, GromovTask
 from ...result import Result
-from .graph import FirstOrder, is_tracked
+from .graph import FirstOrder, is_tracked, refusing
 
 _NO_SECOND = "pot_accel has no second derivatives of Gromov-Wasserstein."
+_NO_PARTS = "Gromov-Wasserstein has no derivatives of `value_linear` or `value_quad`: use `value`."
 
 
-def gromov_with_derivatives(task: GromovTask, given: tuple[Any, ...]) -> Result:
-    """See `autodiff.gromov`."""
+def gromov_with_derivatives(task: GromovTask, given: tuple[Any, ...], points: list[Any]) -> Result:
+    """``given`` is ``Ca, Cb, M, a, b, alpha, reg``, and ``points`` are those of its clouds."""
     *variables, reg = given
-    points = [x for cloud in variables if isinstance(cloud, PointCloud) for x in (cloud.X, cloud.Y)]
     if not is_tracked(*given, *points):
         return task.run()[0]
     if task.reg or is_tracked(reg, *points):
@@ -32,7 +31,9 @@ def gromov_with_derivatives(task: GromovTask, given: tuple[Any, ...]) -> Result:
         )
     result, found = task.run(with_duals=True)
     tensors = (x if torch.is_tensor(x) else None for x in variables)
-    return result._amended(value=_Loss.apply(task.spaces, found, result.value, *tensors))
+    value = _Loss.apply(task.spaces, found, result.value, *tensors)
+    linear, quad = (refusing(_NO_PARTS, value, x) for x in (result.value_linear, result.value_quad))
+    return result._amended(value=value, value_linear=linear, value_quad=quad)
 
 
 class _Loss(torch.autograd.Function):

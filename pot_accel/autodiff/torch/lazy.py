@@ -27,6 +27,7 @@ from ..rules.partial import PartialDerivatives
 from ..rules.unbalanced import UnbalancedDerivatives
 from .graph import FirstOrder
 
+ONLY_THE_VALUE = "With `partial`, only `value` has derivatives unless the cost is a dense matrix."
 _TEMPORARIES = 12  # arrays of a block's size that the rules hold at a time
 
 Plan = LazyPlan | SparsePlan
@@ -178,6 +179,4 @@ class _LazyPartial(_LazyDerivatives, PartialDerivatives):
     """The rules of partial transport that need no linear system."""
 
     def _solve(self, *right_sides: Tensor) -> tuple[Tensor, Tensor]:
-        raise Unsupported(
-            "With `partial`, only `value` has derivatives unless the cost is a dense matrix."
-        )
+        raise Unsupported(ONLY_THE_VALUE)

@@ -13,6 +13,7 @@ from ...arrays.kind import to_host
 from ...guards.errors import Unsupported
 from ...inputs.costs import is_matrix
 from ...inputs.scalars import regularisation
+from ...plans.lazy import LazyPlan
 from ...result import Result
 from ...tasks.inputs import Inputs
 from ...tasks.task import Task
@@ -21,9 +22,9 @@ from ..rules.common import Derivatives, Outputs, Variables
 from ..rules.partial import PartialDerivatives
 from ..rules.unbalanced import UnbalancedDerivatives
 from .fused import can_fuse, fused_pull_back
-from .graph import is_tracked, is_transformed
+from .graph import is_tracked, is_transformed, refusing
 from .implicit import differentiable_tangents, solve_system
-from .lazy import lazy_cotangents
+from .lazy import ONLY_THE_VALUE, lazy_cotangents
 
 
 def solve_with_derivatives(task: Task) -> Result:
@@ -52,7 +53,10 @@ def solve_with_derivatives(task: Task) -> Result:
     copies = Outputs(
         *(None if x is None else x.clone() for x in (plan if task.wants_plan else None, *others))
     )
-    return copies.into(max(call.results, key=lambda result: (not result.converged, result.error)))
+    result = copies.into(max(call.results, key=lambda found: (not found.converged, found.error)))
+    if inputs.partial is not None and isinstance(result._lazy, LazyPlan):
+        return result._amended(attach=partial(refusing, ONLY_THE_VALUE, copies.value))
+    return result
 
 
 class _Call:
