@@ -21,11 +21,12 @@ from .emd import exact_route
 from .emd_usual import OPTIMAL
 from .options import options_of
 from .routing import Route, attempt, route_for, scope
-from .seams import Call
+from .seams import Call, pot_version
 
 # POT's default `tol_abs` would end a problem with small costs at once. It is cut to this share of
 # the loss's scale.
 _MOST_ABSOLUTE = 1e-6
+_LOGS_SHIFTED_COSTS = pot_version() < (0, 9, 5)
 _TESTED_EVERY = 10  # entropic steps
 _SETTLED = 1e-9  # a change of the plan after which the steps up to POT's next test add nothing
 
@@ -127,6 +128,8 @@ def _exact(call: Call, route: Route) -> Any:
         raise Unsupported("POT attaches its gradients to the plan that we find.")
     if call.extras().keys() - {"numItermaxEmd", "verbose"}:
         raise Unsupported("It has options for the line search.")
+    if call["log"] and _LOGS_SHIFTED_COSTS:
+        raise Unsupported("This version of POT logs the cost and duals of a shifted gradient.")
     relative, absolute = call["tol_rel"], call["tol_abs"]
     if not (relative > 0 or absolute > 0):
         raise Unsupported("Its tolerances ask for a fixed number of POT's own steps.")

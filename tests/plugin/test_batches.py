@@ -135,6 +135,7 @@ def test_jax_gradients_of_batches_and_columns(jax):
     )
 
 
+@needs_batches
 @pytest.mark.parametrize("name", ["auto", "rna"])
 def test_a_batch_that_is_cut_off_has_exact_columns_as_in_pot(name):
     costs = np.random.default_rng(0).random((20, 8, 5))

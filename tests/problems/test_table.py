@@ -151,7 +151,8 @@ def test_gradients(problem, kind, as_large):
         assert_allclose(
             slopes(differentiable(result, reg, problem), tensors, steps), expected, 1e-4, 1e-5
         )
-    assert result.plan.requires_grad == (reg > 0 and "matrix" in kind)
+    # Without a matrix a partial plan is tracked too, so that it can refuse a derivative.
+    assert result.plan.requires_grad == (reg > 0 and ("matrix" in kind or problem == "partial"))
 
 
 BARYCENTER_STEPS = {0: keeping_the_mass(A), 1: W[::-1]}
