@@ -161,9 +161,12 @@ def _converter(like: Array, kind: ArrayKind) -> Callable[[Any], Array]:
     """POT's answers have the dtype of one matrix. If that is of integers, they are of no use."""
     if not hasattr(like, "dtype") or "float" not in dtype_name(like):
         return kind.convert
-    if type(like) is np.ndarray:
-        return lambda x: x if like.dtype == np.float64 else np.asarray(x, like.dtype)
-    return lambda x: backend_of(like).from_numpy(np.asarray(x), type_as=like)
+    if type(like) is not np.ndarray:
+        return lambda x: backend_of(like).from_numpy(np.asarray(x), type_as=like)
+    if like.dtype == np.float64:
+        return lambda x: x
+    scalar = np.dtype(kind.dtype).type  # POT passes on a scalar in float64 as it is.
+    return lambda x: backend_of(like).from_numpy(x if x.ndim else scalar(x), type_as=like)
 
 
 def _entropic(call: Call, route: Route) -> Any:

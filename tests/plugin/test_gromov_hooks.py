@@ -12,6 +12,7 @@ from support import benchmark, clouds
 from thresholds import lowered
 
 import pot_accel
+from pot_accel.plugin.seams import pot_version
 
 oracles = benchmark("oracles")
 X, Y, a, b = clouds(14, 11)
@@ -63,7 +64,8 @@ def solved(caplog, program, **options):
 @pytest.mark.filterwarnings("ignore:Gromov-Wasserstein did not converge")  # They pass on max_iter.
 def test_the_functions_above_them(program, taken, caplog):
     found, names = solved(caplog, program)
-    assert taken in names
+    # Some ask for a log, which in POT 0.9.4 needs its own exact loop.
+    assert taken in names or (pot_version() < (0, 9, 5) and names == {"emd"})
     assert_allclose(found, program(), atol=1e-5)
 
 
