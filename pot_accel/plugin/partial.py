@@ -31,9 +31,8 @@ def _solve(call: Call, route: Route) -> Any:
     require_positive(reg)
     options = options_of(call, route)
     takes_its_log = call.name.endswith("logscale") and isinstance(mass, int | float)
-    conventions = Conventions(
-        route, widened(reg, takes_its_log), M, a, b, tol_given="tol" in options
-    )
+    scalar = widened(reg, takes_its_log and isinstance(M, np.ndarray))
+    conventions = Conventions(route, scalar, M, a, b, tol_given="tol" in options)
     if to_rounding := "tol" not in options | route.options:
         options |= {"tol": _TO_ROUNDING, "warn": False}
     mass = _whole_mass(a, b) if mass is None else mass
