@@ -51,6 +51,12 @@ def test_the_compiled_solver_agrees_with_the_engine(seed, share, reg):
     assert small.value == pytest.approx(general.value, 1e-7)
 
 
+@pytest.mark.parametrize("seed", [2, 7])
+def test_annealing_finds_where_a_sliver_of_weight_stays(seed):
+    cost = np.random.default_rng(seed).random((8, 8))
+    assert solve(cost, reg=1e-5, method="rna", partial=1 - 1e-7, max_iter=3000).converged
+
+
 def test_closed_forms():
     kernel = np.exp(-M / 0.1)
     assert_allclose(solve(M, a, b, 0.1, partial=1e-3).plan, 1e-3 * kernel / kernel.sum(), 1e-9)
