@@ -75,17 +75,22 @@ def entropic(result, a, b, M, reg, rho=np.inf, tol=1e-9):
     P, (f, g), rho = result.plan, result.potentials, np.broadcast_to(rho, 2)
     mass, paid, kappa = P.sum() + 1e-290, _paid(P, M), reg / (rho + reg)
     rounding = 8 * EPS * _size(f, g)
-    gaps = map(_distance_from_target, (P.sum(1), P.sum(0)), (a, b), (f, g), kappa)
+    sums = P.sum(1), P.sum(0)
+    gaps = map(_distance_from_target, sums, (a, b), (f, g), kappa)
     value, size = unbalanced_value(P, a, b, M, reg, rho)
     if rho.min() == np.inf:  # The balanced value has no mass terms.
         value -= reg * (a.sum() * b.sum() - mass)
     # The objective at the plan is off by the marginals' error, times the potentials and penalties.
     slack = 100 * tol * mass * (rho[rho < np.inf].sum() * tol + reg * _size(f, g))
+    for penalty, found, weights in zip(rho, sums, (a, b), strict=True):
+        if 1 / tol < penalty < np.inf:  # Under such a penalty even a weight below `tol` counts.
+            slack += penalty * kl_div(found, weights)[weights < tol * mass].sum()
+    unseen = EPS * reg * mass + 1e-290  # A cloud leaves out entries that are lost in rounding.
     return _failed(
         gibbs_form=abs(P - np.exp(f[:, None] + g - M / reg)).sum() <= (1e-8 + rounding) * mass,
         marginals=np.linalg.norm(np.concatenate([*gaps]) / mass) <= 2 * tol + rounding * max(kappa),
         value=abs(result.value - value) <= 1e-6 * size + slack,
-        value_linear=abs(result.value_linear - paid.sum()) <= 1e-8 * abs(paid).sum() + 1e-290,
+        value_linear=abs(result.value_linear - paid.sum()) <= 1e-8 * abs(paid).sum() + unseen,
     )
 
 
