@@ -149,7 +149,8 @@ def test_emd_is_taken_only_on_request(caplog):
         expected = program()
         with caplog.at_level(logging.INFO, "pot_accel"):
             with pot_accel.use():
-                assert_allclose(program(), expected, 1e-14)
+                # Only POT's Gromov loop has products that `use` sums in another order.
+                assert_allclose(program(), expected, 1e-14 if program is programs[-1] else 0)
             assert not taken.search(caplog.text)
             with pot_accel.use(exact=True):
                 assert_allclose(program(), expected, atol=1e-12)
