@@ -16,50 +16,76 @@ from support import clouds, host, python
 
 import pot_accel
 
-FORMAT_1 = zipfile.Path(Path(__file__).with_name("format_1.zip"))
-RESULTS = [entry.name for entry in FORMAT_1.iterdir() if entry.name.endswith(".result")]
-COSTS = [entry.name for entry in FORMAT_1.iterdir() if entry.name.endswith(".cost")]
+FORMAT_1, FORMAT_2 = (zipfile.Path(Path(__file__).with_name(f"format_{k}.zip")) for k in (1, 2))
 X, Y, a, b = clouds(12, 12)
 
 
-def load(name):
-    if name.startswith("jax"):
-        pytest.importorskip("jax")
-    return pickle.loads((FORMAT_1 / name).read_bytes())
+def each_stored(suffix):
+    """Run a test for each entry of this kind, in every format."""
+    entries = [
+        x for each in (FORMAT_1, FORMAT_2) for x in each.iterdir() if x.name.endswith(suffix)
+    ]
+    return pytest.mark.parametrize(
+        "entry", entries, ids=lambda x: f"{Path(x.root.filename).stem}-{x.name}"
+    )
 
 
-def expected_of(name):
-    return np.load(io.BytesIO((FORMAT_1 / f"{name}.npz").read_bytes()))
+def load(entry):
+    if (library := entry.name.partition("-")[0]) in ("jax", "torch"):
+        pytest.importorskip(library)
+    return pickle.loads(entry.read_bytes())
+
+
+def beside(entry, name):
+    """The arrays that the release gave."""
+    return np.load(io.BytesIO(entry.root.read(f"{name}.npz")))
 
 
 @pytest.mark.parametrize("again", [False, True])
-@pytest.mark.parametrize("name", RESULTS)
-def test_a_result_of_format_1(name, again):
-    result, expected = load(name), expected_of(name.rpartition("-")[0])
+@each_stored(".result")
+def test_a_stored_result(entry, again):
+    name, library = entry.name, entry.name.partition("-")[0]
+    result, expected = load(entry), beside(entry, name.rpartition("-")[0])
     result = pickle.loads(pickle.dumps(result)) if again else result
     plan = expected["plan"]
     tol = 1e-6 if plan.dtype == np.float32 else 1e-12
-    assert result.plan.dtype == plan.dtype
-    assert type(result.plan).__module__.startswith("jax" if "jax" in name else "numpy")
+    assert np.asarray(result.plan).dtype == plan.dtype
+    assert type(result.plan).__module__.startswith(
+        library if library in ("jax", "torch") else "numpy"
+    )
     assert_allclose(result.plan, plan, atol=tol)
     assert_allclose(result.lazy_plan[2:7, 1], plan[2:7, 1], atol=tol)
     assert_allclose(result.apply(np.arange(12)), expected["applied"], atol=100 * tol)
     assert_allclose(result.apply_transpose(np.ones(12)), plan.sum(0), atol=100 * tol)
     assert_allclose(result.marginal_a, plan.sum(1), atol=100 * tol)
     assert_allclose(result.sparse_plan.sum(), plan.sum(), atol=1e-5)
-    assert_array_equal(result.potentials, expected["potentials"])
+    assert_array_equal(result.potentials or [], expected["potentials"])
     numbers = [result.value, result.value_linear, result.error, result.n_iter]
     assert_array_equal(numbers, expected["numbers"])
-    assert_array_equal(result.log["err"], expected["err"])
+    assert_array_equal(result.log.get("err") or result.log["loss"], expected["err"])
+    assert library.startswith("gromov") == ("value_quad" in expected)
+    assert "value_quad" not in expected or result.value_quad == expected["value_quad"]
     assert (result.converged, result.status) == (True, "Converged")
-    assert (result.lower_bound is None) == ("-0.1-" in name)
+    assert (result.lower_bound is None) == ("-0.1-" in name or library == "gromov")
     assert getattr(result, "label", None) == (name.split("-")[0] if "used" in name else None)
 
 
-@pytest.mark.parametrize("name", COSTS)
-def test_a_cost_of_format_1(name):
-    plan = expected_of(name.replace(".cost", "-0.1"))["plan"]
-    assert_allclose(pot_accel.solve(*load(name), 0.1).plan, plan, atol=1e-7)
+@each_stored(".cost")
+def test_a_stored_cost(entry):
+    plan = beside(entry, entry.name.replace(".cost", "-0.1"))["plan"]
+    assert_allclose(pot_accel.solve(*load(entry), 0.1).plan, plan, atol=1e-7)
+
+
+def test_a_stored_barycenter():
+    entry = FORMAT_2 / "barycenter"
+    result, expected = load(entry), beside(entry, "barycenter")
+    assert_array_equal(result.barycenter, expected["barycenter"])
+    assert_array_equal(result.potentials, expected["potentials"])
+    assert (result.converged, result.status, result.log["err"][-1]) == (
+        True,
+        "Converged",
+        result.error,
+    )
 
 
 def test_unpickling_needs_no_import():
