@@ -5,6 +5,7 @@ The core needs GCC or Clang. Where neither works, the build asks for Zig, which 
 """
 
 import os
+import platform
 import shlex
 import subprocess
 import sys
@@ -30,6 +31,7 @@ ARITHMETIC = ["-fopenmp-simd", "-ffp-contract=fast", "-fno-math-errno", "-fno-tr
 ARITHMETIC += ["-fpeel-loops", "-Wno-ignored-optimization-argument"]
 # One module for each, as the linker would merge their inline functions within one.
 INSTRUCTION_SETS = {"_baseline": [], "_avx2": ["-mavx2", "-mfma"]}
+OLDEST_MACOS = {"x86_64": (10, 14), "arm64": (11, 0)}  # nanobind needs 10.14
 PROBE = """
 #include <variant>
 int main() {
@@ -40,7 +42,31 @@ int main() {
 
 
 def variable(name: str) -> list[str]:
-    return shlex.split(os.environ.get(name, ""))
+    """Its words. On Windows a backslash is part of a path, and escapes nothing."""
+    text = os.environ.get(name, "")
+    return shlex.split(text.replace("\\", "\\\\") if sys.platform == "win32" else text)
+
+
+def architectures() -> list[str]:
+    """Those to build for. A universal Python for macOS does not tell, so then this machine's."""
+    if named := [word for word in variable("ARCHFLAGS") if word != "-arch"]:
+        return named
+    is_macos = sys.platform == "darwin"
+    return [platform.machine() if is_macos else sysconfig.get_platform().rpartition("-")[2]]
+
+
+def macos_target() -> tuple[int, ...]:
+    """The oldest macOS to run on: the user's choice or Python's, if the core can do with that."""
+    name = "MACOSX_DEPLOYMENT_TARGET"
+    wanted = str(os.environ.get(name) or sysconfig.get_config_var(name) or 0)
+    least = OLDEST_MACOS["x86_64" if "x86_64" in architectures() else "arm64"]
+    return max((*map(int, wanted.split(".")), 0)[:2], least)
+
+
+def macos_tag() -> str:
+    """The wheel's platform. Python's own may name an architecture that was not built."""
+    (major, minor), (first, *others) = macos_target(), architectures()
+    return f"macosx_{major}_{minor if major < 11 else 0}_{'universal2' if others else first}"
 
 
 @cache
@@ -60,13 +86,22 @@ def system_compiler() -> list[str] | None:
 def compiler() -> list[str]:
     if not (system_compiler() or find_spec("ziglang")):
         raise SystemExit("pot_accel needs g++ or clang++ with C++17, or `pip install ziglang`.")
-    return [*(system_compiler() or ZIG), *variable("ARCHFLAGS")]
+    command = [*(system_compiler() or ZIG), *variable("ARCHFLAGS")]
+    if sys.platform == "darwin":
+        command.append("-mmacosx-version-min={}.{}".format(*macos_target()))
+    return command
 
 
-def is_x86() -> bool:
-    """Whether the only target is x86-64."""
-    targets = set(variable("ARCHFLAGS")) - {"-arch"} or {sysconfig.get_platform()}
-    return all(target.endswith(("x86_64", "amd64")) for target in targets)
+def variants() -> dict[str, list[str]]:
+    """The modules to build, each with its flags."""
+    targets = architectures()
+    if {"x86_64", "amd64"}.isdisjoint(targets):
+        return {"_baseline": []}
+    only_there = ["-Xarch_x86_64"] if len(targets) > 1 else []
+    return {
+        name: [word for flag in flags for word in (*only_there, flag)]
+        for name, flags in INSTRUCTION_SETS.items()
+    }
 
 
 def link_flags() -> list[str]:
@@ -107,8 +142,8 @@ class BuildCore(build_ext):
                 )
                 for x in self.extensions
             ]
-        for extension, own in zip(self.extensions, objects, strict=True):
-            self.link(extension, [own.result(), runtime.result()])
+        for each, own in zip(self.extensions, objects, strict=True):
+            self.link(each, [own.result(), runtime.result()])
 
     def link(self, extension: Extension, objects: list[str]) -> None:
         name = self.get_ext_filename(extension.name)
@@ -120,18 +155,20 @@ class BuildCore(build_ext):
         self.copy_file(str(target), name)
 
 
-def variant(name: str) -> Extension:
+def extension(name: str, flags: list[str]) -> Extension:
     # Each has a domain of its own in nanobind, as they bind the same types.
     names = [f"-DPOT_ACCEL_MODULE={name}", f"-DNB_DOMAIN=pot_accel{name}"]
     return Extension(
         f"pot_accel.compiled.{name}",
         [(SOURCES / "bindings.cpp").as_posix()],
-        extra_compile_args=[*ARITHMETIC, *INSTRUCTION_SETS[name], *names],
+        extra_compile_args=[*ARITHMETIC, *flags, *names],
     )
 
 
-setup(
-    ext_modules=[variant(name) for name in (INSTRUCTION_SETS if is_x86() else ["_baseline"])],
-    cmdclass={"build_ext": BuildCore},
-    setup_requires=[] if system_compiler() else ["ziglang>=0.13"],
-)
+if __name__ == "__main__":
+    setup(
+        ext_modules=[extension(*each) for each in variants().items()],
+        cmdclass={"build_ext": BuildCore},
+        setup_requires=[] if system_compiler() else ["ziglang>=0.13"],
+        options={"bdist_wheel": {"plat_name": macos_tag()}} if sys.platform == "darwin" else {},
+    )

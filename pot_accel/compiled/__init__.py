@@ -1,7 +1,6 @@
 """The inner loops, from the C++ in ``src``, in the variant that suits this processor."""
 
 from importlib import import_module
-from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
@@ -14,7 +13,7 @@ else:
             f"The compiled core of pot_accel has not been built in {__path__[0]} for this Python. "
             "Run `pip install .` in the clone."
         ) from error
-    if core.HAS_AVX2 and find_spec("._avx2", __name__):  # A build for two processors has none.
+    if core.HAS_AVX2:
         core = import_module("._avx2", __name__)
 
 tuning = core.tuning
