@@ -176,10 +176,10 @@ def gromov(result, Ca, Cb, M, a, b, alpha, reg):
         x = np.linalg.lstsq(system, np.r_[(G * logs).sum(1), (G * logs).sum(0)], rcond=1e-15)[0]
         off = (G * abs(logs - x[:n, None] - x[n:])).sum()
         is_stationary = off <= 1e-5 + 1e-8 * (n + m) * size / reg
-    else:  # A slow descent stops at a gap of about the root of its last fall.
+    else:
         unit = abs(L).max() or 1
         gap = np.vdot(G, L) - unit * ot.emd2(a, b, L / unit)
-        is_stationary = gap <= 2e-4 * unit + 1e-9 * size
+        is_stationary = gap <= 1e-8 * unit + 1e-9 * size
     return _failed(
         marginals=P.min() >= 0 and error <= (2e-9 if reg else 1e-12),
         stationary=is_stationary,

@@ -22,6 +22,7 @@ if not _is_launching():
     from .engine.registry import methods, register
     from .engine.settings import Progress
     from .geometry import Grid, PointCloud
+    from .guards.errors import ConvergenceWarning
     from .plans.rounding import round_plan
     from .plotting import plot_convergence
     from .plugin.switch import disable, enable, install, uninstall, use
@@ -39,6 +40,7 @@ if not _is_launching():
 __version__ = "0.3.0"
 
 __all__ = [
+    "ConvergenceWarning",
     "Grid",
     "Method",
     "PointCloud",

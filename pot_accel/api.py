@@ -114,7 +114,8 @@ def solve(
     options.update(tol=tol, max_iter=max_iter, init=init, callback=callback, progress=progress)
     reg = 0.0 if reg is None else reg
     task = Task(cost, a, b, reg, method, options, unbalanced=unbalanced, partial=partial)
-    return autodiff.solve(task)
+    with task.kind.on_own_device():
+        return autodiff.solve(task)
 
 
 @eager
@@ -218,9 +219,9 @@ def gromov(
     init : Result or array of shape (n, m), optional
         The plan to start from, whose marginals must be ``a`` and ``b``. By default, their product.
     tol : float, default 1e-9
-        With ``reg=0`` it stops at a step that lowers the loss by at most this, relative both to the
-        loss and to ``alpha`` times the variance of the costs within the spaces. Otherwise it stops
-        at one that changes the plan by at most this, in the Frobenius norm and over the mass.
+        With ``reg=0``, the bound on the plan's Frank-Wolfe gap, relative both to the loss and to
+        ``alpha`` times the variance of the costs within the spaces. Otherwise it stops at a step
+        that changes the plan by at most this, in the Frobenius norm and over the mass.
     max_iter : int, optional
         The most steps: by default 10,000 with ``reg=0``, and otherwise 1000.
     callback : callable, optional

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, wraps
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,17 @@ from .guards.errors import InputError
 from .plans.lazy import LazyPlan
 from .plans.sparse import SparsePlan
 from .stored import migration, state
+
+
+def _on_its_device(method: Callable[..., Array]) -> Callable[..., Array]:
+    """For a method of a result that computes with the caller's kind of array."""
+
+    @wraps(method)
+    def wrapper(result: "Result", *args: Any, **kwargs: Any) -> Array:
+        with result._kind.on_own_device():
+            return method(result, *args, **kwargs)
+
+    return wrapper
 
 
 class Result(OTResult):
@@ -105,6 +116,7 @@ class Result(OTResult):
         return f"Result(value={self.value}, converged={self.converged}, error={self.error})"
 
     @cached_property
+    @_on_its_device
     def plan(self) -> Array:
         if self._lazy is None:
             return self._plan
@@ -116,13 +128,11 @@ class Result(OTResult):
         return self._from_lazy(plan)
 
     @cached_property
+    @_on_its_device
     def sparse_plan(self) -> Any:
         if self._lazy is None:
-            return (
-                self._kind.nx.tocsr(self._plan)
-                if self._kind.name != "torch"
-                else self._plan.to_sparse()
-            )
+            is_torch = self._kind.name == "torch"
+            return self._plan.to_sparse() if is_torch else self._kind.nx.tocsr(self._plan)
         plan = self._lazy.sparse().astype(self._kind.dtype, copy=False)
         if self._kind.name == "numpy":
             return plan
@@ -161,6 +171,7 @@ class Result(OTResult):
         """``P.T @ y``, for ``y`` of shape (n,) or (n, k)."""
         return self._apply("y", y, transpose=True)
 
+    @_on_its_device
     def _apply(self, name: str, x: Any, transpose: bool) -> Array:
         kind, size = self._kind, self._shape[0 if transpose else 1]
         x = x if kind.owns(x) else to_host(name, x)
@@ -178,11 +189,13 @@ class Result(OTResult):
         array = self._kind.convert(array)
         return self._attach(array) if self._attach else array
 
+    @_on_its_device
     def _marginal(self, side: int) -> Array:
         if self._lazy is None:
             return self._kind.nx.sum(self._plan, 1 - side)
         return self._from_lazy(self._lazy.marginals[side])
 
+    @_on_its_device
     def _entries(self, rows: Any, columns: Any) -> Array:
         """Every pair of the given rows and columns. An integer drops its axis."""
         if self._lazy is None:

@@ -76,7 +76,7 @@ class CountingDevice(TorchDispatchMode):
         if destination is not None:
             kwargs["device"] = torch.device("cpu")
         inputs, options = pytree.tree_map_only(Resident, lambda x: x.values_on_host, (args, kwargs))
-        if name in _MATRIX_PRODUCTS and torch.backends.cuda.matmul.fp32_precision == "tf32":
+        if name in _MATRIX_PRODUCTS and allows_tf32():
             inputs = pytree.tree_map_only(torch.Tensor, _as_tf32, inputs)
         result = operation(*inputs, **options)
 
@@ -105,6 +105,12 @@ class CountingDevice(TorchDispatchMode):
             weakref.finalize(memory, self._held.pop, memory.data_ptr(), None)
             self.peak = max(self.peak, sum(self._held.values()))
         return Resident(values)
+
+
+def allows_tf32():
+    matmul = torch.backends.cuda.matmul
+    is_old = not hasattr(matmul, "fp32_precision")
+    return matmul.allow_tf32 if is_old else matmul.fp32_precision == "tf32"
 
 
 def _as_tf32(tensor):

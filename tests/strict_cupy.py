@@ -12,11 +12,12 @@ from types import SimpleNamespace
 
 import cupy
 import numpy as np
+from cupy._core import _kernel
 
 NO_CUDA = cupy.cuda.runtime.CUDARuntimeError, ImportError
 FUNCTIONS = {
-    *("argpartition", "clip", "concatenate", "exp", "full", "isfinite", "log", "max", "maximum"),
-    *("min", "ones", "sort", "sqrt", "stack", "sum", "take_along_axis", "where", "zeros"),
+    *("clip", "concatenate", "exp", "full", "isfinite", "log", "max", "maximum"),
+    *("min", "ones", "sort", "sqrt", "stack", "sum", "where", "zeros"),
 }
 
 state = SimpleNamespace(waits=0, largest=0, float64=True, devices=[0], accepted=set(), asking=False)
@@ -77,7 +78,12 @@ def _device_operand(value):
     # CuPy's kernels refuse these too, but only after they have asked for the device.
     if isinstance(value, np.ndarray):
         raise TypeError("Unsupported type <class 'numpy.ndarray'>")
-    return value._host if isinstance(value, Array) else value
+    if isinstance(value, Array):
+        try:  # For another device than the current one, this asks CUDA for peer access.
+            _kernel._check_peer_access(value, state.devices[-1])
+        except NO_CUDA:
+            raise ValueError("The array is not on the current device.") from None
+    return _any_operand(value)
 
 
 def _ask_cupy(real, args, kwargs):
@@ -121,7 +127,8 @@ def _view_or_copy(name):
         try:
             return getattr(cupy.ndarray, name)(self, *args)
         except NO_CUDA:
-            return _allocated(np.array(getattr(self._host, name)(*_each(_any_operand, args))))
+            host = _device_operand(self)
+            return _allocated(np.array(getattr(host, name)(*_each(_any_operand, args))))
 
     return method
 
@@ -129,10 +136,12 @@ def _view_or_copy(name):
 class Array(cupy.ndarray):
     device = property(lambda self: Device(self.data.device_id))
     sum, max, min, astype, copy = map(_method, ("sum", "max", "min", "astype", "copy"))
-    __neg__, __abs__ = _method("__neg__"), _method("__abs__")
+    argmax, __neg__, __abs__ = map(_method, ("argmax", "__neg__", "__abs__"))
     __getitem__, reshape = _view_or_copy("__getitem__"), _view_or_copy("reshape")
     __setitem__ = _method("__setitem__", finish=lambda _: None)
-    __float__, __bool__ = (_method(name, finish=_fetched) for name in ("__float__", "__bool__"))
+    __float__, __bool__ = (
+        _method(name, operand=_any_operand, finish=_fetched) for name in ("__float__", "__bool__")
+    )
 
     @cached_property
     def _host(self):
@@ -158,7 +167,7 @@ for _name in ("lt", "le", "gt", "ge", "eq", "ne"):
 _STAND_INS = {
     **{name: _stand_in(name, getattr(cupy, name), getattr(np, name)) for name in FUNCTIONS},
     "asarray": _stand_in("asarray", cupy.asarray, np.array, _any_operand),
-    "asnumpy": _stand_in("asnumpy", cupy.asnumpy, np.array, finish=_fetched),
+    "asnumpy": _stand_in("asnumpy", cupy.asnumpy, np.array, _any_operand, finish=_fetched),
 }
 
 

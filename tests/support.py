@@ -106,6 +106,19 @@ def reference(a, b, M, reg):
                 assert count < 20_000, "the reference needs a larger reg"
 
 
+def graph(seed, n):
+    """A random adjacency matrix."""
+    upper = np.triu(np.random.default_rng(seed).random((n, n)) < 0.3, 1)
+    return 1.0 * (upper | upper.T)
+
+
+def frank_wolfe_gap(P, Ca, Cb):
+    """That of Gromov-Wasserstein, by POT's own simplex. The gradient's offsets cancel in it."""
+    gradient = -2 * (Ca @ P @ Cb.T + Ca.T @ P @ Cb)
+    gradient -= gradient.min()
+    return np.vdot(gradient, P) - ot.emd2.__wrapped__(P.sum(1), P.sum(0), gradient)
+
+
 def benchmark(name):
     """A module of ``benchmarks/``, without putting the checkout on the path."""
     if "benchmarks" not in sys.modules:

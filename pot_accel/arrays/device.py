@@ -130,11 +130,21 @@ class DeviceOps(Ops):
         return self._library.threshold_(logs, lowest, -math.inf).exp_()
 
     def largest(self, matrix: Array, count: int) -> tuple[Array, Array]:
-        """The ``count`` largest entries along the last axis, and their positions."""
+        """The ``count`` largest entries along the last axis, and their positions.
+
+        The matrix must not be negative, and may be overwritten.
+        """
         if self.nx.__name__ == "torch":
             return tuple(matrix.topk(count, sorted=False))
-        positions = self._library.argpartition(matrix, -count, -1)[..., -count:].copy()
-        return self._library.take_along_axis(matrix, positions, -1), positions
+        # CuPy's `argpartition` is a whole sort, which takes several times the matrix's memory.
+        lines, entries = matrix.shape[:-1], matrix.reshape(-1)
+        starts = self.index(matrix.shape[-1] * np.arange(math.prod(lines)).reshape(lines))
+        values, positions = [], []
+        for _ in range(count):
+            positions.append(entries.reshape(matrix.shape).argmax(-1))
+            values.append(entries[taken := starts + positions[-1]])
+            entries[taken] = -1
+        return self.nx.stack(values, -1), self.nx.stack(positions, -1)
 
     def extremes(self, array: Array) -> Sequence[Array]:
         """The least entry and the greatest, left on the device."""
@@ -150,7 +160,10 @@ class DeviceOps(Ops):
         if self.dtype != "float32":
             return False
         if self.nx.__name__ == "torch":
-            return bool(self._library.backends.cuda.matmul.fp32_precision == "tf32")
+            matmul = self._library.backends.cuda.matmul
+            # Before torch 2.9 there is only the flag. Later, reading it may raise.
+            precision = getattr(matmul, "fp32_precision", None)
+            return bool(matmul.allow_tf32 if precision is None else precision == "tf32")
         return self.nx.__name__ == "cupy" and os.environ.get("CUPY_TF32", "0") != "0"
 
 

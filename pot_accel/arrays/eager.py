@@ -1,4 +1,4 @@
-"""Keeping ``torch.compile`` out of code that it cannot trace."""
+"""Code that torch cannot trace: keeping its compiler out, and telling when it is transformed."""
 
 import sys
 from collections.abc import Callable
@@ -22,3 +22,10 @@ def eager(function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
         return disabled[0](*args, **kwargs)
 
     return wrapper
+
+
+def is_transformed() -> bool:
+    """Whether ``torch.func`` or forward mode is at work. Torch must have been imported."""
+    torch = sys.modules["torch"]
+    is_forward = torch.autograd.forward_ad._current_level >= 0
+    return bool(is_forward or torch._C._are_functorch_transforms_active())

@@ -1,13 +1,14 @@
 """The kind of array that the caller works with, and conversions to and from it."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from importlib import import_module
 from typing import Any
 
 import numpy as np
 import ot.backend
 
+from ..geometry import PointCloud
 from ..guards.errors import InputError, InputTypeError
 from .device import DeviceOps, as_float64
 from .ops import HOST, Array, Ops, astype, backend_of, dtype_name
@@ -19,6 +20,7 @@ _FLOATS = {"float16": "float32", "bfloat16": "float32", "float32": "float32"}
 _REMEMBERED = {np.ndarray, np.float32, np.float64, float, int, list, type(None)}
 if ot.backend.torch:
     _REMEMBERED |= {ot.backend.torch.Tensor, ot.backend.torch.nn.Parameter}
+_ANYWHERE = contextlib.nullcontext()
 _kinds: dict[Any, "ArrayKind"] = {}
 
 
@@ -148,9 +150,24 @@ class ArrayKind:
                 stack.enter_context(torch.no_grad())
                 with contextlib.suppress(RuntimeError):  # Not every device has autocast.
                     stack.enter_context(torch.autocast(self._like.device.type, enabled=False))
-            elif self.name == "cupy":
-                stack.enter_context(self._like.device)
+            stack.enter_context(self.on_own_device())
             yield
+
+    def on_own_device(self) -> contextlib.AbstractContextManager[Any]:
+        """Within this block CuPy computes where arrays of this kind are."""
+        return on_own_device([self._like])
+
+
+def on_own_device(arguments: Iterable[Any]) -> contextlib.AbstractContextManager[Any]:
+    """The same for the first of CuPy's arrays among some arguments.
+
+    CuPy computes on its current device, and refuses or warns if an operand is on another.
+    """
+    for x in arguments if ot.backend.cp else ():
+        x = x[0] if type(x) is list and x else x.X if type(x) is PointCloud else x
+        if isinstance(x, ot.backend.cp.ndarray):
+            return x.device
+    return _ANYWHERE
 
 
 def _widest(arrays: list[Any], default: str) -> str:

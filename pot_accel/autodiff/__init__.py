@@ -6,6 +6,7 @@ imported only for a caller who has that library's arrays.
 
 from typing import Any
 
+from ..arrays.eager import is_transformed
 from ..arrays.ops import backend_of
 from ..geometry import PointCloud
 from ..guards.errors import Unsupported
@@ -59,8 +60,6 @@ def require_values(problem: str, *arrays: Any) -> None:
 
         is_traced = any(isinstance(x, Tracer) for x in arrays)
     elif "torch" in backends:
-        from .torch.graph import is_transformed
-
         is_traced = is_transformed()
     if is_traced:
         raise Unsupported(f"{problem} cannot be traced. Its gradients need torch's `backward`.")

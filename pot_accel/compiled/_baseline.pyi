@@ -15,7 +15,7 @@ _Potentials: TypeAlias = tuple[ndarray, ndarray, ndarray, ndarray]  # f, g, df, 
 _Edges: TypeAlias = tuple[ndarray, ndarray]  # int32 ends, weights
 _Cotangents: TypeAlias = tuple[ndarray, ndarray, ndarray, ndarray]  # P, M, P_bar, linear_bar
 _Vertex: TypeAlias = tuple[
-    ndarray, ndarray, ndarray, ndarray, ndarray, float, float, float, float, float, float, int
+    ndarray, ndarray, ndarray, ndarray, ndarray, float, float, float, float, float, float, int, bool
 ]
 
 HAS_AVX2: Final[bool]
@@ -31,6 +31,7 @@ class tuning:
     TRIAL_ERROR: Final[float]
     AIM: Final[float]
     FLOOR: Final[float]
+    TIGHT: Final[float]
     ORDER: Final[int]
     RIDGE: Final[float]
     DIRECT_COLUMNS: Final[int]
@@ -213,7 +214,7 @@ CONVERGED: Final[int]
 UNFINISHED: Final[int]
 
 _Inputs: TypeAlias = tuple[ndarray, ndarray, ndarray, bool]  # costs, a, b, whether warm
-_Options: TypeAlias = tuple[float, float, bool, float, int, bool, bool]
+_Options: TypeAlias = tuple[float, float, bool, float, int, int, bool, bool]
 _Outputs: TypeAlias = tuple[ndarray, ndarray, ndarray]  # plans, f, g
 _Reports: TypeAlias = tuple[ndarray, ndarray]  # figures, histories
 
@@ -227,7 +228,7 @@ def solve_balanced(
     /,
 ) -> None: ...
 def solve_unbalanced(
-    penalties: tuple[float, float, bool],
+    penalties: tuple[float, float, float, bool],
     inputs: _Inputs,
     options: _Options,
     outputs: _Outputs,
@@ -302,7 +303,10 @@ def write_difference(x: ndarray, y: ndarray, factor: float, out: ndarray, /) -> 
 
 class Descent:
     def __init__(self, a: ndarray, b: ndarray, linear: float, along_gradient: float, /) -> None: ...
-    def choose_vertex(self, gradient: ndarray, x: ndarray, y: ndarray, /) -> None: ...
+    def choose_vertex(
+        self, gradient: ndarray, plan: ndarray, x: ndarray, y: ndarray, /
+    ) -> float: ...
+    def loss(self) -> float: ...
     def write_change(
         self, first: ndarray, second: ndarray, weight: float, X: ndarray, Y: ndarray, /
     ) -> int: ...

@@ -11,7 +11,8 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from contextvars import ContextVar
+from contextvars import Context, ContextVar
+from functools import partial
 from itertools import pairwise
 from typing import Any, TypeVar
 
@@ -94,7 +95,9 @@ class _Pool:
         # A limit on processes, or an interpreter that is shutting down, may allow no more threads.
         with suppress(RuntimeError):
             while self.size < helpers:
-                threading.Thread(target=self._serve, name="pot_accel", daemon=True).start()
+                # Free-threaded Python would give it this solve's context, and its callback with it.
+                serve = partial(Context().run, self._serve)
+                threading.Thread(target=serve, name="pot_accel", daemon=True).start()
                 self.size += 1
         for _ in range(min(helpers, self.size)):
             self.jobs.put(job)

@@ -6,6 +6,7 @@ missing, because a worker came, paused or went, is made again from its recipe.
 
 import asyncio
 import concurrent.futures
+import contextvars
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 from weakref import WeakSet
@@ -200,10 +201,13 @@ def _running_workers(client: distributed.Client) -> list[str]:
 def _side_by_side(
     function: Callable[[Any], Any], items: Sequence[Any], check: Callable[[], None] = lambda: None
 ) -> list[Any]:
-    """``function`` of each item, each in a thread of its own, with a ``check`` at each beat."""
+    """``function`` of each item, each in a thread of its own, with a ``check`` at each beat.
+
+    The threads have an empty context, so that only the caller's reports to a callback.
+    """
     pool = concurrent.futures.ThreadPoolExecutor(len(items), "pot_accel")
     try:
-        calls = [pool.submit(function, item) for item in items]
+        calls = [pool.submit(contextvars.Context().run, function, item) for item in items]
         while concurrent.futures.wait(calls, _BEAT).not_done:
             heartbeat.beat()
             check()

@@ -37,6 +37,7 @@ class Stop(Enum):
     STALLED = "the error stopped falling"
     DIVERGED = "the iterates diverged"
     VERTEX = "the simplex has ended"
+    UNSOLVED = "the last of a loop's transport problems was not solved"
     CALLBACK = "the callback stopped it"
 
 
@@ -116,7 +117,8 @@ class Run:
 
         With ``on_trial``, returns None at once if ``g`` proves to be a poor start.
         """
-        problem, accuracy = self.problem, tol / self._norm
+        problem, extra = self.problem, self.settings.extra_iterations
+        accuracy = (min(tol, max(tuning.TIGHT, self.floor)) if extra else tol) / self._norm
         self.regs.append(reg)
         self.context.warm = on_trial
         for check in itertools.count(1):
@@ -128,7 +130,10 @@ class Run:
                 break
             # A warm start that already meets the tolerance needs no iteration.
             target = tol if check == 1 and start.l2 <= tol else tuning.AIM * tol
-            potentials = objective.potentials(self._converge(objective, start, target, "l2"))
+            point = self._converge(objective, start, target, "l2")
+            if extra and check == 1 and (self.errors or self.warm_start is None):
+                point = self._overshoot(objective, point, extra)
+            potentials = objective.potentials(point)
             del objective  # Its memory is about to hold the plan.
             solution = self.measure(reg, potentials)
             # Building again helps only if the error comes from truncation or rounding.
@@ -222,6 +227,16 @@ class Run:
                     milestone, milestone_error, advanced = following, error, age
                 self._record(following.l2, error, target)
         return best
+
+    def _overshoot(self, objective: Objective, point: Point, count: int) -> Point:
+        """Go on from a point that meets the tolerance, for at most this many iterations."""
+        if self.stop is not Stop.CONVERGED:
+            return point
+        budget, self._budget = self._budget, min(self._budget, len(self.errors) + count)
+        target = max(tuning.TIGHT, self.floor / self._norm)
+        further = self._converge(objective, point, target, "l1")
+        self._budget, self.stop = budget, Stop.CONVERGED
+        return further if further.l2 < point.l2 else point
 
     def _translated(self, objective: Objective, point: Point, error: float) -> Point | None:
         """`Objective.translated`, once the solve is so long that restarting the method pays."""

@@ -69,7 +69,9 @@ def _is_silenced(module: str | None) -> bool:
             pattern == text if isinstance(pattern, str) else pattern.match(text)
         )
 
-    for action, message, category, source, _ in warnings.filters if module else ():
+    # Where warnings are aware of contexts, as in free-threaded Python, a block has its own list.
+    filters = getattr(warnings, "_get_filters", lambda: warnings.filters)()
+    for action, message, category, source, _ in filters if module else ():
         if (
             issubclass(UserWarning, category)
             and matches(message, _POTS_WARNING)

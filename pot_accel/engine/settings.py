@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..compiled import tuning
 from ..guards import checks
 from ..guards.errors import InputTypeError
 from .method import Method
@@ -38,7 +39,7 @@ class Progress(NamedTuple):
 class Settings:
     """See :func:`pot_accel.solve`."""
 
-    tol: float = 1e-9
+    tol: float = tuning.TIGHT
     max_iter: int | None = None
     callback: Callable[[Progress], Any] | None = None
     progress: bool = False
@@ -56,6 +57,8 @@ class Settings:
     """Whether ``tol`` must also hold for the marginals at the caller's mass."""
     rows_first: bool = False
     """Whether POT's iteration, which a solve must not fall behind, starts with the rows."""
+    overshoot: int = 0
+    """The iterations between POT's tests, by which it may be better than a loose ``tol`` asks."""
     least_dtype: str = "float32"
     """The results have at least this precision."""
     reference_mass: bool = True
@@ -78,13 +81,25 @@ class Settings:
             raise InputTypeError(f"`callback` must be callable, got {self.callback!r}.")
 
     @property
+    def extra_iterations(self) -> int:
+        """Those to make once ``tol`` is met, unless they reach the default tolerance in l1."""
+        return self.overshoot if self.tol > tuning.TIGHT else 0
+
+    @property
     def is_watched(self) -> bool:
         """Whether the caller wants to hear of each iteration."""
         return bool(self.callback or self.progress or self.verbose)
 
 
 _PLAIN = {bool, int, float, str, type(None), np.float64}
-_NOT_OPTIONS = {"absolute_tol", "rows_first", "least_dtype", "reference_mass", "warning_source"}
+_NOT_OPTIONS = {
+    "absolute_tol",
+    "rows_first",
+    "overshoot",
+    "least_dtype",
+    "reference_mass",
+    "warning_source",
+}
 
 
 @cache

@@ -23,7 +23,10 @@ class Unsupported(Rejected, ValueError):
 
 
 class ConvergenceWarning(UserWarning):
-    """A tolerance was missed. The text holds no figures, so Python shows it once for each place."""
+    """The class of every warning that a solve, a loop of solves or a gradient did not converge.
+
+    Its text holds no figures, so Python shows it once for each place.
+    """
 
 
 def warn(message: str, category: type[UserWarning] = UserWarning) -> None:

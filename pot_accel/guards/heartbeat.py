@@ -6,7 +6,7 @@ from contextvars import ContextVar
 
 Listener = Callable[[], bool]
 
-# Helper threads do not inherit it, so a listener runs only in the thread that called `solve`.
+# Our threads do not inherit it, so a listener runs only in the thread that called `solve`.
 _listener: ContextVar[Listener | None] = ContextVar("pot_accel_listener", default=None)
 
 

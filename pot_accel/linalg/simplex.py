@@ -1,5 +1,7 @@
 """The compiled network simplex, and what its duals prove. See ``compiled/src/exact``."""
 
+import math
+import sys
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -13,6 +15,9 @@ from ..kernels.storage import Potentials
 
 _LONGEST_CALL = 2**25  # steps of the simplex, a tenth of a second or so: Ctrl-C is heard between
 _MOST_ERROR = 1e-12  # of the marginals, relative to the mass; rounding explains far less
+_HUGE = 1e-8  # of the largest cost that a plan pays: the others are chosen by a second solve
+_MOST_GAP = 1e-6  # of that solve, relative to its own costs
+_TIE = 1e-12  # of that cost: huge ones that differ by less count as equal
 
 
 class Flows(NamedTuple):
@@ -49,6 +54,8 @@ class Vertex(NamedTuple):
     """The share of the mass that forbidden pairs leave with nowhere to go."""
     rounds: int
     """How often the duals were checked against every pair."""
+    hides_costs: bool
+    """Whether it pays costs so large that its duals have no digits left for the smaller ones."""
 
     @property
     def flows(self) -> Flows:
@@ -87,7 +94,36 @@ def solve_matrix(M: np.ndarray, a: np.ndarray, b: np.ndarray, mass_slack: float)
     themselves, no cost is NaN or ``-inf``, and each line has a finite one.
     """
     found = core.solve_exactly(contiguous(M), contiguous(a), contiguous(b), mass_slack)
-    return found and Vertex(*found)
+    vertex = found and Vertex(*found)
+    return with_small_costs(vertex, M, a, b) if vertex and vertex.hides_costs else vertex
+
+
+def with_small_costs(found: Vertex, M: np.ndarray, a: np.ndarray, b: np.ndarray) -> Vertex:
+    """Among the plans that pay as little in huge costs as this one, the best in the others.
+
+    The duals of the huge costs alone are subtracted from them. That changes no optimum, and leaves
+    zeros wherever one has to be paid. The certificate stays, as it holds only up to `_TIE`.
+    """
+    unit = float(abs(M[found.rows, found.columns]).max())
+    is_huge = abs(M) >= _HUGE * unit
+    if found.stranded or is_huge.all():
+        return found
+    with np.errstate(over="ignore", invalid="ignore"):
+        huge = np.where(is_huge, M / unit, 0)
+        first = Vertex(*core.solve_exactly(huge, contiguous(a), contiguous(b), np.inf) or ())
+        reduced = huge - first.f[:, None] - first.g
+        reduced = np.where(reduced <= _TIE, 0, np.minimum(unit * reduced, sys.float_info.max))
+    costs = np.where(np.inf > M, reduced + np.where(is_huge, 0, M), np.inf)
+    best = solve_matrix(costs, a, b, np.inf)
+    assert best  # It has the same forbidden pairs.
+    cost = math.fsum((best.masses * M[best.rows, best.columns]).tolist())
+    return found._replace(
+        **best.flows._asdict(),
+        cost=cost,
+        gap=max(found.gap + cost - found.cost, 0) if best.is_closed(_MOST_GAP) else math.inf,
+        rounding=found.rounding + _TIE * unit * float(found.masses.sum()),
+        error=best.error,
+    )
 
 
 def solve_in_rounds(

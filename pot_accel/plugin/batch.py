@@ -60,6 +60,8 @@ def _solve(call: Call, route: Route) -> OTResult:
     starts = [backend_of(M).ones((0,))] if in_default_dtype and not route.named else []
     reg = reg_of(call)
     conventions = Conventions(route, reg, M, a, b, *starts, tol_given="tol" in call.given)
+    if call["tol"] == call.default("tol"):  # A few more digits are not worth the time.
+        conventions.rules.pop("overshoot", None)
     rules = conventions.rules | {"rows_first": True, "count": len(M)}
     result = as_pots_result(call, route.solve(M, a, b, reg, options, **rules), a, b, conventions)
     nx, plan, linear = backend_of(result.plan), result.plan, result.value_linear

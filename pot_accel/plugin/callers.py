@@ -1,14 +1,18 @@
 """Callers of ``ot.sinkhorn`` that reject our names, or overwrite them.
 
 Each runs with a name that it accepts, in a scope that brings its solves to the method named.
+Those that are loops warn, as ours do, if they run out of steps.
 """
 
 from typing import Any
 
 from ..engine.registry import is_registered
+from ..engine.report import warn_unless_silenced
 from ..guards.errors import InputError
 from .conventions import is_unregularised
-from .routing import route_for, scope
+from .emd import exact_route
+from .loops import settings_of
+from .routing import Route, route_for, scope
 from .seams import Call
 
 
@@ -18,20 +22,44 @@ def solve_bary_sample(call: Call) -> Any:
         raise InputError(
             f"With a callable metric POT uses ot.emd, not {call['method']!r}: omit `method`."
         )
-    return call.stock()
+    result = call.stock()
+    if route := _route_within(call["method"], call["reg"]):
+        last = result.log.get("stopping_criterion", [])[-2:]
+        is_settled = len(last) == 2 and abs(last[1] - last[0]) <= call["tol_bary"] * abs(last[0])
+        if (last and not is_settled) or "Max iterations" in result.log.get("exit_status", ""):
+            _warn_of_steps("The free-support barycenter", "max_iter_bary", call, route)
+    return result
 
 
 def coot(call: Call) -> Any:
     """The hook of ``co_optimal_transport``."""
-    if not is_registered(method := call["method_sinkhorn"]):
-        return call.stock()
-    epsilon = call["epsilon"]
-    if all(map(is_unregularised, epsilon if hasattr(epsilon, "__len__") else [epsilon])):
+    method, epsilon = call["method_sinkhorn"], call["epsilon"]
+    regs = epsilon if hasattr(epsilon, "__len__") else [epsilon]
+    if is_registered(method) and all(map(is_unregularised, regs)):
         raise InputError(
             f"With epsilon=0 COOT uses ot.emd, not {method!r}: give a positive `epsilon`."
         )
-    with scope(route_for(method)):
-        return call.stock(method_sinkhorn="sinkhorn")
+    if (route := _route_within(method, *regs)) is None:
+        return call.stock()
+    with scope(route):
+        *plans, log = call.stock(method_sinkhorn="sinkhorn" if route.named else method, log=True)
+    losses = log["distances"]
+    is_settled = len(losses) > 1 and abs(losses[-1] - losses[-2]) < call["early_stopping_tol"]
+    if len(losses) * call["eval_bcd"] >= call["nits_bcd"] and not is_settled:
+        _warn_of_steps("COOT", "nits_bcd", call, route)
+    return (*plans, log) if call["log"] else tuple(plans)
+
+
+def _route_within(method: Any, *regs: Any) -> Route | None:
+    """The route that some of a loop's solves take, for their ``method`` and values of ``reg``."""
+    if is_registered(method) or not all(map(is_unregularised, regs)):
+        return route_for(method)
+    return exact_route()
+
+
+def _warn_of_steps(problem: str, limit: str, call: Call, route: Route) -> None:
+    message = f"{problem} did not converge. It used all its steps: raise `{limit}`."
+    warn_unless_silenced(message, settings_of(call, route))
 
 
 def fit_transport(call: Call) -> Any:

@@ -10,6 +10,7 @@ from ..guards.errors import Unsupported
 from .routing import Route
 
 _FLOATS = {"float16", "bfloat16", "float32", "float64"}
+_TESTED_EVERY = 10  # iterations, in POT's loops
 _USUAL: dict[Any, str] = {np.dtype(name): name for name in ("float32", "float64")}
 
 
@@ -27,6 +28,8 @@ class Conventions:
         self.dtype = _promoted(reg, arrays) if self.as_pot else None
         self.rules: dict[str, Any] = {"absolute_tol": self.as_pot or tol_given}
         """For `Route.solve`."""
+        if tol_given:
+            self.rules["overshoot"] = _TESTED_EVERY
         if self.as_pot:
             least = "float64" if self.dtype == "float64" else "float32"
             self.rules.update(least_dtype=least, warning_source=source)

@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
+from ot.lp.emd_wrap import emd_c
 
 from ..geometry import PointCloud
-from ..guards.errors import Unsupported
+from ..guards.errors import InputError, Unsupported
 from ..result import Result
 from . import emd_usual
 from .routing import Route, Standing, follow
@@ -28,7 +29,13 @@ def exact_route() -> Route | None:
 
 def emd(call: Call) -> Any:
     """The hook of all three."""
-    return follow(call, exact_route(), _solve)
+    return follow(call, exact_route(), _solve, partial(call.stock_with, emd_c=_pots_simplex))
+
+
+def _pots_simplex(a: np.ndarray, b: np.ndarray, *arguments: Any) -> Any:
+    if not len(b):  # It would end the process.
+        raise InputError("The problem is empty: `M` has no column of positive weight.")
+    return emd_c(a, b, *arguments)
 
 
 def _solve(call: Call, route: Route) -> Any:

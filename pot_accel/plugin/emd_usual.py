@@ -10,6 +10,7 @@ import numpy as np
 import ot.backend
 from ot.utils import OTResult
 
+from ..arrays.eager import is_transformed
 from ..arrays.ops import Array, backend_of, dtype_name
 from ..engine.settings import Settings
 from ..linalg import simplex
@@ -142,7 +143,7 @@ def _on_host(array: Any, M: Any) -> np.ndarray | None:
             torch and type(array) is torch.Tensor and array.dtype in (torch.float32, torch.float64)
         ):
             return None
-        if not (array.is_cpu and array.layout == torch.strided):
+        if not (array.is_cpu and array.layout == torch.strided) or is_transformed():
             return None
         array = array.detach().numpy()
     return array.astype(np.float64, "C", copy=False) if array.dtype.char in "fd" else None

@@ -1,21 +1,25 @@
 """POT's Gromov-Wasserstein with the square loss, exact and entropic, fused or not.
 
-A call that we do not cover runs POT's own loop, with our solvers inside it.
+A call that we do not cover runs POT's own loop, with our solvers inside it: see `loops`.
 """
 
 import math
 import sys
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
+import ot
 
 from ..arrays.kind import ArrayKind, to_host
 from ..arrays.ops import Array, backend_of, dtype_name
 from ..autodiff import require_values
+from ..engine.loop import Stop
 from ..engine.registry import is_registered
 from ..guards.errors import InputError, Unsupported
-from ..quadratic.task import GromovTask
+from ..quadratic.task import GromovTask, status
+from . import loops
 from .conventions import Conventions, is_unregularised, widened
 from .emd import exact_route
 from .emd_usual import OPTIMAL
@@ -23,31 +27,27 @@ from .options import options_of
 from .routing import Route, attempt, route_for, scope
 from .seams import Call, pot_version
 
-# POT's default `tol_abs` would end a problem with small costs at once. It is cut to this share of
-# the loss's scale.
-_MOST_ABSOLUTE = 1e-6
 _LOGS_SHIFTED_COSTS = pot_version() < (0, 9, 5)
 _TESTED_EVERY = 10  # entropic steps
 _SETTLED = 1e-9  # a change of the plan after which the steps up to POT's next test add nothing
 
+Answer = Callable[[Call, Route], Any]
+
 
 def exact_gromov(call: Call) -> Any:
     """The hook of ``gromov_wasserstein``, ``fused_gromov_wasserstein`` and their ``2`` forms."""
-    return _follow(call, exact_route(), _exact, call.stock)
+    return _follow(call, exact_route(), _exact, loops.run_descent)
 
 
 def entropic_gromov(call: Call) -> Any:
     """The hook of their entropic forms, which pass ``method="sinkhorn"`` on themselves."""
-    method = call["method"]
-    if not is_registered(method):
-        route = None if "method" in call.given else route_for(None)
-        return _follow(call, route, _entropic, call.stock)
+    is_for_pot = "method" in call.given and not is_registered(call["method"])
+    return _follow(call, None if is_for_pot else route_for(call["method"]), _entropic, _pots_steps)
 
-    def pots_loop() -> Any:
-        with scope(route_for(method)):
-            return call.stock("method")
 
-    return _follow(call, route_for(method), _entropic, pots_loop)
+def _pots_steps(call: Call, route: Route) -> Any:
+    with scope(route):
+        return loops.run_iteration(call.without("method"), route, ot.sinkhorn)
 
 
 def solve_gromov(call: Call) -> Any:
@@ -60,17 +60,15 @@ def solve_gromov(call: Call) -> Any:
     return call.stock()
 
 
-def _follow(
-    call: Call, route: Route | None, ours: Callable[[Call, Route], Any], pots: Callable[[], Any]
-) -> Any:
+def _follow(call: Call, route: Route | None, ours: Answer, pots: Answer) -> Any:
     if route is None:
-        return pots()
+        return call.stock()
 
     def if_covered() -> Any:
         _require_covered(call)
         return ours(call, route)
 
-    return attempt(call.name, route, if_covered, pots, is_a_loop=True)
+    return attempt(call.name, route, if_covered, partial(pots, call, route), is_a_loop=True)
 
 
 def _require_covered(call: Call) -> None:
@@ -130,17 +128,12 @@ def _exact(call: Call, route: Route) -> Any:
         raise Unsupported("It has options for the line search.")
     if call["log"] and _LOGS_SHIFTED_COSTS:
         raise Unsupported("This version of POT logs the cost and duals of a shifted gradient.")
-    relative, absolute = call["tol_rel"], call["tol_abs"]
-    if not (relative > 0 or absolute > 0):
+    tolerance = loops.LossTolerance(call["tol_rel"], call["tol_abs"])
+    if not max(tolerance) > 0:
         raise Unsupported("Its tolerances ask for a fixed number of POT's own steps.")
-    share = _MOST_ABSOLUTE if absolute == call.default("tol_abs") else math.inf
-
-    def is_small(scale: float, fall: float, loss: float) -> bool:
-        return bool(fall < relative * abs(loss) or (fall < absolute and fall <= share * scale))
-
     task = _task(call, route, 0.0, {})
-    found = task.exact(is_small, with_duals=bool(call["log"]))
-    task.status(found.stop)
+    found = task.exact(tolerance.allows_fall, tolerance.allows_gap, with_duals=bool(call["log"]))
+    status(found.stop, task.settings)
     convert = _converter(call["M" if is_fused else "C1"], task.kind)
     if not (returns_loss or call["log"]):
         return convert(found.plan)
@@ -149,7 +142,7 @@ def _exact(call: Call, route: Route) -> Any:
         return loss
     plan, (u, v) = convert(found.plan), map(convert, found.duals)
     log: dict[str, Any] = {"loss": [*map(np.float64, found.history[:-1]), np.float64(found.loss)]}
-    log |= {"cost": 2 * found.loss - found.linear, "u": u, "v": v}
+    log |= {"cost": 2 * float(task.spaces.a @ found.duals[0]), "u": u, "v": v}
     log |= {"warning": None, "result_code": OPTIMAL, "fgw_dist" if is_fused else "gw_dist": loss}
     if returns_loss and is_fused:
         linear = convert(np.float64(found.linear))[()]
@@ -188,14 +181,17 @@ def _entropic(call: Call, route: Route) -> Any:
         return mass * change <= tol and (n_iter % _TESTED_EVERY == 1 or change <= _SETTLED)
 
     found = task.entropic(is_small, proximal=solver == "PPA")
-    task.status(found.stop)
+    status(found.stop, task.settings)
 
     def convert(x: Any) -> Array:
         return conventions.cast(task.kind.convert(x))
 
     if not call["log"]:
         return convert(found.plan)
-    changes = [*found.history[:-1:_TESTED_EVERY], found.history[-1]]
+    changes = found.history[::_TESTED_EVERY]
+    if found.stop is Stop.CONVERGED and len(changes) * _TESTED_EVERY < call["max_iter"]:
+        # The last step stands for POT's next test, unless it is one.
+        changes = [*found.history[:-1:_TESTED_EVERY], found.history[-1]]
     log = {"err": [convert(mass * change) for change in changes]}
     return convert(found.plan), log | {
         "fgw_dist" if call.takes("M") else "gw_dist": convert(found.loss)

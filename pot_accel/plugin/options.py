@@ -35,6 +35,8 @@ def options_of(call: Call, route: Route) -> dict[str, Any]:
         for pots, ours in _SPELLINGS.items()
         if pots in call.given and call.takes(pots)
     }
+    if getattr(options.get("init"), "ndim", 0) > 1:  # POT takes its first two rows.
+        options["init"] = tuple(options["init"][:2])
     options.update(verbose=bool(call["verbose"]), warn=bool(call.given.get("warn", True)))
     if route.named and (extras := call.extras()):
         known = option_names(route.method) - _MISSPELLINGS.keys()
@@ -46,6 +48,11 @@ def options_of(call: Call, route: Route) -> dict[str, Any]:
                 hint = checks.suggestion(_MISSPELLINGS.get(name, name), [*known, *own])
                 warn(f"Method {route.method!r} has no option `{name}`, so it is ignored.{hint}")
     return options
+
+
+def arrays_in(init: Any) -> list[Any]:
+    """Those of a warm start, which POT's arithmetic combines with its other arguments."""
+    return [x for x in init if hasattr(x, "dtype")] if isinstance(init, tuple | list) else []
 
 
 def require_positive(reg: Any) -> None:

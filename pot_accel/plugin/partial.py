@@ -1,6 +1,6 @@
 """POT's partial transport, entropic and exact."""
 
-import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -32,10 +32,12 @@ def _solve(call: Call, route: Route) -> Any:
     options = options_of(call, route)
     takes_its_log = call.name.endswith("logscale") and isinstance(mass, int | float)
     scalar = widened(reg, takes_its_log and isinstance(M, np.ndarray))
+    if isinstance(mass, np.floating) and isinstance(M, np.ndarray):
+        scalar = np.result_type(scalar, mass).type(scalar)
     conventions = Conventions(route, scalar, M, a, b, tol_given="tol" in options)
     if to_rounding := "tol" not in options | route.options:
         options |= {"tol": _TO_ROUNDING, "warn": False}
-    mass = _whole_mass(a, b) if mass is None else mass
+    mass = whole_mass(a, b) if mass is None else mass
     result = route.solve(M, a, b, reg, options, partial=mass, **conventions.rules)
     is_known = isinstance(result.error, float)  # and not traced
     if to_rounding and is_known and not (result.converged or result.error <= Settings.tol):
@@ -48,7 +50,7 @@ def _solve(call: Call, route: Route) -> Any:
     return plan, result.log | {"err": list(errors), "partial_w_dist": distance}
 
 
-def _whole_mass(a: Any, b: Any) -> Any:
+def whole_mass(a: Any, b: Any) -> Any:
     """That of the lighter weights, through which a gradient can pass."""
     first, second = _total(a), _total(b)
     return first * (first <= second) + second * (first > second)
@@ -61,11 +63,7 @@ def _total(weights: Any) -> Any:
 
 
 def exact_partial(call: Call) -> Any:
-    """The hook of ``partial_wasserstein``, whose own code runs, with our solver inside.
-
-    It prices the pairs between dummy points at twice the largest cost, which may not keep mass off
-    them if costs are negative or all zero. We then forbid them.
-    """
+    """The hook of ``partial_wasserstein``, whose own code runs, with our solver inside."""
     if call["m"] is None:
         return call.stock()
     if call["log"] and np.isposinf(to_host("M", call["M"])).any():
@@ -73,12 +71,23 @@ def exact_partial(call: Call) -> Any:
             "`M` has infinite costs, for which POT's distance would be NaN. "
             "Use pot_accel.solve(M, a, b, partial=m).value."
         )
+    return call.stock_with(emd=partial(emd_with_dummies, call["nb_dummies"]))
 
-    def emd(a: Array, b: Array, M: Array, **options: Any) -> Any:
-        if not (M.min() >= 0 and M[-1, -1] > 0):
-            corner = np.zeros(M.shape)
-            corner[-call["nb_dummies"] :, -call["nb_dummies"] :] = math.inf
-            M = M + backend_of(M).from_numpy(corner, type_as=M)
-        return ot.emd(a, b, M, **options)
 
-    return call.stock_with(emd=emd)
+def emd_with_dummies(count: int, a: Array, b: Array, M: Array, *args: Any, **options: Any) -> Any:
+    """``ot.emd``, where the last ``count`` points of each side hold the weight that stays."""
+    # With no negative cost, any price keeps mass off the pairs between those points.
+    if not (M.min() >= 0 and M[-1, -1] > 0):
+        M = backend_of(M).from_numpy(with_priced_corner(to_host("M", M), count), type_as=M)
+    return ot.emd(a, b, M, *args, **options)
+
+
+def with_priced_corner(M: np.ndarray, count: int) -> np.ndarray:
+    """The costs with such a price between dummy points that no plan gains by moving more mass.
+
+    POT's own price may be zero or negative. An infinite one would leave no plan wherever the
+    dummies' weights have been rounded.
+    """
+    M, largest = M.copy(), abs(M[np.isfinite(M)]).max(initial=0)
+    M[-count:, -count:] = 2 * min(largest, np.finfo(M.dtype).max / 2) or 1
+    return M

@@ -88,8 +88,16 @@ def route_for(method: Any) -> Route | None:
     )
 
 
-def follow(call: Call, route: Route | None, ours: Callable[[Call, Route], Any]) -> Any:
-    """Answer a call by ``ours`` if it has a route that can serve it, and by POT's code if not."""
+def follow(
+    call: Call,
+    route: Route | None,
+    ours: Callable[[Call, Route], Any],
+    pots: Callable[[], Any] | None = None,
+) -> Any:
+    """Answer a call by ``ours`` if it has a route that can serve it, and by POT's code if not.
+
+    ``pots`` runs that code for a call that ``ours`` has turned down, if it needs a precaution.
+    """
     if route is None:
         if route_for(None):
             return _leave(call.name, call.stock, "The call asks for another method.")
@@ -105,7 +113,7 @@ def follow(call: Call, route: Route | None, ours: Callable[[Call, Route], Any]) 
             raise Unsupported("Its tolerance asks for a fixed number of POT's own iterations.")
         return ours(call, route)
 
-    return attempt(call.name, route, checked, call.stock)
+    return attempt(call.name, route, checked, pots or call.stock)
 
 
 def attempt(

@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 import ot
 
 from ..arrays.eager import eager
+from ..arrays.kind import on_own_device
 
 _SAVED = "_pot_accel_saved"
 _EXCHANGED = ("__code__", "__defaults__", "__kwdefaults__")
@@ -68,10 +69,13 @@ class Call:
             if not _is_default(self.given.get(name, default), default)
         ]
 
-    def stock(self, *dropped: str, **changes: Any) -> Any:
-        """Run POT's own code, without some arguments or with others."""
-        given = {k: v for k, v in self.given.items() if k not in dropped}
-        return self._function.stock(**given | changes)
+    def without(self, name: str) -> "Call":
+        """The same call without one argument."""
+        return Call(self._function, {k: v for k, v in self.given.items() if k != name})
+
+    def stock(self, **changes: Any) -> Any:
+        """Run POT's own code, with other values for some arguments."""
+        return self._function.stock(**self.given | changes)
 
     def stock_with(self, **names: Any) -> Any:
         """Run POT's own code, with other values for some global names of its module."""
@@ -213,6 +217,7 @@ def _dispatcher(
         known = open_ended or kwargs.keys() <= names
         if not (known and len(given) == len(args) + len(kwargs) and required <= given.keys()):
             return function.stock(*args, **kwargs)  # Python's own error says best what is wrong.
-        return hook(Call(function, given))
+        with on_own_device(given.values()):
+            return hook(Call(function, given))
 
     return dispatch

@@ -14,7 +14,7 @@ from ..result import Result
 from ..tasks.batch import stack
 from . import logs
 from .conventions import Conventions
-from .options import options_of, require_positive
+from .options import arrays_in, options_of, require_positive
 from .routing import Route, follow, route_for
 from .seams import Call
 
@@ -51,7 +51,7 @@ def _solve(call: Call, route: Route) -> Any:
     require_positive(reg)
     options, limit = options_of(call, route), call["numItermax"]
     variant = str(call["method"] if call.takes("method") else call.name).lower()
-    starts = _arrays_in(options.get("init"))
+    starts = arrays_in(options.get("init"))
     # The reg of POT's epsilon-scaling is a NumPy scalar, which may promote the arrays.
     divisor = np.float64(1) if variant == "sinkhorn_epsilon_scaling" else reg
     conventions = Conventions(
@@ -79,14 +79,10 @@ def _solve(call: Call, route: Route) -> Any:
     return conventions.cast(answer), log
 
 
-def _arrays_in(init: Any) -> list[Any]:
-    return [x for x in init if hasattr(x, "dtype")] if isinstance(init, tuple | list) else []
-
-
 def _translate_stabilised(call: Call, variant: str, options: dict[str, Any]) -> None:
     """Their warm start is times ``reg``, and epsilon-scaling counts stages for iterations."""
     if (init := options.get("init")) is not None:
-        if len(_arrays_in(init)) != 2:
+        if len(arrays_in(init)) != 2:
             raise InputTypeError("The warm start must be a pair of arrays (alpha, beta).")
         options["init"] = tuple(potential / call["reg"] for potential in init)
     if variant == "sinkhorn_epsilon_scaling" and options.get("max_iter") is not None:
@@ -111,7 +107,7 @@ def _solve_columns(
         options["tol"] = tol / math.sqrt(count)  # POT's bounds the error of all columns together.
     rules = rules | {"wants_plan": False}
     columns = np.asarray(b).T if isinstance(b, np.matrix) else b.T
-    if is_matrix(M) and (init is None or len(init) == len(_arrays_in(init)) == 2):
+    if is_matrix(M) and (init is None or len(init) == len(arrays_in(init)) == 2):
         options["init"] = init and tuple(x.T if len(x.shape) == 2 else x for x in init)
         return route.solve(M, a, columns, reg, options, count=count, **rules)
     each = [

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import suppress
 
+from . import partial_gromov
 from .barycenter import barycenter
 from .batch import solve_batch, solve_sample_batch
 from .callers import coot, fit_transport, solve_bary_sample
@@ -42,6 +43,7 @@ _GROMOV = "C1 C2 p q loss_fun symmetric G0 max_iter log **"
 _EXACT_GROMOV = f"{_GROMOV} armijo tol_rel tol_abs"
 _ENTROPIC_GROMOV = f"{_GROMOV} epsilon tol solver verbose"
 _PARTIAL = "a b M reg m numItermax stopThr verbose log"
+_COOT = "method_sinkhorn epsilon nits_bcd eval_bcd early_stopping_tol log"
 _PROXIMAL = "inner_iter inner_reg"
 _BARYCENTER = "A reg weights numItermax stopThr verbose log warn"
 # Each of POT's four functions, and those to which it hands its calls.
@@ -98,7 +100,12 @@ SEAMS = (
     ),
     Seam("ot:solve_batch", solve_batch, f"M {_BATCH}", _PROXIMAL, since=(0, 9, 6)),
     Seam("ot:solve_sample_batch", solve_sample_batch, _BATCH, since=(0, 9, 6)),
-    Seam("ot:solve_bary_sample", solve_bary_sample, "method metric", since=(0, 9, 7)),
+    Seam(
+        "ot:solve_bary_sample",
+        solve_bary_sample,
+        "method metric reg max_iter_bary tol_bary",
+        since=(0, 9, 7),
+    ),
     Seam("ot:solve_gromov", solve_gromov, "method"),
     *(
         Seam(f"ot.gromov:{name}{form}", exact_gromov, _EXACT_GROMOV, "M alpha", only_if=exact_route)
@@ -128,7 +135,41 @@ SEAMS = (
     Seam(
         "ot.partial:partial_wasserstein", exact_partial, "M m nb_dummies log", only_if=exact_route
     ),
-    Seam("ot.coot:co_optimal_transport", coot, "method_sinkhorn epsilon"),
+    Seam(
+        "ot.optim:partial_cg",
+        partial_gromov.partial_cg,
+        "a a_extended",
+        since=(0, 9, 5),
+        only_if=exact_route,
+    ),
+    *(
+        Seam(f"ot.gromov:{name}", partial_gromov.by_descent, "", since=since, only_if=exact_route)
+        for name, since in (
+            ("partial_gromov_wasserstein", (0, 9, 5)),
+            ("partial_fused_gromov_wasserstein", (0, 9, 6)),
+        )
+    ),
+    Seam(
+        "ot.partial:partial_gromov_wasserstein",
+        partial_gromov.by_its_own_loop,
+        "nb_dummies G0 numItermax tol",
+        only_if=exact_route,
+    ),
+    *(
+        Seam(
+            path,
+            partial_gromov.entropic,
+            "p q m G0 numItermax tol",
+            since=since,
+            only_if=Standing.get,
+        )
+        for path, since in (
+            ("ot.partial:entropic_partial_gromov_wasserstein", ()),
+            ("ot.gromov:entropic_partial_gromov_wasserstein", (0, 9, 5)),
+            ("ot.gromov:entropic_partial_fused_gromov_wasserstein", (0, 9, 6)),
+        )
+    ),
+    Seam("ot.coot:co_optimal_transport", coot, _COOT),
     Seam("ot.da:BaseTransport.transform", by_nearest_points, "self Xs batch_size", "ys Xt yt"),
     Seam(
         "ot.da:BaseTransport.inverse_transform", by_nearest_points, "self Xt batch_size", "Xs ys yt"

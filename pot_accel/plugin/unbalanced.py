@@ -14,9 +14,9 @@ from ..guards.errors import InputError, Unsupported, warn
 from ..inputs.scalars import penalty_pair
 from ..result import Result
 from .conventions import Conventions
-from .options import options_of, require_positive
+from .options import arrays_in, options_of, require_positive
 from .routing import Route, follow, route_for, scope
-from .seams import Call
+from .seams import Call, pot_version
 
 _SIBLINGS = ("sinkhorn_translation_invariant", "sinkhorn_reg_scaling")
 _DEFAULT_FIT_LIMIT = 10  # the iterations of UnbalancedSinkhornTransport, too few to converge in
@@ -77,6 +77,8 @@ class PotsProblem(NamedTuple):
         shape = tuple(map(len, arrays)) if cloud else np.shape(self.cost)
         if len(shape) != 2 or (matrix is not None and (cloud or np.shape(matrix) != shape)):
             raise InputError("The cost `M` must be a matrix, and `c` one of the same shape.")
+        if 0 in shape:
+            raise InputError(f"The cost must not be empty, got shape {tuple(shape)}.")
         nx, reg, rho, cost = kind.nx, self.reg, penalty_pair(self.rho), self.cost
         a, b = (
             _weights(kind.narrowed() if kind.on_device else kind, name, w, size)
@@ -113,7 +115,7 @@ class PotsProblem(NamedTuple):
             count=count,
             wants_plan=not count or matrix is not None,
             reference_mass=self.c is None,
-            **conventions.rules | {"absolute_tol": False},  # POT's test is relative here.
+            **conventions.rules | {"absolute_tol": False, "overshoot": 0},  # POT tests each step.
         )
         P, f, g, value, linear = Outputs.of(result)
         if matrix is not None:
@@ -184,10 +186,14 @@ def reference(reg_type: Any, c: Any) -> Any:
     return "ones" if reg_type.lower() == "entropy" else c
 
 
-def _warn_as_pot_does_for_columns(call: Call) -> None:
+def _warn_as_pot_does(call: Call, for_columns: bool) -> None:
+    """Of the arguments that POT does not honour either."""
+    if str(call["method"]).lower() == "sinkhorn_reg_scaling":
+        warn("Method not implemented yet. Using classic Sinkhorn-Knopp")
     if call["reg_type"].lower() == "entropy":
-        warn("If reg_type = entropy, then the matrix c is overwritten by the one matrix.")
-    elif call.name == "sinkhorn_unbalanced2":
+        if for_columns or pot_version() >= (0, 9, 5):
+            warn("If reg_type = entropy, then the matrix c is overwritten by the one matrix.")
+    elif for_columns and call.name == "sinkhorn_unbalanced2":
         warn("Reg_type not implemented yet. Use entropy.")
 
 
@@ -196,7 +202,7 @@ def _solve(call: Call, route: Route) -> Any:
     require_positive(reg)
     checks.choice("returnCost", call["returnCost"] or "linear", ("linear", "total"))
     c, options, count = reference(call["reg_type"], call["c"]), options_of(call, route), None
-    starts = [x for x in call["warmstart"] or () if hasattr(x, "dtype")]
+    starts = arrays_in(options.get("init"))
     conventions = Conventions(route, reg, M, a, b, c, *starts, tol_given=False)
     wants_total, as_pots_columns = call["returnCost"] == "total", False
     if len(np.shape(b)) == 2:
@@ -208,8 +214,8 @@ def _solve(call: Call, route: Route) -> Any:
             c, wants_total = "ones", False
     problem = PotsProblem(M, a, b, reg, rho, c)
     result = problem.solve(route, options, conventions, count, wants_total or call["log"])
-    if as_pots_columns:
-        _warn_as_pot_does_for_columns(call)
+    if as_pots_columns or conventions.as_pot:
+        _warn_as_pot_does(call, as_pots_columns)
     if count or call.name == "sinkhorn_unbalanced2":
         answer = result.value if wants_total else result.value_linear
     else:

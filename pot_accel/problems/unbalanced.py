@@ -48,8 +48,7 @@ class Unbalanced(Problem):
     def __init__(
         self, cost: Cost, a: Any, b: Any, reg: float, dtype: str, rho: tuple[float, float]
     ) -> None:
-        is_single = any(dtype_name(w) == "float32" for w in (a, b) if hasattr(w, "dtype"))
-        self._mass_rounding = _SAME_MASS * float(np.finfo("float32" if is_single else dtype).eps)
+        self._mass_rounding = mass_rounding(a, b, dtype)
         a, _ = checked_weights("a", a, cost.shape, 0)
         b, _ = checked_weights("b", b, cost.shape, 1)
         # Summed just as `_kept` is, since a huge penalty would magnify any other rounding.
@@ -196,6 +195,12 @@ class Unbalanced(Problem):
             sign * difference / (1 + ks[own] / (1 + ks[other])) + (logs[own] - dual) / (1 + sum(ks))
             for own, other, sign in ((0, 1, 1), (1, 0, -1))
         ]
+
+
+def mass_rounding(a: Any, b: Any, dtype: str) -> float:
+    """The relative difference within which the masses of these weights count as equal."""
+    is_single = any(dtype_name(w) == "float32" for w in (a, b) if hasattr(w, "dtype"))
+    return _SAME_MASS * float(np.finfo("float32" if is_single else dtype).eps)
 
 
 def _kl_of_masses(mass: float, other: float, log_ratio: float) -> float:

@@ -45,6 +45,7 @@ _FEWEST = 8.0  # candidates come from a plan of at least this width, or duals ne
 _PROBED_ROWS = 32  # by which it is judged
 _KEPT_SHARE = 3e-3  # of its row or column: a larger entry is a candidate, and a smaller one may be
 _MOST_PER_POINT = 10  # candidates; among ties that share is raised to keep to this
+_HUGE = 1e8  # times the spread of the costs
 FIRST_PENALTY = 16.0  # times reg: about how far the duals of annealing are off
 
 Pairs = tuple[np.ndarray, np.ndarray]
@@ -118,7 +119,18 @@ class VertexProblem(Exact):
         np.minimum.at(f, rows, self.cost.pairs(rows, columns) - g[columns])
         f[f == math.inf] = 0
         found = self._solve_among((rows, columns), f, g, reg)
-        return None if run.heed_callback() else found
+        if run.heed_callback():
+            return None
+        has_overflowed = found.stranded and not self.forbids
+        return self._with_small_costs(found) if found.hides_costs or has_overflowed else found
+
+    def _with_small_costs(self, found: Vertex) -> Vertex | None:
+        """For a plan that pays huge costs. Only the whole matrix can choose among the others."""
+        if not isinstance(self.cost, LazyCost) or math.prod(self.cost.shape) <= DIRECT_ENTRIES:
+            return self._solve_matrix()
+        # Unless they are the usual ones, the small costs are rounding between points that coincide.
+        is_huge = abs(found.cost) > _HUGE * self.mass * self.scale
+        return found._replace(gap=math.inf) if is_huge else found
 
     def _solution(self, run: Run, found: Vertex) -> Solution:
         shortfall = None

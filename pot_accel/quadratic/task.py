@@ -31,13 +31,17 @@ from .spaces import Spaces
 _MOST_STEPS, _MOST_ENTROPIC_STEPS = 10_000, 1000  # POT's defaults
 _MATRIX_SIDE = 2048  # points: for clouds of no more, matrices are the quicker
 _MATRICES = 8  # about how many a solve then holds
-_LEAST_LOSS = 1e-6  # of the scale: the falls of a smaller loss are lost in rounding
+_LEAST_LOSS = 1e-6  # of the scale: the changes of a smaller loss are lost in rounding
 _OUTER = ("tol", "max_iter", "callback", "progress", "verbose", "init")
 _ADVICE = {
     Stop.BUDGET: "It used all its steps: raise `max_iter`, or `reg` if entropic steps cycle.",
     Stop.CALLBACK: "The callback stopped it.",
-    Stop.STALLED: "Its last transport problem was not solved to the tolerance.",
+    Stop.UNSOLVED: "Its last transport problem was not solved to the tolerance.",
+    Stop.STALLED: "Its loss stopped falling at a plan that is not stationary.",
 }
+
+Test = Callable[[float, float, float], bool]
+"""From the size of the loss's changes, an amount of the loss, and the loss."""
 
 
 class Found(NamedTuple):
@@ -88,7 +92,7 @@ class GromovTask:
         if self.reg:
             found = self.entropic(lambda _, change: change <= tol)
         else:
-            found = self.exact(lambda *step: _relative_fall(*step) <= tol, with_duals)
+            found = self.exact(self._is_within_tol, self._is_within_tol, with_duals)
         plan, loss, linear, stop, error, history, n_sweeps, _ = found
         result = Result(
             self.kind,
@@ -97,7 +101,7 @@ class GromovTask:
             value_linear=convert(linear),
             value_quad=convert(loss - linear),
             converged=stop is Stop.CONVERGED,
-            status=self.status(stop),
+            status=status(stop, self.settings),
             error=error,
             n_iter=len(history) - (not self.reg),
             n_sweeps=n_sweeps,
@@ -106,27 +110,32 @@ class GromovTask:
         )
         return result, found
 
-    def exact(self, is_small: Callable[..., bool], with_duals: bool) -> Found:
-        """Conditional gradient, until a step ``is_small(scale, fall, loss)``."""
+    def exact(self, is_small: Test, is_stationary: Test, with_duals: bool) -> Found:
+        """Conditional gradient, until the loss's fall ``is_small`` and the gap ``is_stationary``.
+
+        As in POT, the duals are those of the last step's linear problem.
+        """
         spaces, supports = self.spaces.as_matrices(), self.spaces.supports()
         loss = Loss(spaces.restricted(*supports) if supports else spaces)
-        run = partial(descend, loss, self._start_matrix(supports), self._budget(_MOST_STEPS))
+        start, budget = self._start_matrix(supports), self._budget(_MOST_STEPS)
+        tests = partial(is_small, loss.scale), partial(is_stationary, loss.scale)
+        run = partial(descend, loss, start, budget, *tests, with_duals)
         if self.settings.is_watched:
             with Monitor(self.settings).watching() as monitor:
-                found = run(
-                    partial(is_small, loss.scale),
-                    lambda n, *step: self._watch(monitor, n, _relative_fall(loss.scale, *step), 0),
-                )
+                found = run(lambda n, *gap: self._watch(monitor, n, _relative(loss.scale, *gap), 0))
         else:
-            found = run(partial(is_small, loss.scale))
-        plan, vertex = self._with_all_points(found.plan, supports), found.last_vertex()
-        linear, stop = spaces.linear(plan), found.stop
+            found = run()
+        plan, vertex, stop = self._with_all_points(found.plan, supports), found.vertex, found.stop
         if stop is Stop.CONVERGED and not vertex.is_closed(self.settings.rtol):
-            stop = Stop.STALLED
+            stop = Stop.UNSOLVED
+        linear, pair = spaces.linear(plan), None
         value = max(found.losses[-1], linear)  # Rounding must not make a square negative.
-        total = 2 * value - linear  # the product of the plan with its gradient
-        pair = duals.duals(spaces, plan, vertex.f, vertex.g, total) if with_duals else None
-        error = _relative_fall(loss.scale, found.losses[-2] - found.losses[-1], found.losses[-1])
+        if with_duals:
+            earlier = self._with_all_points(found.earlier_plan, supports)
+            # The product of a plan with its gradient, less the gap, is that of the vertex.
+            total = 2 * found.losses[-2] - spaces.linear(earlier) - found.earlier_gap
+            pair = duals.duals(spaces, earlier, vertex.f, vertex.g, total)
+        error = _relative(loss.scale, found.gap, found.losses[-1])
         return Found(plan, value, linear, stop, error, found.losses, 0, pair)
 
     def entropic(self, is_small: Callable[[int, float], bool], proximal: bool = False) -> Found:
@@ -153,17 +162,12 @@ class GromovTask:
             )
             loss, linear = gradient.values()
         if stop is Stop.CONVERGED and not (result.converged or result.error <= Settings.tol):
-            stop = Stop.STALLED
+            stop = Stop.UNSOLVED
         plan: Any = result._lazy or self._with_all_points(result.plan, supports)
         return Found(plan, max(loss, linear), linear, stop, changes[-1], changes, n_sweeps)
 
-    def status(self, stop: Stop) -> str:
-        """It warns unless the solve has converged."""
-        if stop is Stop.CONVERGED:
-            return "Converged"
-        status = f"Gromov-Wasserstein did not converge. {_ADVICE[stop]}"
-        warn_unless_silenced(status, self.settings)
-        return status
+    def _is_within_tol(self, scale: float, amount: float, loss: float) -> bool:
+        return _relative(scale, amount, loss) <= self.settings.tol
 
     def _budget(self, default: int) -> float:
         return default if self.settings.max_iter is None else self.settings.max_iter
@@ -208,7 +212,16 @@ class GromovTask:
         return monitor.stopped
 
 
-def _relative_fall(scale: float, fall: float, loss: float) -> float:
+def status(stop: Stop, settings: Settings) -> str:
+    """It warns unless the solve has converged."""
+    if stop is Stop.CONVERGED:
+        return "Converged"
+    message = f"Gromov-Wasserstein did not converge. {_ADVICE[stop]}"
+    warn_unless_silenced(message, settings)
+    return message
+
+
+def _relative(scale: float, amount: float, loss: float) -> float:
     """An offset of the costs enlarges only the loss, and a pair of outliers only its scale."""
     size = min(scale or math.inf, abs(loss) + _LEAST_LOSS * scale)
-    return fall / size if size else 0.0
+    return amount / size if size else 0.0

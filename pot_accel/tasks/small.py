@@ -13,6 +13,7 @@ from ..engine.settings import Settings
 from ..guards import memory
 from ..inputs.scalars import penalty
 from ..inputs.weights import moved_mass
+from ..problems.unbalanced import mass_rounding
 from ..result import Result
 from .inputs import Inputs, host_matrix, plain_weights
 from .results import build_result
@@ -65,7 +66,7 @@ def solve(
         (plans, f, g),
         reports,
     )
-    solver = _solver(inputs, settings)
+    solver = _solver(inputs, settings, dtype)
     if total == 1:
         solver(*arguments, 0, 1)
     else:
@@ -79,13 +80,14 @@ def solve(
     return Found(plans, f, g, reports, reg)
 
 
-def _solver(inputs: Inputs, settings: Settings) -> Callable[..., None]:
+def _solver(inputs: Inputs, settings: Settings, dtype: str) -> Callable[..., None]:
     if inputs.partial is not None:
         return partial(core.solve_partial, moved_mass(inputs.partial))
     if inputs.rho_a is not None or inputs.rho_b is not None:
         rho = penalty(inputs.rho_a), penalty(inputs.rho_b)
         if min(rho) < math.inf:
-            return partial(core.solve_unbalanced, (*rho, settings.reference_mass))
+            same_mass = mass_rounding(inputs.a, inputs.b, dtype)
+            return partial(core.solve_unbalanced, (*rho, same_mass, settings.reference_mass))
     return core.solve_balanced
 
 

@@ -95,5 +95,5 @@ def compiled_options(settings: Settings, reg: float, mass_slack: float, dtype: s
     limit = math.inf if settings.max_iter is None else settings.max_iter
     return (
         reg, float(settings.tol), settings.absolute_tol, mass_slack, int(min(limit, _NO_LIMIT)),
-        settings.rows_first, dtype == "float32",
+        settings.extra_iterations, settings.rows_first, dtype == "float32",
     )  # fmt: skip

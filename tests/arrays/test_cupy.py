@@ -1,5 +1,7 @@
 """CuPy's own arrays without a GPU, and the stand-in that computes with them."""
 
+import tracemalloc
+
 import numpy as np
 import ot
 import pytest
@@ -57,8 +59,14 @@ def test_the_stand_in_refuses_what_cupy_does(cupy, misuse):
         misuse(cupy, cupy.asarray(a))
 
 
-def test_cupy_accepts_every_call_that_we_make(cupy, monkeypatch):
+@pytest.mark.parametrize("device", [0, 1], ids=["current device", "another device"])
+def test_cupy_accepts_every_call_that_we_make(cupy, monkeypatch, device):
     """The stand-in asks CuPy about each call, so this has only to make them all."""
+
+    def put(array):
+        with cupy.cuda.Device(device):
+            return cupy.asarray(array)
+
     monkeypatch.setattr(state, "accepted", set())
     X, Y, u, v = clouds(12, 10)
     cost, A = ot.dist(X, Y), np.c_[u, u[::-1]]
@@ -76,6 +84,16 @@ def test_cupy_accepts_every_call_that_we_make(cupy, monkeypatch):
         lambda on: ot.solve_sample(on(X), on(Y), reg=0.1, metric="euclidean", lazy=True).value,
         lambda on: ot.barycenter(on(A), on(ot.dist(X)), 0.1, method="auto"),
         lambda on: pot_accel.solve(on(cost), reg=0.1, rounding=True).apply(on(Y)),
+        lambda on: pot_accel.solve(on(cost), reg=0.1).apply_transpose(X),
+        lambda on: pot_accel.solve(on(cost), reg=0.1, unbalanced=np.inf).value,
+        lambda on: pot_accel.solve(on(cost), reg=0.1, partial=0.5).marginal_b,
+        lambda on: pot_accel.solve(pot_accel.PointCloud(on(X), on(Y)), reg=0.1).plan,
+        lambda on: pot_accel.solve(pot_accel.PointCloud(on(X), on(Y)), reg=0.1).apply(on(Y)),
+        lambda on: pot_accel.solve(pot_accel.PointCloud(on(X), on(Y)), reg=0.1).lazy_plan[:3, :4],
+        lambda on: pot_accel.barycenter(on(ot.dist(X)), on(A), reg=0.1).barycenter,
+        lambda on: pot_accel.gromov(on(ot.dist(X)), on(ot.dist(Y))).marginal_a,
+        lambda on: pot_accel.round_plan(on(cost), on(u), on(v)),
+        lambda on: ot.partial.entropic_partial_wasserstein(on(u), on(v), on(cost), 0.1),
     ]
     if hasattr(ot, "solve_batch"):
         stack = np.stack([cost, 2 * cost])
@@ -83,8 +101,9 @@ def test_cupy_accepts_every_call_that_we_make(cupy, monkeypatch):
         programs.append(lambda on: ot.solve_batch(on(stack), 0.1, **options).value_linear)
     with pot_accel.use():
         for program in programs:
-            found = program(cupy.asarray)
+            found = program(put)
             assert isinstance(found, cupy.ndarray)
+            assert found.device.id == device
             assert_allclose(host(found), program(np.asarray), atol=1e-7)
     assert {form[0] for form in state.accepted} >= strict_cupy.FUNCTIONS
 
@@ -122,7 +141,21 @@ def test_no_matrix_product_under_tf32(cupy, monkeypatch):
 def test_results_stay_on_a_device_that_is_not_the_current_one(cupy):
     with cupy.cuda.Device(1):
         u, v, cost = map(cupy.asarray, (a, b, M))
-    assert (u.astype("float32").device.id, astype(u, "float32").device.id) == (0, 1)
+    with pytest.raises(ValueError, match="not on the current device"):
+        u.astype("float32")
+    assert astype(u, "float32").device.id == 1
     assert ot.sinkhorn(u, v, cost, 0.1, "auto").device.id == 1
     with pytest.raises(ValueError, match="one device"):
         ot.sinkhorn(cupy.asarray(a), v, cost, 0.1, "auto")
+
+
+def test_the_memory_of_a_solve_that_samples_its_kernel(cupy):
+    """The stand-in's arrays are NumPy's, so tracemalloc counts them, with the host's own."""
+    cost = cupy.asarray(problem(1200, 1200)[2])
+    tracemalloc.start()
+    try:
+        pot_accel.solve(cost, reg=0.01, method="newton", preconditioner="laplacian")
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert cost.nbytes + peak < 2.5 * cost.nbytes

@@ -1,6 +1,7 @@
 """What the device path costs, counted on a stand-in, and what it must get right there."""
 
 import pickle
+from types import SimpleNamespace
 
 import numpy as np
 import ot
@@ -277,3 +278,63 @@ def test_a_clouds_result_on_any_backend(backend):
     np.testing.assert_allclose(result._lazy.sparse().toarray(), expected, atol=1e-8)
     restored = pickle.loads(pickle.dumps(result))
     np.testing.assert_allclose(to_numpy(restored.plan), expected, atol=1e-8)
+
+
+@pytest.mark.parametrize("kind", [{"unbalanced": 1.0}, {"partial": 0.5}])
+def test_gradients_of_a_cloud_without_float64(device, torch, kind):
+    X, Y, a, b = clouds(12, 10)
+
+    def gradient(put):
+        points = put(X).requires_grad_()
+        solve(PointCloud(points, put(Y)), a, b, 0.1, **kind).value.backward()
+        return fetched(points.grad)
+
+    with device(float64=False) as gpu:
+        found = gradient(gpu.put)
+    np.testing.assert_allclose(found, gradient(torch.tensor), atol=1e-5)
+
+
+@pytest.mark.parametrize("allowed", [False, True])
+def test_a_torch_that_has_only_the_flag_for_tf32(device, torch, monkeypatch, allowed):
+    monkeypatch.setattr(torch.backends.cuda, "matmul", SimpleNamespace(allow_tf32=allowed))
+    M, A = cube(12), np.random.default_rng(0).dirichlet(np.ones(12), 3).T
+    with device() as gpu:
+        found = pot_accel.barycenter(gpu.put(M), gpu.put(A), reg=0.1).barycenter
+    expected = pot_accel.barycenter(M.astype(float), A, reg=0.1).barycenter
+    assert abs(fetched(found) - expected).sum() < 1e-5
+
+
+@pytest.mark.parametrize("compiled", [True, False])
+@pytest.mark.parametrize(
+    "program",
+    [
+        lambda X, Y, M, a, **o: solve(M, a, None, 0.05, **o).plan.square().sum(),
+        lambda X, Y, M, a, **o: solve(M, a, None, 0.05, unbalanced=1, **o).value_linear,
+        lambda X, Y, M, a, **o: solve(M, a, None, 0.05, partial=0.5, **o).value_linear,
+        lambda X, Y, M, a, **o: solve(M, a, None, 0, **o).value,
+        lambda X, Y, M, a, **o: solve(PointCloud(X, Y), a, None, 0.05, **o).value_linear,
+        lambda X, Y, M, a, **o: solve(PointCloud(X, Y), a, None, 0.05, unbalanced=1, **o).value,
+        lambda X, Y, M, a, **o: solve(PointCloud(X, Y, "euclidean"), a, None, 0, **o).value,
+        lambda X, Y, M, a, **o: solve(M, a, None, 0.05, **o).apply(np.ones(8)).square().sum(),
+        lambda X, Y, M, a, **o: solve(PointCloud(X, Y), a, None, 0.1, **o).sparse_plan.sum() * a[0],
+        lambda X, Y, M, a, **o: pot_accel.gromov(M, M.T, None, a, **o).value,
+        lambda X, Y, M, a, **o: pot_accel.barycenter(M.detach(), a[:, None], reg=1).barycenter[0],
+        lambda X, Y, M, a, **o: ot.sinkhorn2(a, a, M, 0.05, log=True)[0],
+        lambda X, Y, M, a, **o: ot.sinkhorn_unbalanced2(a, a, M, 0.05, 1.0, log=True)[0],
+        lambda X, Y, M, a, **o: ot.emd2(a, a, M),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:Sparse invariant checks")
+def test_torchs_default_device_is_never_used(torch, program, compiled):
+    """On "meta", any tensor that is made without a device would have no values."""
+    X, Y, a, _ = clouds(8, 8)
+    tensors = [torch.tensor(x, requires_grad=True) for x in (X, Y, ot.dist(X, Y), a)]
+
+    def run():
+        with pot_accel.use(exact=True):
+            loss = program(*tensors, compiled=compiled)
+        return [loss, *torch.autograd.grad(loss, tensors, materialize_grads=True)]
+
+    with torch.device("meta"):
+        found = run()
+    torch.testing.assert_close(found, run())

@@ -1,6 +1,7 @@
 """Each variant of the compiled loops, against plain NumPy."""
 
 import ast
+import sys
 from importlib import import_module
 from pathlib import Path
 
@@ -274,3 +275,19 @@ def test_the_interpreter_exits_while_a_daemon_thread_solves():
         print("done")
     """
     assert python(code) == "done"
+
+
+def test_a_vertex_is_handed_over_only_once(core, rng):
+    w = np.full(5, 0.2)
+    descent = core.Descent(w, w, 0.0, 0.0)
+    descent.choose_vertex(rng.random((5, 5)), np.outer(w, w), w[:0], w[:0])
+    first, second = descent.take_vertex(), descent.take_vertex()
+    assert [len(x) for x in first[:5]] == [5] * 5
+    assert [len(x) for x in second[:5]] == [0] * 5
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="it needs a file with holes")
+def test_the_simplex_refuses_more_points_than_it_can_number(core, tmp_path):
+    half = np.memmap(tmp_path / "holes", np.float64, "w+", shape=2**30)
+    with pytest.raises(ValueError, match="at most 2147483645 points, got 2147483648"):
+        core.Simplex(half, half, half, half, 1.0, 1.0, 1.0)

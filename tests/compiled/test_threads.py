@@ -96,3 +96,26 @@ def test_ctrl_c_ends_the_iteration_in_which_it_comes(name):
             print(usable, len(seen) - seen.index("sent") <= 2)
     """
     assert python(code) == "True True"
+
+
+def test_helpers_do_not_keep_the_context_of_the_solve_that_started_them():
+    code = """
+        import contextvars, threading
+        from pot_accel.compiled import threads
+        from pot_accel.guards import heartbeat
+
+        class Inheriting(threading.Thread):  # as in free-threaded Python
+            def start(self):
+                self.context = contextvars.copy_context()
+                super().start()
+            def run(self):
+                self.context.run(super().run)
+
+        threading.Thread, both = Inheriting, threading.Barrier(2)
+        def beat(_):
+            both.wait()
+            return heartbeat.beat()
+        with threads.limited(2), heartbeat.heard_by(lambda: True):
+            print(sorted(threads.run(beat, [0, 1])))
+    """
+    assert python(code) == "[False, True]"

@@ -1,8 +1,11 @@
 import os
 import pickle
 import signal
+import subprocess
+import sys
 from collections import Counter
 from contextlib import contextmanager
+from pathlib import Path
 from unittest import mock
 
 import numpy as np
@@ -228,3 +231,23 @@ def test_a_worker_dies_in_mid_solve(client, kind):
     )
     assert_solves(pot_accel.solve(cost, a, b, 0.01, "newton", callback=kill), a, b, M, 0.01)
     assert killed
+
+
+@pytest.mark.parametrize("preload", [False, True])
+def test_a_worker_that_is_its_own_program_knows_our_methods_by_preload(preload, tmp_path):
+    paths = LEAN["PYTHONPATH"], str(Path(pot_accel.__file__).parents[1])
+    env = os.environ | LEAN | {"PYTHONPATH": os.pathsep.join(paths)}
+    with local_cluster(0) as client:
+        command = [sys.executable, "-m", "dask", "worker", client.scheduler.address]
+        command += ["--host", "127.0.0.1", "--no-dashboard", "--no-nanny", "--nthreads", "1"]
+        command += ["--preload", "pot_accel"] * preload
+        with subprocess.Popen(command, env=env, cwd=tmp_path, stderr=subprocess.DEVNULL) as worker:
+            try:
+                future = client.submit(ot.sinkhorn, a, b, M, 0.1, "newton")
+                error = future.exception(timeout=120)
+                if preload:
+                    assert_allclose(future.result(), ot.sinkhorn(a, b, M, 0.1), atol=1e-9)
+                else:
+                    assert "Unknown method" in str(error)
+            finally:
+                worker.kill()

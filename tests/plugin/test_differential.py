@@ -137,6 +137,12 @@ def gromov(function, d, weights, start=False, **options):
     return function(C1=d.C1, C2=d.C2, **dict(zip("pq", d.weights[weights], strict=True)), **options)
 
 
+def partial_gromov(function, d, **options):
+    options |= {"M": d.M} if "fused" in function.__name__ else {}
+    options |= {"reg": 4 * REG, "numItermax": 2} if "entropic" in function.__name__ else {}
+    return function(C1=d.C1, C2=d.C2, p=d.a, q=d.b, **options)
+
+
 METHODS = ["sinkhorn", "sinkhorn_log", "sinkhorn_stabilized", "sinkhorn_epsilon_scaling"]
 WEIGHTS = ["given", "heavy", "empty", "lists", "columns", "column a", "unequal"]
 INNER = [
@@ -231,6 +237,15 @@ CALLS = {
         exact,
         grid(weights=["unequal"], m=[0.5, None], log=[False, True]),
     ),
+    "ot.optim:partial_cg": (
+        lambda f, d: ot.gromov.partial_gromov_wasserstein2(d.C1, d.C2, d.a, d.b, 0.5),
+        grid(),
+    ),
+    **{
+        seam.path: (partial_gromov, grid(m=[0.5], log=[True, False]))
+        for seam in SEAMS
+        if "partial" in seam.path and "gromov" in seam.path
+    },
     "ot.coot:co_optimal_transport": (
         lambda f, d, **o: f(d.X, d.Y, **o),
         grid(epsilon=[REG], nits_bcd=[2]),

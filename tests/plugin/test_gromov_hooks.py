@@ -72,6 +72,7 @@ def test_the_functions_above_them(program, taken, caplog):
 @pytest.mark.parametrize(
     "options", [{"loss_fun": "kl_loss"}, {"armijo": True}, {"tol_rel": 0, "tol_abs": 0}]
 )
+@pytest.mark.filterwarnings("ignore:Gromov-Wasserstein did not converge")
 def test_what_we_do_not_cover_runs_pots_loop_with_our_solver_inside(options, caplog):
     program = partial(gw.gromov_wasserstein, Ca + 1, Cb + 1, a, b, max_iter=8, **options)
     found, names = solved(caplog, program)
@@ -115,6 +116,25 @@ def test_a_loop_that_runs_out_of_steps_warns(function):
         function(Ca, Cb, a, b, max_iter=1)
 
 
+@pytest.mark.parametrize("limit", [{"max_iter": 1}, {"max_iter": 2}, {"tol_rel": 0.3}, {}])
+@pytest.mark.filterwarnings("ignore:Gromov-Wasserstein did not converge")
+def test_the_duals_are_those_of_the_last_linear_problem(limit):
+    program = partial(gw.fused_gromov_wasserstein2, M, Ca, Cb, a, b, alpha=0.9, log=True, **limit)
+    with pot_accel.use(exact=True):
+        ours = program()[1]
+    for key in ("T", "u", "v", "cost", "loss"):
+        assert_allclose(ours[key], program()[1][key], atol=1e-10, err_msg=key)
+
+
+@pytest.mark.parametrize("limit", [1, 10, 11, 25])
+@pytest.mark.filterwarnings("ignore:Gromov-Wasserstein did not converge")
+def test_a_cut_off_log_has_pots_errors(limit):
+    program = partial(gw.entropic_gromov_wasserstein, Ca, Cb, epsilon=0.03, solver="PPA", log=True)
+    ours = program(max_iter=limit, method="auto")[1]["err"]
+    assert_allclose(ours, program(max_iter=limit, numItermax=10**5)[1]["err"], 0.05)
+
+
+@pytest.mark.filterwarnings("ignore:Gromov-Wasserstein did not converge")
 def test_gradients_are_pots(caplog):
     torch = pytest.importorskip("torch")
 

@@ -17,12 +17,12 @@ entropic = ot.partial.entropic_partial_wasserstein
 
 
 @pytest.mark.parametrize("name", ["auto", "newton", "rna"])
-@pytest.mark.parametrize("mass", [None, 0.6])
+@pytest.mark.parametrize("mass", [None, 0.95])
 def test_by_name(name, mass):
     plan, log = entropic(a, 2 * b, M, 0.1, mass, method=name, log=True)
     assert_allclose(plan, entropic(a, 2 * b, M, 0.1, mass), atol=1e-12)
     assert log["partial_w_dist"] == pytest.approx((plan * M).sum())
-    assert name in ("auto", log["method"])
+    assert log["method"] in (("rna", "newton") if name == "auto" else (name,))
 
 
 @both_sides
@@ -39,6 +39,7 @@ def test_a_miss_still_warns():
         entropic(a, b, M, 1e-3, 0.9, numItermax=2, method="auto")
 
 
+@pytest.mark.filterwarnings("ignore:Gromov-Wasserstein did not converge")
 def test_the_inner_solves_of_partial_gromov(caplog):
     X, Y, p, q = clouds(8, 7)
     function = getattr(ot.gromov, "entropic_partial_gromov_wasserstein", None)
@@ -65,3 +66,38 @@ def test_an_infinite_cost_does_not_become_a_nan():
         assert ot.partial.partial_wasserstein(w, w, cost, 1).tolist() == [[0, 1], [0, 0]]
         with pytest.raises(ValueError, match="infinite costs"):
             ot.partial.partial_wasserstein2(w, w, cost, 1)
+
+
+@pytest.mark.parametrize("mass", [0.0, 1e-9, 1e-6, 0.5])
+@pytest.mark.parametrize("dummies", [1, 3])
+def test_float32_with_a_negative_cost(mass, dummies):
+    for seed in range(8):
+        cost = np.random.default_rng(seed).random((11, 5)).astype("f4") - np.float32(0.1)
+        p, q = (ot.unif(size).astype("f4") for size in cost.shape)
+        with pot_accel.use(exact=True):
+            plan = ot.partial.partial_wasserstein(p, q, cost, mass, nb_dummies=dummies)
+        assert_allclose(plan, pot_accel.solve(cost, p, q, partial=mass).plan, atol=3e-7)
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_a_cost_of_minus_infinity_gets_pots_plan():
+    program = partial(ot.partial.partial_wasserstein, a, b, np.where(M[0, 1] == M, -np.inf, M), 0.5)
+    with pot_accel.use(exact=True):
+        plan = program()
+    assert_allclose(plan, program())
+
+
+@pytest.mark.parametrize("mass", [0.5, np.float32(0.5), np.float64(0.5), None])
+@pytest.mark.parametrize(
+    "name", ["entropic_partial_wasserstein", "logscale", "partial_wasserstein"]
+)
+def test_float32_with_any_type_of_mass_has_pots_dtype(name, mass):
+    name = name.replace("logscale", "entropic_partial_wasserstein_logscale")
+    if not hasattr(ot.partial, name):
+        pytest.skip("this POT does not have it")
+    arrays = (x.astype("f4") for x in (0.9 * a, 0.9 * b, M))
+    options = {"reg": 0.1, "numItermax": 50} if "entropic" in name else {}
+    program = partial(getattr(ot.partial, name), *arrays, m=mass, **options)
+    with pot_accel.use(exact=True):
+        plan = program()
+    assert plan.dtype == program().dtype

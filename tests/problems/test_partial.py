@@ -1,6 +1,7 @@
 """Partial transport, against its optimality conditions, a linear programme and differences."""
 
 import pickle
+from unittest import mock
 
 import numpy as np
 import ot
@@ -14,6 +15,7 @@ from thresholds import both_sides, lowered
 
 import pot_accel
 from pot_accel import solve
+from pot_accel.problems.partial import Partial
 from pot_accel.solvers import Newton, Rna
 
 oracles = benchmark("oracles")
@@ -44,11 +46,21 @@ def test_a_vertex_has_the_cost_of_the_linear_programme(seed, share, as_large):
 def test_the_compiled_solver_agrees_with_the_engine(seed, share, reg):
     a, b, M = problem(1 + seed % 23, 1 + seed % 17, seed)
     small = solve(M, a, 2 * b, reg, partial=share)
+    if reg == 0.1:  # The sharper ones may be left to the engine.
+        with mock.patch.object(Partial, "solve", None):
+            assert solve(M, a, 2 * b, reg, partial=share).value == small.value
     with lowered():
         general = solve(M, a, 2 * b, reg, partial=share)
     assert oracles.partial(small, a, 2 * b, M, reg, share) == []
     assert abs(small.plan - general.plan).sum() <= 1e-7 * share
     assert small.value == pytest.approx(general.value, 1e-7)
+
+
+@pytest.mark.parametrize("reg", [1, 0.02, 1e-3])
+@pytest.mark.parametrize("mass", [1e-3, 0.5, 0.9])
+def test_the_usual_problem_never_reaches_the_engine(monkeypatch, mass, reg):
+    monkeypatch.delattr(Partial, "objective")
+    assert oracles.partial(solve(M, a, b, reg, partial=mass), a, b, M, reg, mass) == []
 
 
 @pytest.mark.parametrize("seed", [2, 7])

@@ -12,6 +12,8 @@ import pot_accel
 
 cases, soak, certify = benchmark("cases"), benchmark("soak"), benchmark("referee").certify
 awkward, oracles = benchmark("awkward"), benchmark("oracles")
+# Of eight solves without the simplex, those whose gap is lost in rounding: mostly that of float32.
+OPEN_GAPS = {"ties": 2, "huge costs to avoid": 4, "huge costs to pay": 3, "far clusters": 4}
 
 
 @pytest.mark.parametrize("family", cases.FAMILIES)
@@ -24,7 +26,7 @@ def test_auto_is_right(family):
 def test_exact_transport_is_never_wrong(family, name):
     verdicts = [soak.exact(family, seed, name, 30) for seed in range(8)]
     assert "wrong" not in verdicts
-    assert "right" in verdicts
+    assert verdicts.count("warned") <= (0 if name == "auto" else OPEN_GAPS.get(family, 0))
 
 
 @both_sides

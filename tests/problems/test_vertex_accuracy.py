@@ -266,3 +266,67 @@ def test_ctrl_c_is_heard_within_the_simplex():
             print(ended)
     """
     assert python(code) == "[False]"
+
+
+def best_of_the_rest(C, is_huge):
+    """The least cost in ``C`` among the matchings with the fewest huge pairs."""
+    rows, columns = linear_sum_assignment(np.where(is_huge, 1e4, C))
+    return is_huge[rows, columns].mean(), np.where(is_huge, 0, C)[rows, columns].mean()
+
+
+@pytest.mark.parametrize("huge", [1e9, 1e13, 1e18, 1e25, 3.4e38, 1e300, np.finfo(float).max])
+@pytest.mark.parametrize("classes", [1, 2, 30])
+def test_a_huge_cost_that_must_be_paid_hides_no_other(route, huge, classes):
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        C, (first, second) = rng.random((60, 60)) - seed % 2, rng.integers(classes, size=(2, 60))
+        is_huge = first[:, None] != second
+        is_huge[0] = True
+        result = solve(np.where(is_huge, huge, C), reg=0)
+        paid = result.plan[is_huge].sum(), (result.plan * C)[~is_huge].sum()
+        assert_allclose(paid, best_of_the_rest(C, is_huge), 1e-9)
+        assert result.value == pytest.approx(huge * paid[0] + paid[1], 1e-14)
+
+
+def test_amounts_among_the_few_small_costs(route):
+    rng = np.random.default_rng(0)
+    for _ in range(30):
+        C, is_huge = rng.random((12, 8)), rng.random((12, 8)) < 0.9
+        plan, best = (
+            solve(np.where(is_huge, 1e40, C)).plan,
+            ot.emd([], [], np.where(is_huge, 1e3, C)),
+        )
+        assert ((plan - best) * C)[~is_huge].sum() == pytest.approx(0, abs=1e-12)
+
+
+def test_two_levels_of_huge_costs(route):
+    C = np.random.default_rng(0).random((12, 12))
+    C[:2] = C[:, 5] = 0
+    M = C + np.r_[1e60, 1e30, np.zeros(10)][:, None]
+    M[2:, 5] = 1e30
+    plan = solve(M, reg=0).plan
+    assert plan[:2, 5].sum() == 1 / 12
+    C[2:, 5] = 1e4
+    assert (plan * C).sum() == pytest.approx(C[linear_sum_assignment(C)].mean())
+
+
+def test_a_far_point_of_a_cloud(monkeypatch):
+    X, Y, *_ = clouds(40, 40)
+    C = np.vstack([np.zeros(40), cdist(X[1:], Y, "sqeuclidean")])
+    X[0] = 1e20
+    monkeypatch.setattr(vertex, "DIRECT_ENTRIES", 10**6)
+    plan = solve(PointCloud(X, Y), reg=0).plan
+    assert (plan * C).sum() == pytest.approx(C[linear_sum_assignment(C)].mean())
+    monkeypatch.setattr(vertex, "DIRECT_ENTRIES", 0)  # as if its matrix were too large
+    with pytest.warns(pot_accel.ConvergenceWarning, match="could not prove"):
+        assert not solve(PointCloud(X, Y), reg=0).converged
+
+
+def test_domain_adaptation_with_uneven_classes(route):
+    X, Y, *_ = clouds(30, 30)
+    ys, yt = 1 * (np.arange(30) < 10), 1 * (np.arange(30) < 16)
+    with pot_accel.use(exact=True), np.errstate(all="ignore"):
+        model = ot.da.EMDTransport(limit_max=np.inf).fit(Xs=X, ys=ys, Xt=Y, yt=yt)
+    C, is_huge = ot.dist(X, Y), ys[:, None] != yt
+    paid = model.coupling_[is_huge].sum(), (model.coupling_ * C)[~is_huge].sum()
+    assert_allclose(paid, best_of_the_rest(C, is_huge))

@@ -10,7 +10,7 @@ import scipy.sparse
 from numpy.testing import assert_allclose
 from scipy.sparse.csgraph import shortest_path
 from scipy.spatial.distance import cdist
-from support import benchmark, clouds, host, unit, watch
+from support import benchmark, clouds, frank_wolfe_gap, graph, host, unit, watch
 from thresholds import both_sides, lowered
 
 import pot_accel
@@ -57,6 +57,31 @@ def test_the_entropic_form_ends_at_pots_plan(seed):
             result = gromov(*arrays, alpha=alpha, reg=0.1)
         assert abs(result.plan - expected).sum() < 1e-6
         assert oracles.gromov(result, *case, 0.1) == []
+
+
+@pytest.mark.parametrize(("n", "m"), [(20, 20), (10, 7)])
+def test_converged_means_a_gap_of_zero(n, m):
+    """Graphs have tied vertices, and optima within a face."""
+    for seed in range(60):
+        A, B = graph(seed, n), graph(999 - seed, m)
+        result = gromov(A, B)
+        assert frank_wolfe_gap(result.plan, A, B) <= 1e-9 * result.value + 1e-14, seed
+        assert oracles.gromov(result, A, B, None, ot.unif(n), ot.unif(m), 1, 0) == []
+
+
+def test_a_convex_loss_ends_at_its_minimum_within_a_face():
+    A, B = cdist(X, X), Y @ Y.T
+    first, second = (gromov(A, B, None, a, b, init=ot.emd(a, b, x)) for x in (M, -M))
+    assert frank_wolfe_gap(first.plan, A, B) < 1e-10
+    assert np.count_nonzero(first.plan) > 14 + 11
+    assert first.value == pytest.approx(second.value, 1e-9)
+
+
+def test_the_error_is_the_relative_gap():
+    cut = gromov(Ca, Cb, max_iter=1, warn=False)
+    scale = min(Ca.var() + Cb.var(), cut.value)
+    assert cut.error == pytest.approx(frank_wolfe_gap(cut.plan, Ca, Cb) / scale, 1e-5)
+    assert cut.error > 1e-3
 
 
 def hops(rng, n):

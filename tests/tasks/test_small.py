@@ -1,6 +1,6 @@
 """The compiled solver and the compiled backward pass agree with the general ones."""
 
-from functools import partial
+from functools import partial, partialmethod
 from unittest import mock
 
 import numpy as np
@@ -14,6 +14,7 @@ import pot_accel
 from pot_accel.problems.barycenter import Barycenter
 from pot_accel.problems.entropic import Entropic
 from pot_accel.problems.unbalanced import Unbalanced
+from pot_accel.tasks.task import Task
 
 cases = benchmark("cases")
 GENERAL = {"callback": lambda progress: False}  # Only the general engine can call back.
@@ -65,6 +66,44 @@ def test_both_paths_give_the_same_unbalanced_result(size_and_seed, reg, rho, mas
     assert abs(small.plan - general.plan).sum() < 1e-7 * general.plan.sum()
     assert_allclose([small.value, small.value_linear], [general.value, general.value_linear], 1e-7)
     assert_allclose(gibbs(*small.potentials, M, reg), small.plan, 1e-7, 1e-14 * small.plan.sum())
+
+
+@pytest.mark.parametrize("weights", ["f4", "f8"])
+@pytest.mark.parametrize("cost", ["f4", "f8"])
+@pytest.mark.parametrize(
+    "kind", [{}, {"unbalanced": 1}, {"unbalanced": 1e7}, {"partial": 0.6}], ids=str
+)
+def test_both_paths_give_the_same_potentials_in_every_dtype(kind, cost, weights):
+    for seed in range(5):
+        a, b = np.random.default_rng(seed).dirichlet(np.ones(20), 2).astype(weights)
+        M = problem(20, 20, seed)[2].astype(cost)
+        solve = partial(pot_accel.solve, M, a, b, 0.1, tol=1e-12, **kind)
+        general = solve(**GENERAL)
+        with mock.patch.object(Task, "problem", None):
+            small = solve()
+        tol = 1e-3 if cost == weights == "f4" else 1e-7
+        assert small.plan.dtype == general.plan.dtype
+        assert_allclose(small.potentials, general.potentials, 0, tol)
+        assert small.value == pytest.approx(general.value, tol)
+
+
+def test_a_batch_keeps_nothing_from_one_problem_to_the_next(monkeypatch):
+    """The first is given up at an early stage, where the penalty is too weak for this solver."""
+    a, b, M = problem(12, 12)
+    costs = np.stack([1e3 * M, M, M])
+    left = []
+    monkeypatch.setattr(Task, "_run_one", partialmethod(counted, Task._run_one, left))
+    for rho in (2e-4, 1e-3):
+        task = Task(costs, a, b, 0.1, "auto", {}, unbalanced=rho, count=3)
+        plans = task.run(task.inputs).plan
+        assert (plans[1] == plans[2]).all()
+        assert (plans[1] == pot_accel.solve(M, a, b, 0.1, unbalanced=rho).plan).all()
+    assert not any((cost == M).all() for cost in left)
+
+
+def counted(task, run_one, seen, inputs, *rest):
+    seen.append(inputs.M)
+    return run_one(task, inputs, *rest)
 
 
 @given(

@@ -11,7 +11,7 @@ from ...arrays.kind import to_host
 from ...guards.errors import Unsupported
 from ...result import BarycenterResult
 from ...tasks.barycenter import BarycenterTask
-from .graph import FirstOrder, is_tracked
+from .graph import FirstOrder, is_tracked, moved_like
 
 
 def barycenter_with_derivatives(task: BarycenterTask) -> BarycenterResult:
@@ -49,6 +49,6 @@ def _gradients(task: BarycenterTask, p_bar: torch.Tensor, *inputs: Any) -> tuple
     in_A = getattr(inputs[0], "requires_grad", False)
     found = task.pull_back(to_host("the gradient", p_bar), in_A)
     return tuple(
-        torch.from_numpy(x_bar).to(x.dtype).to(x.device) if getattr(x, "requires_grad", 0) else None
+        moved_like(torch.from_numpy(x_bar), x) if getattr(x, "requires_grad", 0) else None
         for x, x_bar in zip(inputs, found, strict=True)
     )

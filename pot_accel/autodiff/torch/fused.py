@@ -5,12 +5,13 @@ import torch
 from torch import Tensor
 
 from ...arrays.blocks import contiguous
+from ...arrays.eager import is_transformed
 from ...arrays.kind import to_host
 from ...arrays.ops import HOST
 from ...compiled import core, threads
 from ...linalg import implicit
 from ..rules.common import Outputs, Variables
-from .graph import is_transformed, is_vectorised
+from .graph import is_vectorised
 
 
 def can_fuse(plan: Tensor, bar: Outputs, wanted: Variables) -> bool:

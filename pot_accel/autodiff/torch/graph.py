@@ -5,7 +5,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
 
 def is_tracked(*arrays: Any) -> bool:
@@ -13,9 +12,11 @@ def is_tracked(*arrays: Any) -> bool:
     return torch.is_grad_enabled() and any(getattr(x, "requires_grad", False) for x in arrays)
 
 
-def is_transformed() -> bool:
-    """Whether ``torch.func`` or forward mode is at work."""
-    return forward_ad._current_level >= 0 or bool(torch._C._are_functorch_transforms_active())
+def moved_like(tensor: Tensor, like: Tensor) -> Tensor:
+    """In the dtype and on the device of ``like``. Only one of the two devices may have float64."""
+    if like.dtype == torch.float64:
+        return tensor.to(like.device).to(like.dtype)
+    return tensor.to(like.dtype).to(like.device)
 
 
 def is_vectorised(*tensors: Tensor | None) -> bool:

@@ -13,7 +13,7 @@ from ...guards.errors import Unsupported
 from ...quadratic.spaces import Spaces
 from ...quadratic.task import Found, GromovTask
 from ...result import Result
-from .graph import FirstOrder, is_tracked, refusing
+from .graph import FirstOrder, is_tracked, moved_like, refusing
 
 _NO_SECOND = "pot_accel has no second derivatives of Gromov-Wasserstein."
 _NO_PARTS = "Gromov-Wasserstein has no derivatives of `value_linear` or `value_quad`: use `value`."
@@ -41,7 +41,10 @@ class _Loss(torch.autograd.Function):
     def forward(ctx: Any, spaces: Spaces, found: Found, value: torch.Tensor, *tensors: Any) -> Any:
         wanted = [k for k, is_wanted in enumerate(ctx.needs_input_grad[3:]) if is_wanted]
         spaces = spaces.as_matrices()
-        ctx.slopes = {k: torch.as_tensor(_slope(k, spaces, found)).to(tensors[k]) for k in wanted}
+        ctx.slopes = {
+            k: moved_like(torch.from_numpy(np.asarray(_slope(k, spaces, found))), tensors[k])
+            for k in wanted
+        }
         ctx.save_for_backward(*tensors)
         return value.clone()
 

@@ -25,7 +25,7 @@ from ..rules.balanced import BalancedDerivatives
 from ..rules.common import Block, Blocks, Derivatives, Outputs, Variables
 from ..rules.partial import PartialDerivatives
 from ..rules.unbalanced import UnbalancedDerivatives
-from .graph import FirstOrder
+from .graph import FirstOrder, moved_like
 
 ONLY_THE_VALUE = "With `partial`, only `value` has derivatives unless the cost is a dense matrix."
 _TEMPORARIES = 12  # arrays of a block's size that the rules hold at a time
@@ -50,9 +50,7 @@ def lazy_cotangents(
                 Outputs(*map(rules.tensor, bar)), wanted
             )
         found = Inputs(a_bar, b_bar, reg_bar, None, *others, *points or ())
-        return tuple(
-            None if x is None else x.to(outputs.f.dtype).to(outputs.f.device) for x in found
-        )
+        return tuple(None if x is None else moved_like(x, outputs.f) for x in found)
 
     refusal = "pot_accel has no second derivatives unless the cost is a dense matrix."
     return Inputs(*FirstOrder.apply(pull_back, refusal, *tensors, *outputs, *bar))
@@ -86,7 +84,7 @@ class _LazyDerivatives(Derivatives):
             return None
         if not torch.is_tensor(array):
             array = torch.from_numpy(to_host("array", array).astype(dtype_name(self._like)))
-        return array.detach().to(self._like.device).to(self._like.dtype)
+        return moved_like(array.detach(), self._like)
 
     @cached_property
     def marginals(self) -> tuple[Tensor, Tensor]:

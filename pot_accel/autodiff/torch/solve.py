@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 
-from ...arrays.eager import eager
+from ...arrays.eager import eager, is_transformed
 from ...arrays.kind import to_host
 from ...guards.errors import Unsupported
 from ...inputs.costs import is_matrix
@@ -22,7 +22,7 @@ from ..rules.common import Derivatives, Outputs, Variables
 from ..rules.partial import PartialDerivatives
 from ..rules.unbalanced import UnbalancedDerivatives
 from .fused import can_fuse, fused_pull_back
-from .graph import is_tracked, is_transformed, refusing
+from .graph import is_tracked, moved_like, refusing
 from .implicit import differentiable_tangents, solve_system
 from .lazy import ONLY_THE_VALUE, lazy_cotangents
 
@@ -155,7 +155,7 @@ def _like(x: torch.Tensor, x_bar: torch.Tensor) -> torch.Tensor:
     """A cotangent in its input's shape and dtype. An input that a batch shares gets the sum."""
     if x_bar.shape != x.shape:
         x_bar = x_bar.reshape(x.shape) if x_bar.numel() == x.numel() else x_bar.sum(0)
-    return x_bar.to(x.device, x.dtype)
+    return moved_like(x_bar, x)
 
 
 def _unpacked(saved: Sequence[Any]) -> tuple[Inputs, Outputs]:
@@ -165,7 +165,7 @@ def _unpacked(saved: Sequence[Any]) -> tuple[Inputs, Outputs]:
 
 def _variables(inputs: Inputs, like: torch.Tensor) -> Variables:
     """The differentiable inputs, or their tangents, in the dtype of the results."""
-    return Variables.of(inputs, lambda x: x.to(like.device, like.dtype))
+    return Variables.of(inputs, partial(moved_like, like=like))
 
 
 def _derivatives(ctx: Any, inputs: Inputs, outputs: Outputs) -> Derivatives:

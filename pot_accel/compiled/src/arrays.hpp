@@ -130,6 +130,15 @@ template <class T = double> class Buffer : public Span<T> {
     explicit Buffer(Index size) { resize(size); }
     Buffer(Index size, T value) : Buffer(size) { this->fill(value); }
     explicit Buffer(Span<const T> values) : Buffer(values.size()) { this->copy_from(values); }
+    Buffer(Buffer &&other) noexcept { *this = std::move(other); }
+
+    /// The other is left empty, and not as a view of memory that it no longer owns.
+    Buffer &operator=(Buffer &&other) noexcept {
+        Span<T>::operator=(std::exchange<Span<T>>(other, {}));
+        memory_ = std::move(other.memory_);
+        capacity_ = std::exchange(other.capacity_, 0);
+        return *this;
+    }
 
     /// The entries are kept only if no more memory is needed.
     void resize(Index size) {
@@ -155,6 +164,13 @@ template <class T = double> class MatrixBuffer : public Matrix<T> {
   public:
     MatrixBuffer() = default;
     MatrixBuffer(Index rows, Index columns) { resize(rows, columns); }
+    MatrixBuffer(MatrixBuffer &&other) noexcept { *this = std::move(other); }
+
+    MatrixBuffer &operator=(MatrixBuffer &&other) noexcept {
+        Matrix<T>::operator=(std::exchange<Matrix<T>>(other, {}));
+        entries_ = std::move(other.entries_);
+        return *this;
+    }
 
     void resize(Index rows, Index columns) {
         entries_.resize(rows * columns);

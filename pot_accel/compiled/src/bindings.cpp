@@ -77,6 +77,7 @@ void bind_tuning(const nb::module_ &m) {
     m.attr("TRIAL_ERROR") = tuning::trial_error;
     m.attr("AIM") = tuning::aim;
     m.attr("FLOOR") = tuning::floor;
+    m.attr("TIGHT") = tuning::tight;
     m.attr("ORDER") = tuning::order;
     m.attr("RIDGE") = tuning::ridge;
     m.attr("DIRECT_COLUMNS") = tuning::direct_columns;
@@ -487,7 +488,7 @@ void check(const Potentials &duals) {
 auto as_tuple(exact::Vertex x) {
     return std::tuple(std::move(x.rows), std::move(x.columns), std::move(x.masses), std::move(x.f),
                       std::move(x.g), x.cost, x.gap, x.scale, x.rounding, x.error, x.stranded,
-                      x.rounds);
+                      x.rounds, x.hides_costs);
 }
 
 void bind_pricing(nb::module_ &m) {
@@ -581,11 +582,12 @@ void bind_quadratic(nb::module_ &m) {
         require(!a.empty() && !b.empty());
         new (self) Descent(a, b, linear, along_gradient);
     });
-    def(type, "choose_vertex", [](Descent &self, Matrix<double> gradient, In x, In y) {
-        have_shape(self.rows(), self.columns(), gradient);
-        require(x.empty() || (x.size() == self.rows() && y.size() == self.columns()));
-        self.choose_vertex(gradient, x, y);
-    });
+    def(type, "choose_vertex",
+        [](Descent &self, Matrix<double> gradient, Matrix<const double> plan, In x, In y) {
+            have_shape(self.rows(), self.columns(), gradient, plan);
+            require(x.empty() || (x.size() == self.rows() && y.size() == self.columns()));
+            return self.choose_vertex(gradient, plan, x, y);
+        });
     def(type, "write_change",
         [](const Descent &self, Stack<const double> first, Stack<const double> second,
            double weight, Matrix<double> X, Matrix<double> Y) {
@@ -601,9 +603,9 @@ void bind_quadratic(nb::module_ &m) {
         [](Descent &self, Matrix<const double> linear, Matrix<const double> at_vertex,
            Matrix<double> gradient, Matrix<double> plan) {
             have_shape(self.rows(), self.columns(), linear, at_vertex, gradient, plan);
-            self.move(linear, at_vertex, gradient, plan);
-            return self.loss();
+            return self.move(linear, at_vertex, gradient, plan);
         });
+    def(type, "loss", &Descent::loss);
     def(type, "take_vertex", [](Descent &self) { return as_tuple(std::move(self.found())); });
 }
 

@@ -147,7 +147,8 @@ struct type_caster<core::small::Inputs>
                     core::Matrix<const double>, bool> {};
 template <>
 struct type_caster<core::small::Options>
-    : fields_caster<core::small::Options, double, double, bool, double, core::Index, bool, bool> {};
+    : fields_caster<core::small::Options, double, double, bool, double, core::Index, core::Index,
+                    bool, bool> {};
 template <>
 struct type_caster<core::small::Outputs>
     : fields_caster<core::small::Outputs, core::Stack<double>, core::Matrix<double>,
@@ -157,7 +158,7 @@ struct type_caster<core::small::Reports>
     : fields_caster<core::small::Reports, core::Matrix<double>, core::Stack<double>> {};
 template <>
 struct type_caster<core::small::Penalties>
-    : fields_caster<core::small::Penalties, double, double, bool> {};
+    : fields_caster<core::small::Penalties, double, double, double, bool> {};
 
 template <> struct type_caster<core::Summands> {
     NB_TYPE_CASTER(core::Summands, const_name("list[numpy.ndarray]"))

@@ -17,8 +17,9 @@ inline constexpr double tie = 1e-6, exact_tie = 1e-15;
 // Warm starts and stopping
 inline constexpr int trial_sweeps = 3;      // that a warm start gets before it is judged
 inline constexpr double trial_error = 0.25; // in l1: above it, annealing is then quicker
-inline constexpr double aim = 0.7;  // of the tolerance; the rest is for truncation and rounding
-inline constexpr double floor = 16; // the least error that can be reached, in rounding errors
+inline constexpr double aim = 0.7;    // of the tolerance; the rest is for truncation and rounding
+inline constexpr double floor = 16;   // the least error that can be reached, in rounding errors
+inline constexpr double tight = 1e-9; // the default of the option `tol`
 
 // RNA
 inline constexpr Index order = 8;      // the default of the option `order`

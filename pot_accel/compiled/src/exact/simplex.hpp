@@ -37,6 +37,8 @@ struct Vertex {
     double error = 0;    // the l2 distance of the marginals from the weights, over the mass
     double stranded = 0; // the share of the mass that no plan can move
     Index rounds = 0;    // of pricing
+    /// Whether it pays costs so large that the duals have no digits left for the smaller ones.
+    bool hides_costs = false;
 
     void scale_costs(double factor) {
         pot_accel::scale(f, factor);
@@ -51,9 +53,9 @@ class Simplex {
   public:
     /// For positive weights of equal mass, and a first guess of the duals.
     Simplex(In a, In b, In f, In g, Scales scales)
-        : n_(static_cast<Node>(a.size())), nodes_(static_cast<Node>(a.size() + b.size())),
-          supplies_(a, b), scales_(scales), network_(nodes_), duals_(nodes_), ceilings_(nodes_),
-          parts_(2, nodes_) {
+        : n_(checked_count(a.size(), "points")),
+          nodes_(checked_count(a.size() + b.size(), "points")), supplies_(a, b), scales_(scales),
+          network_(nodes_), duals_(nodes_), ceilings_(nodes_), parts_(2, nodes_) {
         constexpr std::size_t usual_pairs = 6; // for each node
         network_.arcs.reserve((usual_pairs + 1) * nodes_);
         costs_.reserve(usual_pairs * nodes_);
@@ -85,6 +87,7 @@ class Simplex {
     bool add(Index i, Index j, double cost) {
         const Node row = static_cast<Node>(i), column = n_ + static_cast<Node>(j);
         const double reduced = reduced_cost(cost, duals_[row], duals_[column]);
+        checked_count(static_cast<Index>(network_.arcs.size()) + 1, "points and candidate pairs");
         network_.arcs.push_back({row, column, reduced});
         costs_.push_back(cost);
         return reduced < -tolerance_;
@@ -150,7 +153,7 @@ class Simplex {
         vertex.columns.reserve(nodes_);
         vertex.masses.reserve(nodes_);
         Wide cost;
-        double mass = 0, size = 0, gap = 0, noise = 0;
+        double mass = 0, size = 0, gap = 0, noise = 0, dearest = 0, cheapest = scales_.spread;
         for_each_flow([&](const Arc &arc, double flow, double unit_cost) {
             const double moved = supplies_.to_mass(arc.tail, flow);
             const double slack = reduced_cost(unit_cost, duals_[arc.tail], duals_[arc.head]);
@@ -163,6 +166,8 @@ class Simplex {
             cost = cost + moved * unit_cost;
             size += moved * std::abs(unit_cost);
             mass += moved;
+            dearest = larger(std::abs(unit_cost), dearest);
+            cheapest = unit_cost == 0 ? cheapest : smaller(std::abs(unit_cost), cheapest);
             noise += moved * blur * (std::abs(parts_[0][arc.tail]) + std::abs(parts_[0][arc.head]));
         });
         const double harmless = smaller(larger(noise, mass * noise_), mass * faint * usual_cost());
@@ -174,6 +179,7 @@ class Simplex {
         vertex.error = std::sqrt(dot(unmoved, unmoved));
         vertex.stranded = stranded() / supplies_.total;
         vertex.rounds = rounds_;
+        vertex.hides_costs = blur * dearest > faint * cheapest;
         write_feasible_duals(least, vertex);
         return vertex;
     }
@@ -182,6 +188,9 @@ class Simplex {
     /// A cycle is a tie if it gains less than this share of the spread of the costs, and less than
     /// their rounding too. Solving on among ties would take long, and gain nothing.
     static constexpr double tie = 1e-13, rounding = 8 * epsilon;
+    /// Huge costs that are paid must not make ties of all others, so nor may it gain this share of
+    /// the least that is paid.
+    static constexpr double of_cheapest = 1e-7;
     /// Duals are uncertain by `blur` of their size. That is harmless below `faint` of the costs.
     static constexpr double blur = 0x1p-96, faint = 0x1p-36;
 
@@ -283,7 +292,7 @@ class Simplex {
     /// potentials then start from zero, so each call gains some thirty bits.
     void settle_duals() {
         const Tree &tree = network_.tree;
-        double paid = 0, largest = 0;
+        double paid = 0, cheapest = infinity, largest = 0;
         for (Node node = tree.next(tree.root); node != tree.root; node = tree.next(node)) {
             const Link &link = tree.link(node);
             if (link.arc < first_pair()) {
@@ -292,13 +301,16 @@ class Simplex {
                 const double cost = costs_[link.arc - first_pair()];
                 duals_[node] = -duals_[tree.parent(node)] + cost;
                 paid += link.flow / supplies_.total * std::abs(cost);
+                cheapest =
+                    link.flow > 0 && cost != 0 ? smaller(std::abs(cost), cheapest) : cheapest;
             }
             parts_[0][node] = duals_[node].high;
             parts_[1][node] = duals_[node].low;
             largest = larger(std::abs(duals_[node].high), largest);
         }
         noise_ = blur * largest;
-        tolerance_ = larger(smaller(tie * scales_.spread, rounding * paid), noise_);
+        const double tied = smaller(tie * scales_.spread, rounding * paid);
+        tolerance_ = larger(smaller(tied, of_cheapest * cheapest), noise_);
         reduce_costs();
     }
 

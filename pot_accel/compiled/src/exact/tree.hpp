@@ -3,9 +3,22 @@
 
 #include "../arrays.hpp"
 
+#include <stdexcept>
+#include <string>
+
 namespace pot_accel::exact {
 
 using Node = std::int32_t;
+
+/// A count of points or of pairs. They are numbered in 32 bits, which keeps the basis in cache.
+inline std::int32_t checked_count(Index count, const char *things) {
+    constexpr Index most = std::numeric_limits<std::int32_t>::max() - 2; // The root needs two.
+    if (count > most) {
+        throw std::length_error("The simplex takes at most " + std::to_string(most) + " " + things +
+                                ", got " + std::to_string(count) + ".");
+    }
+    return static_cast<std::int32_t>(count);
+}
 
 /// What joins a node to its parent.
 struct Link {

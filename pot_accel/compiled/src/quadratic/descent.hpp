@@ -70,11 +70,12 @@ class Descent {
     exact::Vertex &found() { return found_; }
 
     /// Find the best vertex for the gradient. If `x` and `y` are not empty, that is a negative
-    /// multiple of `x y'`.
+    /// multiple of `x y'`. Returns the Frank-Wolfe gap of the plan, or zero if rounding explains
+    /// it.
     ///
     /// Among ties it takes the vertex that shares the least with the last one. The loss mostly
     /// curves down on the way there, and staying would end the descent at a saddle point.
-    void choose_vertex(Matrix<double> gradient, In x, In y) {
+    double choose_vertex(Matrix<double> gradient, Matrix<const double> plan, In x, In y) {
         constexpr double nudge = 256 * epsilon; // of the gradient: just above its rounding
         std::vector<double> saved;
         saved.reserve(static_cast<std::size_t>(n_ + columns()));
@@ -85,6 +86,13 @@ class Descent {
         auto next = saved.begin();
         vertex_.for_each(gradient, [&](double &cost, double /*mass*/) { cost = *next++; });
         earlier_ = std::exchange(vertex_, SparseRows(n_, found_));
+
+        double rounding = 0;
+        vertex_.for_each(gradient, [&](double cost, double mass) {
+            rounding += 2 * nudge * mass * larger(std::abs(cost), size);
+        });
+        const double gap = dot(gradient.flat(), plan.flat()) - vertex_.dot(gradient);
+        return gap <= rounding ? 0 : gap;
     }
 
     /// Write `X` and `Y` with `X' Y = A(vertex - earlier vertex)`, and return how many rows they
@@ -102,9 +110,9 @@ class Descent {
     }
 
     /// Move the plan and its gradient to the lowest point on the way to the vertex, whose own
-    /// gradient is `at_vertex`.
-    void move(Matrix<const double> linear, Matrix<const double> at_vertex, Matrix<double> gradient,
-              Matrix<double> plan) {
+    /// gradient is `at_vertex`. Returns the share of the way that it went.
+    double move(Matrix<const double> linear, Matrix<const double> at_vertex,
+                Matrix<double> gradient, Matrix<double> plan) {
         const Products end{vertex_.dot(linear), vertex_.dot(at_vertex)};
         const double slope = vertex_.dot(gradient) - at_plan_.gradient;
         const double fall = (end.linear + end.gradient) / 2 - loss(), curvature = fall - slope;
@@ -125,6 +133,7 @@ class Descent {
             }
         }
         vertex_.for_each(plan, [=](double &entry, double mass) { entry += t * mass; });
+        return t;
     }
 
   private:

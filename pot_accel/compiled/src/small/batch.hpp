@@ -10,6 +10,7 @@ struct Options {
     bool absolute_tol = false; // whether `tol` must also hold at the caller's mass
     double mass_slack = 0;     // the relative difference of masses that rounding explains
     Index budget = 0;          // of iterations
+    Index extra = 0;           // iterations to make once a loose `tol` is met
     bool rows_first = false;   // whether POT's iteration starts with the rows
     bool single = false;       // whether plans are to be rounded as float32 would
 
@@ -62,7 +63,7 @@ void solve_each(Problem &problem, const Options &options, const Reports &out, In
         Verdict verdict;
         if (problem.load(k)) {
             run.reset(out.histories.count() > 0 ? out.histories[k] : Matrix<double>());
-            verdict = solve(run, options.reg);
+            verdict = solve(run, options.reg, options.extra);
         }
         const Values values = verdict.outcome == Outcome::unfinished ? Values{} : problem.store(k);
         write_figures(run.counts, verdict, problem.tolerance(), values, out.figures[k]);

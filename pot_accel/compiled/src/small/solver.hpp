@@ -101,7 +101,7 @@ struct Verdict {
     double error = not_a_number;
 };
 
-template <class Problem> Verdict solve(Iteration<Problem> &run, double reg) {
+template <class Problem> Verdict solve(Iteration<Problem> &run, double reg, Index extra) {
     Problem &problem = run.problem;
     const double spread = problem.spread(), tol = problem.tolerance();
     if (!(spread <= sharpest * reg)) {
@@ -116,6 +116,11 @@ template <class Problem> Verdict solve(Iteration<Problem> &run, double reg) {
     // A start that already meets the tolerance needs no iteration.
     const Outcome outcome = run.converge({run.point.l2 <= tol ? tol : tuning::aim * tol, false});
     if (is_given_up(problem, outcome)) {
+        return {};
+    }
+    const bool was_solved = is_warm && run.counts.n_iter == 0;
+    if (extra > 0 && outcome == Outcome::converged && !was_solved &&
+        run.converge({tuning::tight, true}, extra) == Outcome::unfinished) {
         return {};
     }
     problem.keep(run.point);

@@ -72,8 +72,9 @@ template <class Problem> class Iteration {
         sweep(point);
     }
 
-    /// Iterate to the goal. Unless that is left unfinished, `point` is then the best one.
-    Outcome converge(Goal goal) {
+    /// Iterate to the goal, at most `limit` times. Unless that is left unfinished, `point` is then
+    /// the best one.
+    Outcome converge(Goal goal, Index limit = most_iterations) {
         Pace pace(goal.error_of(point));
         rna_.reset(problem.columns());
         radius_ = tuning::first_radius;
@@ -86,7 +87,7 @@ template <class Problem> class Iteration {
             if (pace.since_best() == 0) {
                 best_.copy_from(point.g);
             }
-            if (counts.n_iter >= budget) {
+            if (counts.n_iter >= budget || pace.age() == limit) {
                 return stop_at_best(pace);
             }
             if (!counts.in_newton && !choose_method(pace, goal)) {

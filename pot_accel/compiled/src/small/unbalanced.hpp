@@ -50,6 +50,7 @@ struct Penalty {
 
 struct Penalties {
     double rho_a, rho_b;
+    double same_mass;    // the relative difference within which the two masses count as equal
     bool reference_mass; // whether the value has the term `reg * sum(a x b)`
 };
 
@@ -58,9 +59,10 @@ class Unbalanced : public Transport {
   public:
     Unbalanced(const Inputs &in, const Options &options, const Outputs &out, Penalties penalties)
         : Transport(in, options, out), on_rows_(penalties.rho_a, options.reg),
-          on_columns_(penalties.rho_b, options.reg), reference_mass_(penalties.reference_mass) {}
+          on_columns_(penalties.rho_b, options.reg), given_(penalties) {}
 
     bool load(Index k) {
+        set_reg(options_.reg); // The problem before may have been given up at an early stage.
         if (!(on_rows_.is_usual() && on_columns_.is_usual() && load_arrays(k)) || forbids()) {
             return false;
         }
@@ -75,8 +77,7 @@ class Unbalanced : public Transport {
     // NOLINTNEXTLINE(bugprone-derived-method-shadowing-base-method): callers know the exact type
     void build(double gamma, In g, Point &point) {
         Transport::build(gamma, g, point);
-        on_rows_ = {on_rows_.rho, 1 / gamma};
-        on_columns_ = {on_columns_.rho, 1 / gamma};
+        set_reg(1 / gamma);
         log_w_.copy_from(a_.logs);
         add_multiple(on_rows_.kappa, kernel_->top, log_w_);
         add_constant(log_w_, -highest(log_w_));
@@ -167,7 +168,7 @@ class Unbalanced : public Transport {
         // The dual objective, in terms that do not cancel when rho is large.
         const double logs = log_mass_ - std::log(a_.mass) - std::log(b_.mass);
         double value = options_.reg * mass * (softmins_[0] + softmins_[1] + logs - 1);
-        value += reference_mass_ ? options_.reg * a_.mass * b_.mass : 0;
+        value += given_.reference_mass ? options_.reg * a_.mass * b_.mass : 0;
         value += penalty_of_masses(on_rows_, a_.mass, log_ratios_[0]);
         value += penalty_of_masses(on_columns_, b_.mass, log_ratios_[1]);
         return {mass, value, mass * linear_};
@@ -175,6 +176,11 @@ class Unbalanced : public Transport {
 
   private:
     static constexpr double least_column = 1e-150; // More than the kernel can have lost.
+
+    void set_reg(double reg) {
+        on_rows_ = {given_.rho_a, reg};
+        on_columns_ = {given_.rho_b, reg};
+    }
 
     void write_variables(const Point &point) const {
         for (Index i = 0; i < rows(); ++i) {
@@ -205,7 +211,7 @@ class Unbalanced : public Transport {
     void find_mass() {
         const std::array<double, 2> logs{std::log(a_.mass), std::log(b_.mass)};
         const std::array<double, 2> ks{on_rows_.k, on_columns_.k};
-        const bool are_equal = std::abs(a_.mass - b_.mass) <= 4 * options_.rounding() * a_.mass;
+        const bool are_equal = std::abs(a_.mass - b_.mass) <= given_.same_mass * a_.mass;
         for (const std::size_t own : {0U, 1U}) {
             const double difference = are_equal ? 0 : logs[1 - own] - logs[own];
             log_ratios_[own] = difference / (1 + ks[own] / (1 + ks[1 - own])) +
@@ -223,7 +229,7 @@ class Unbalanced : public Transport {
     }
 
     Penalty on_rows_, on_columns_;
-    bool reference_mass_;
+    Penalties given_;
     Buffer<> log_w_; // The row scalings are `w * kv^-tau`.
     Buffer<> phi_, psi_, row_work_;
     bool is_lost_ = false; // whether some column is too light for the kernel to tell its potential
