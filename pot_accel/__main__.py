@@ -39,7 +39,8 @@ def main() -> None:
         atexit.register(Ledger(logging.getLogger("pot_accel")).show)
     _forget_the_empty_package()
     # Like a worker, this process imports us only once the script has imported POT.
-    children.arrive(children.__file__, pickle.dumps((options.method, None, options.exact, {})))
+    route = pickle.dumps((options.method, None, options.exact, {}))
+    children.arrive(children.__file__, "pot_accel.plugin.switch", route)
     sys.argv = command
     _search_beside(script)
     _run(script)

@@ -6,6 +6,7 @@ from typing import Any
 from . import autodiff
 from .arrays.eager import eager
 from .engine.settings import Progress
+from .problems.formulations import take_formulation
 from .result import BarycenterResult, Result
 from .tasks.barycenter import BarycenterTask
 from .tasks.task import Task
@@ -113,7 +114,8 @@ def solve(
     """
     options.update(tol=tol, max_iter=max_iter, init=init, callback=callback, progress=progress)
     reg = 0.0 if reg is None else reg
-    task = Task(cost, a, b, reg, method, options, unbalanced=unbalanced, partial=partial)
+    options.update(unbalanced=unbalanced, partial=partial)
+    task = Task(cost, a, b, reg, method, options, formulation=take_formulation(options))
     with task.kind.on_own_device():
         return autodiff.solve(task)
 

@@ -19,22 +19,20 @@ from ..linalg import implicit
 from ..result import Result
 from ..tasks.inputs import Inputs
 from ..tasks.task import Task
-from .rules.balanced import BalancedDerivatives
+from .rules import RULES
 from .rules.common import Outputs, Variables
-from .rules.partial import PartialDerivatives
-from .rules.unbalanced import UnbalancedDerivatives
 
 _TRACED = "Traced by JAX: see `converged` and `error`."
 _REPORTED = ("converged", "error", "n_iter", "n_sweeps", "lower_bound")
 
-Arrays = dict[str, Array]
-"""Those of a task's inputs that are JAX arrays, by name."""
+Arrays = tuple[Array, ...]
+"""The leaves of a task's inputs, with None for all but JAX's arrays."""
 
 
 def solve_with_derivatives(task: Task) -> Result:
     """See `autodiff.solve`."""
     inputs, dtype, settings = task.inputs, task.kind.dtype, task.settings
-    if not _any_traced(inputs):
+    if not _any_traced(inputs.leaves()):
         return task.run(inputs, keep_plan=task.wants_plan)
     if task.geometry or not is_matrix(inputs.M):
         raise InputTypeError(
@@ -50,12 +48,14 @@ def solve_with_derivatives(task: Task) -> Result:
     )
     results: list[Result] = []
     # JAX keeps the functions below after the trace has ended, so they must not hold its tracers.
-    given = {k: x for k, x in inputs._asdict().items() if isinstance(x, jax.Array)}
+    given = tuple(x if isinstance(x, jax.Array) else None for x in inputs.leaves())
     task = copy.copy(task)
-    task.inputs = inputs = inputs._replace(**dict.fromkeys(given))
+    task.inputs = inputs = inputs.with_leaves(
+        None if isinstance(x, jax.Array) else x for x in inputs.leaves()
+    )
 
     def on_host(arrays: Arrays) -> tuple[Outputs, np.ndarray]:
-        result = task.run(inputs._replace(**arrays), ArrayKind(np.zeros(0, dtype)))
+        result = task.run(inputs.overlaid(arrays), ArrayKind(np.zeros(0, dtype)))
         results[:] = [result._amended(plan=None)]
         numbers = [getattr(result, name) for name in _REPORTED]
         numbers += result.log.get("each_converged", [])
@@ -65,16 +65,19 @@ def solve_with_derivatives(task: Task) -> Result:
     def solve(arrays: Arrays) -> tuple[Outputs, Array]:
         if not _any_traced(arrays):  # Errors and warnings are then plain ones.
             found = on_host(jax.tree.map(np.asarray, arrays))
-            return jax.tree.map(ArrayKind.of(*arrays.values(), at_least=dtype).convert, found)
+            return jax.tree.map(
+                ArrayKind.of(*jax.tree.leaves(arrays), at_least=dtype).convert, found
+            )
         struct = partial(jax.ShapeDtypeStruct, dtype=dtype)
         return _callback(on_host, (Outputs(*map(struct, shapes[0])), struct(shapes[1])), arrays)
 
     def rule(primals: tuple[Arrays], tangents: tuple[Arrays]) -> tuple[Any, Any]:
         outputs, numbers = solve(*primals)
-        moving = {k: x for k, x in tangents[0].items() if not isinstance(x, SymbolicZero)}
-        at = _variables(inputs._replace(**primals[0]), dtype)
-        changes = _variables(Inputs(None, None, None)._replace(**moving), dtype)
-        changes = _push_forward(at, outputs, changes, settings.compiled, settings.n_threads)
+        moving = (None if isinstance(x, SymbolicZero) else x for x in tangents[0])
+        at = _variables(inputs.overlaid(primals[0]), dtype)
+        changes = _variables(inputs.with_leaves(moving), dtype)
+        rules = RULES[type(inputs.formulation)]
+        changes = _push_forward(at, outputs, changes, rules, settings.compiled, settings.n_threads)
         return (outputs, numbers), (changes, jnp.zeros_like(numbers))
 
     solve.defjvp(rule, symbolic_zeros=True)
@@ -99,17 +102,21 @@ def _variables(inputs: Inputs, dtype: str) -> Variables:
     return Variables.of(inputs, convert)
 
 
-@partial(jax.jit, static_argnums=(3, 4))
+@partial(jax.jit, static_argnums=(3, 4, 5))
 def _push_forward(
-    at: Variables, outputs: Outputs, tangents: Variables, compiled: bool, n_threads: int | None
+    at: Variables,
+    outputs: Outputs,
+    tangents: Variables,
+    rules: Any,
+    compiled: bool,
+    n_threads: int | None,
 ) -> Outputs:
     solve = partial(_solve_system, compiled, n_threads)
-    if at.rho_a is not None:
-        return UnbalancedDerivatives(jnp, at, outputs, solve).push_forward(tangents)
+    if not rules.has_exact_form:
+        return rules(jnp, at, outputs, solve).push_forward(tangents)
     # Whether reg is zero is not known while tracing, so both rules are traced.
     regularised = at.reg > 0
     positive = at._replace(reg=jnp.where(regularised, at.reg, 1))
-    rules = BalancedDerivatives if at.partial is None else PartialDerivatives
     # Each is made within its branch, since it keeps what it computes there.
     return jax.lax.cond(
         regularised,

@@ -22,7 +22,7 @@ class Clusters(NamedTuple):
 
     centres: np.ndarray
     masses: np.ndarray
-    blurs: np.ndarray
+    variances: np.ndarray
     """The mean cost from a cluster's points to its centre."""
 
     @classmethod
@@ -38,13 +38,13 @@ class Clusters(NamedTuple):
     def sampled(cls, points: np.ndarray, weights: np.ndarray, metric: str) -> "Clusters":
         """One point for each run, for many dimensions, where a centre is unlike any point.
 
-        The blur is then half the typical gap between a point's two nearest neighbours among them.
+        Half the typical gap between a point's two nearest neighbours stands in for the variance.
         """
         kept = points[::CLUSTER]
         costs = cdist(kept[spread_out(len(kept), _PROBED)], kept, metric)
         gaps = np.diff(np.sort(costs, axis=1)[:, 1:3], axis=1)
-        blur = gaps.mean() / 2 if gaps.size else np.inf
-        return cls(kept, _run_sums(weights), np.full(len(kept), blur))
+        variance = gaps.mean() / 2 if gaps.size else np.inf
+        return cls(kept, _run_sums(weights), np.full(len(kept), variance))
 
     def split(self, errors: np.ndarray, points: np.ndarray, weights: np.ndarray) -> "Clusters":
         """With the clusters of the largest errors replaced by their points."""
@@ -88,7 +88,9 @@ class Coarse(Generic[CostT]):
     @property
     def resolution(self) -> float:
         """The ``reg`` below which the clusters are too coarse to be of use."""
-        return float(sum((side.masses * side.blurs).sum() for side in (self.rows, self.columns)))
+        return float(
+            sum((side.masses * side.variances).sum() for side in (self.rows, self.columns))
+        )
 
     def interpolate(self, f: np.ndarray, reg: float, Y: np.ndarray, b: np.ndarray) -> np.ndarray:
         """The potential that gives the points ``Y`` the sums ``b``, against the rows at ``f``."""
@@ -103,8 +105,12 @@ class Coarse(Generic[CostT]):
         the tail of a distribution that is hundreds of nats, which cost far less to correct here
         than among all the points.
         """
-        (_, a, x_blurs), (Y, b, y_blurs) = self.rows, self.columns
-        kernel, x_radii, y_radii = self._kernel(f, reg, Y, b), np.sqrt(x_blurs), np.sqrt(y_blurs)
+        (_, a, x_variances), (Y, b, y_variances) = self.rows, self.columns
+        kernel, x_radii, y_radii = (
+            self._kernel(f, reg, Y, b),
+            np.sqrt(x_variances),
+            np.sqrt(y_variances),
+        )
         sums, y_partners = kernel.product(np.ones(len(f)), b * y_radii, -1)
         x_partners, _ = kernel.product(x_radii, b, 0)
         x_errors, y_errors = 2 * x_radii * y_partners / a, 2 * y_radii * x_partners / sums

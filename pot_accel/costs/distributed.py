@@ -35,9 +35,9 @@ class RemoteStorage(Storage):
         self.depth, self.max_drift = min(depths), min(drifts)
 
     def product(
-        self, x: np.ndarray, w: np.ndarray, power: float, rough: bool = False
+        self, x: np.ndarray, w: np.ndarray, power: float, in_float32: bool = False
     ) -> tuple[np.ndarray, np.ndarray]:
-        found = self._blocks.map(_method("product"), lambda rows: (x, w[rows], power, rough))
+        found = self._blocks.map(_method("product"), lambda rows: (x, w[rows], power, in_float32))
         s, t = zip(*found, strict=True)
         return np.concatenate(s), np.asarray(sum(t))
 

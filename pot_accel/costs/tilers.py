@@ -81,7 +81,7 @@ class Panels:
         norms = [np.linalg.norm(points - centre, axis=1) for points in (X, Y)]
         self._radius = max(norms[0].max(), norms[1].max()) or 1.0
         self._norms = norms[1] / self._radius
-        self._rough_X, self._rough_Y = (
+        self._X32, self._Y32 = (
             ((points - centre) / self._radius).astype(np.float32, order="C") for points in (X, Y)
         )
 
@@ -102,14 +102,14 @@ class Panels:
     def _screen(self, anchor: Anchor) -> Callable[[slice], np.ndarray]:
         """The columns to keep for a leaf: all, if a sample shows that few could be skipped."""
         gamma, m = anchor.gamma * self._radius**2, len(self._Y)
-        columns = self._rough_Y, self._norms, anchor.g, anchor.log_b
+        columns = self._Y32, self._norms, anchor.g, anchor.log_b
         whole, sample = (
             [np.ascontiguousarray(x[::stride]) for x in columns] for stride in (1, _TRIED_ONE_IN)
         )
 
         def kept(leaf: slice, among: list[np.ndarray]) -> np.ndarray:
             Y, norms, g, log_b = among
-            X, log_a = self._rough_X[leaf], anchor.log_a[leaf].max()
+            X, log_a = self._X32[leaf], anchor.log_a[leaf].max()
             return core.screen_in_float32(X, Y, norms, gamma, g, anchor.depth, log_a, log_b)
 
         def screen(leaf: slice) -> np.ndarray:

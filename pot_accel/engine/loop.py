@@ -1,9 +1,8 @@
-"""The one loop: budget, stopping, best iterate, and the check against the full cost."""
+"""The one loop: the budget, the stages' iterations, and the check against the full cost."""
 
 import itertools
 import math
 from collections import Counter
-from enum import Enum
 
 from ..arrays.ops import Array
 from ..compiled import tuning
@@ -15,30 +14,16 @@ from .monitor import Monitor
 from .objective import Objective, Point
 from .problem import Problem
 from .settings import Progress, Settings
+from .stopping import Stop, StoppingRule
 
-_PROGRESS = 0.98  # the error has made progress once it is below this share of its last such value
 _NEAR_FLOOR = 30  # within this factor of the floor, a lack of progress is put down to rounding
-_PATIENCE_AT_FLOOR = 50  # iterations without progress that are then allowed
 # Nats: a method whose potentials move this far has not stalled, whatever its error.
 _STILL_MOVING = 100.0
 _SWEEPS_PER_BUILD = 10  # that take as long as building a kernel
 _TRANSLATE_AFTER = 800  # sweeps, after which the clusters of a slow solve are translated
-_TRANSLATE_EVERY = 25  # iterations: it is slow whenever these do not gain a decade
 _BALANCED = 0.01  # the share of the error by which a cluster may then stay out of balance
 _CHECKS = 4  # the most checks against the full cost; after a failed one the kernel is built again
 _REFINEMENT = 1e-2  # and is then more accurate by this factor
-
-
-class Stop(Enum):
-    """Why the iterations ended."""
-
-    CONVERGED = "converged"
-    BUDGET = "the iteration limit was reached"
-    STALLED = "the error stopped falling"
-    DIVERGED = "the iterates diverged"
-    VERTEX = "the simplex has ended"
-    UNSOLVED = "the last of a loop's transport problems was not solved"
-    CALLBACK = "the callback stopped it"
 
 
 class Run:
@@ -95,9 +80,9 @@ class Run:
         """Whether the latest stage ended because its error stopped falling."""
         return self.stop is Stop.STALLED
 
-    @property
-    def _work(self) -> int:
-        return self.counts["n_sweeps"] + _SWEEPS_PER_BUILD * self.counts["n_builds"]
+    def _has_budget(self) -> bool:
+        work = self.counts["n_sweeps"] + _SWEEPS_PER_BUILD * self.counts["n_builds"]
+        return len(self.errors) < self._budget and work < self.most_work
 
     def approach(
         self, cost: Cost, a: Array, b: Array, reg: float, g: Array, error: float, norm: str = "l1"
@@ -131,8 +116,9 @@ class Run:
             # A warm start that already meets the tolerance needs no iteration.
             target = tol if check == 1 and start.l2 <= tol else tuning.AIM * tol
             point = self._converge(objective, start, target, "l2")
-            if extra and check == 1 and (self.errors or self.warm_start is None):
-                point = self._overshoot(objective, point, extra)
+            if extra and check == 1:
+                is_warm = self.warm_start is not None and not self.errors
+                point = self._overshoot(objective, point, tuning.WARM_EXTRA if is_warm else extra)
             potentials = objective.potentials(point)
             del objective  # Its memory is about to hold the plan.
             solution = self.measure(reg, potentials)
@@ -189,44 +175,28 @@ class Run:
         self.heed_callback()  # It may have been heard while the kernel was built.
         if self.interrupted:
             return point
-        context, self.stop = self.context, Stop.CONVERGED
+        context, method, self.stop = self.context, self.method, Stop.CONVERGED
         context.target, context.norm = target, norm
-        error = least = milestone_error = context.error(point)
-        best = latest = milestone = point  # The milestone is where progress was last made.
-        age = advanced = 0  # The iterations so far, and those up to the milestone.
-        points, earlier_error = self.method.iterate(objective, point, context), error
-        while self.stop is Stop.CONVERGED and not error <= target:
-            at_floor = best.l2 < self.noise
-            patience = max(_PATIENCE_AT_FLOOR if at_floor else self.method.patience, advanced)
-            if (
-                age - advanced > patience
-                and not (at_floor or self.may_restart)
-                and self._is_moving(milestone, latest)
-            ):
-                milestone, advanced = latest, age
-            if len(self.errors) >= self._budget or self._work >= self.most_work:
-                self.stop = Stop.BUDGET
-            elif not error < math.inf:
-                self.stop = Stop.DIVERGED
-            elif age - advanced > patience or (following := next(points, None)) is None:
-                self.stop = Stop.STALLED
-            else:
-                latest, error, age = following, context.error(following), age + 1
-                if age % _TRANSLATE_EVERY == 0:
-                    is_slow, earlier_error = error > max(earlier_error / 10, target), error
-                    if is_slow and self._is_limited_by_rounding(latest):
-                        self._record(latest.l2, error, target)
-                        return best  # The check will fail, and build again from here.
-                    if is_slow and (moved := self._translated(objective, latest, error)):
-                        best = latest = milestone = following = moved
-                        error = least = context.error(moved)
-                        points = self.method.iterate(objective, moved, context)
-                if error < least:
-                    best, least = following, error
-                if error < _PROGRESS * milestone_error:
-                    milestone, milestone_error, advanced = following, error, age
-                self._record(following.l2, error, target)
-        return best
+        points, error = method.iterate(objective, point, context), context.error(point)
+        rule = StoppingRule(point, error, target, method.patience, self.noise, self._is_moving)
+        while not (stop := rule.verdict(self._has_budget())):
+            if (following := next(points, None)) is None:
+                stop = Stop.STALLED
+                break
+            error, moved = context.error(following), None
+            if rule.is_slow(error):
+                if self._is_limited_by_rounding(following):
+                    self._record(following.l2, error, target)
+                    return rule.best  # The check will fail, and build again from here.
+                if moved := self._translated(objective, following, error):
+                    following, error = moved, context.error(moved)
+                    points = method.iterate(objective, moved, context)
+            rule.record(following, error, is_fresh=moved is not None)
+            self._record(following.l2, error, target)
+            if self._monitor.stopped:
+                return rule.best
+        self.stop = stop
+        return rule.best
 
     def _overshoot(self, objective: Objective, point: Point, count: int) -> Point:
         """Go on from a point that meets the tolerance, for at most this many iterations."""
@@ -253,10 +223,11 @@ class Run:
 
     def _is_moving(self, old: Point, new: Point) -> bool:
         """Whether the potentials are heading for a far solution. An infeasible problem has none."""
+        if self.may_restart or self.problem.may_be_infeasible:
+            return False
         moves = new.g - old.g
         low, high = self.xp.floats(moves.min(), moves.max())
-        is_far = high - low > _STILL_MOVING
-        return is_far and new.dual > old.dual and not self.problem.may_be_infeasible
+        return high - low > _STILL_MOVING and new.dual > old.dual
 
     def _record(self, l2: float, error: float, target: float) -> None:
         self.errors.append(l2)

@@ -72,6 +72,10 @@ class Method(ABC):
     """The number of iterations allowed if the caller sets none."""
     patience: ClassVar[int] = 2_000
     """The number of iterations without progress after which the method has stalled."""
+    _needs_smooth_dual: ClassVar[bool] = False
+    """Whether its line search fails where the dual's curvature jumps."""
+    _ends_on_a_vertex: ClassVar[bool] = False
+    """Whether it hands a problem without ``reg`` over to the simplex."""
 
     def __post_init__(self) -> None:
         checks.flag("anneal", self.anneal)

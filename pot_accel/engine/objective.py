@@ -13,8 +13,8 @@ from ..linalg.hessian import Hessian, LinearSolver
 from ..linalg.solver import HessianSolver
 
 TRUNCATED = 0.7  # a column whose step is this share of the depth has lost most of its entries
-_ROUGH = 1e-3  # the accuracy from which products are summed in float32
-_ROUGH_NOISE = 1e-8  # the relative rounding error of the dual objective then
+_FLOAT32_FROM = 1e-3  # the accuracy from which products are summed in float32
+_FLOAT32_NOISE = 1e-8  # the relative rounding error of the dual objective then
 _LONGEST_STEP = 100.0  # nats: a line search takes too long to come back from further
 
 
@@ -83,8 +83,8 @@ class Objective(ABC):
         self.a, self.b, self.log_a, self.log_b = a, b, xp.log(a), xp.log(b)
         self.reg = reg
         self.counts, self._cost, self._gamma, self._accuracy = counts, cost, 1 / reg, accuracy
-        self._rough = accuracy >= _ROUGH and xp.on_host
-        self._noise = _ROUGH_NOISE if self._rough else 4 * xp.eps
+        self._in_float32 = accuracy >= _FLOAT32_FROM and xp.on_host
+        self._noise = _FLOAT32_NOISE if self._in_float32 else 4 * xp.eps
         self._start_from(g)
 
     @abstractmethod
@@ -106,9 +106,9 @@ class Objective(ABC):
         """How much each column counts near ``point``."""
         return self.b
 
-    def linear_solver(self, preconditioner: str = "auto", rough: bool = False) -> LinearSolver:
+    def linear_solver(self, preconditioner: str = "auto", in_float32: bool = False) -> LinearSolver:
         """What solves systems in `hessian`. It may be kept for later stages."""
-        return HessianSolver(self.xp, preconditioner, rough)
+        return HessianSolver(self.xp, preconditioner, in_float32)
 
     def stride(self, point: Point) -> Array:
         """What some plain sweeps add to ``g``: up to ``xp.stride``, if they need no look."""

@@ -3,11 +3,12 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from ..arrays.blocks import ALL
-from ..arrays.ops import Array
+from ..arrays.ops import HOST, Array
 from ..compiled import tuning
 from ..costs.cost import Cost, LazyCost, Measurement
 from ..inputs.weights import Marginal
@@ -16,15 +17,19 @@ from ..plans.lazy import LazyPlan
 from ..plans.solution import Patch, Solution, joint_norm
 from .objective import Objective
 
+_FLOAT32_EPS = 2.0**-23
+
+
+def least_error(dtype: str, eps: float = HOST.eps) -> float:
+    """The error, over the weights' norm, that rounding alone may leave in a plan of this dtype."""
+    return max(tuning.FLOOR * eps, _FLOAT32_EPS if dtype == "float32" else 0.0)
+
 
 class Problem(ABC):
     """A cost between two weights of mass one. A subclass gives the conditions of optimality.
 
     ``cost`` is between the points of positive weight, and ``whole_cost`` between all. A plan is
     multiplied by ``mass`` on its way to the caller, who gets it in ``dtype``.
-
-    The loop needs no more than this. A problem's ``solve(run)`` drives the loop from above: it
-    takes the run through its stages, and completes the solution.
     """
 
     objective: Callable[..., Objective]
@@ -57,6 +62,10 @@ class Problem(ABC):
         self.dtype, self.eps = dtype, float(np.finfo(dtype).eps)
 
     @abstractmethod
+    def solve(self, run: Any) -> Solution:
+        """Take a `Run` of this problem through its stages, and complete the solution."""
+
+    @abstractmethod
     def targets(
         self, reg: float, potentials: Potentials, sums: Measurement
     ) -> tuple[np.ndarray, np.ndarray]:
@@ -78,8 +87,7 @@ class Problem(ABC):
 
     @property
     def least_error(self) -> float:
-        """The error, over the weights' norm, that rounding alone may leave in the caller's plan."""
-        return max(tuning.FLOOR * self.cost.xp.eps, self.eps)
+        return least_error(self.dtype, self.cost.xp.eps)
 
     @cached_property
     def entropy(self) -> float:

@@ -1,12 +1,13 @@
 """How a solve went: its status, its log and its warning."""
 
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..guards.errors import ConvergenceWarning, warn
 from ..plans.solution import Solution
-from .loop import Run, Stop
+from .loop import Run
 from .settings import Settings
+from .stopping import Stop
 
 _POTS_WARNING = (
     "Sinkhorn did not converge. You might want to increase the number of iterations `numItermax` "
@@ -14,29 +15,47 @@ _POTS_WARNING = (
 )
 
 
-def report(run: Run, solution: Solution, name: str) -> dict[str, Any]:
-    """The fields of a result that are not arrays. Warns if the solve did not converge."""
-    status, n_sweeps, problem = "Converged", run.counts["n_sweeps"], run.problem
-    if solution.shortfall:
-        causes = bool(problem.reg), problem.may_be_infeasible
-        status = fail(name, solution.shortfall, run.stop, run.settings, *causes)
-    log = {
-        "method": name,
-        "err": [*run.errors[:-1], solution.error],
-        "sweeps": [*run.sweeps[:-1], n_sweeps],
-        "regs": run.regs,
-        "n_builds": run.counts["n_builds"],
-        **run.context.log,
-    }
-    return {
-        "converged": not solution.shortfall,
-        "error": solution.error,
-        "n_iter": len(run.errors),
-        "n_sweeps": n_sweeps,
-        "lower_bound": solution.lower_bound,
-        "status": status,
-        "log": log,
-    }
+class Report(NamedTuple):
+    """The fields of a result that are not arrays."""
+
+    converged: bool
+    error: float
+    n_iter: int
+    n_sweeps: int
+    lower_bound: float | None
+    status: str
+    log: dict[str, Any]
+
+    @classmethod
+    def of(
+        cls,
+        error: float,
+        n_sweeps: int,
+        history: tuple[list[float], list[int]],
+        entries: dict[str, Any],
+        failure: str | None = None,
+        lower_bound: float | None = None,
+    ) -> "Report":
+        """``history`` has the error and the sweeps after each iteration, and the log gets
+        ``entries``. The last iteration's figures are replaced by those of the final check."""
+        errors, sweeps = history
+        log = {"err": [*errors[:-1], error], "sweeps": [*sweeps[:-1], n_sweeps], **entries}
+        status = failure or "Converged"
+        return cls(not failure, error, len(errors), n_sweeps, lower_bound, status, log)
+
+    @classmethod
+    def of_run(cls, run: Run, solution: Solution, name: str) -> "Report":
+        """It warns if the solve did not converge."""
+        causes, missed = (bool(run.problem.reg), run.problem.may_be_infeasible), solution.shortfall
+        return cls.of(
+            solution.error,
+            run.counts["n_sweeps"],
+            (run.errors, run.sweeps),
+            {"method": name, "regs": run.regs, "n_builds": run.counts["n_builds"]}
+            | run.context.log,
+            missed and fail(name, missed, run.stop, run.settings, *causes),
+            solution.lower_bound,
+        )
 
 
 def fail(

@@ -12,7 +12,8 @@ from ..guards.errors import InputError
 from ..plans.solution import Solution
 from . import annealing
 from .baseline import no_worse_than_sinkhorn
-from .loop import Run, Stop
+from .loop import Run
+from .stopping import Stop
 
 _COARSE_ERROR = 1e-3  # the l1 error to which a coarse problem is solved; its sweeps are cheap
 _HARMLESS = 1e-10  # a rounding error in the plan's exponents that is too small to matter

@@ -48,7 +48,7 @@ def make_cost(
     xp = (kind.narrowed() if reg else kind).ops(compiled)  # A certificate needs all the digits.
     if isinstance(cost, PointCloud):
         cloud = cloud_cost(cost, kind, max_memory or cost.max_memory)
-        return _placed(cloud, xp if reg else HOST, reg, client or cost.client)
+        return _on_cluster_or_device(cloud, xp if reg else HOST, reg, client or cost.client)
     if isinstance(cost, Grid):
         return grid_cost(cost, max_memory or math.inf)
     if not hasattr(cost, "shape"):
@@ -92,7 +92,7 @@ def cloud_cost(cloud: PointCloud, kind: ArrayKind, max_memory: float) -> CloudCo
     return CloudCost.between(X, Y, metric, max_memory)
 
 
-def _placed(cloud: CloudCost, xp: Ops, reg: float, client: Any) -> Cost:
+def _on_cluster_or_device(cloud: CloudCost, xp: Ops, reg: float, client: Any) -> Cost:
     """The cloud on its cluster, on the device of ``xp``, or else on the host."""
     if client is not None:
         from ..costs.distributed import RemoteCost

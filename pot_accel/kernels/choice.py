@@ -35,8 +35,8 @@ def choose(cost: Tiles, anchor: Anchor, max_memory: float = math.inf) -> Storage
     anchor, density, dtype = survey = _survey(cost, anchor, max_memory)
     dense_fits = pairs * np.dtype(dtype).itemsize <= max_memory
     if density < _SPARSE_BELOW or not dense_fits:
-        room = min(max_memory, 8 * _MOST_OF_PLAN * pairs) if dense_fits else max_memory
-        if storage := _truncate(cost, survey, room):
+        limit = min(max_memory, 8 * _MOST_OF_PLAN * pairs) if dense_fits else max_memory
+        if storage := _truncate(cost, survey, limit):
             return storage
     return (DenseStorage.build if dense_fits else StreamedStorage)(cost, anchor, dtype)
 
@@ -107,10 +107,10 @@ def _probe(costs: np.ndarray, log_a: np.ndarray, anchor: Anchor) -> tuple[float,
     """The share of entries that matter, and the mean ``sum(p**2)`` of normalised rows ``p``."""
     k, m = costs.shape
     counts, values = np.empty(k, np.int64), np.empty(k * m)
-    columns, out = np.arange(m, dtype=np.int64), (counts, np.empty(k * m, np.uint32), values)
+    columns, indices = np.arange(m, dtype=np.int64), np.empty(k * m, np.uint32)
     cutoff = anchor.depth, log_a, anchor.log_b
     _, size = core.select_entries(
-        costs, columns, 0, anchor.gamma, anchor.g, cutoff, np.empty(k), out
+        costs, columns, 0, anchor.gamma, anchor.g, *cutoff, np.empty(k), counts, indices, values
     )
     values, starts = values[:size], counts.cumsum() - counts
     shares = np.add.reduceat(values * values, starts) / np.add.reduceat(values, starts) ** 2

@@ -5,12 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..arrays.blocks import ALL, Index
-from ..compiled import core, threads
+from ..compiled import core, threads, tuning
 from .storage import Anchor, Tiles
 from .tiled import TiledStorage
 
 # The nats of exp's range in each format that are left once the weights have taken their share.
-DEPTHS = {np.float32: 40.0, np.float64: 200.0}
+DEPTHS = {np.float32: 40.0, np.float64: tuning.FLOAT64_DEPTH}
 
 
 class DenseStorage(TiledStorage):
@@ -31,10 +31,10 @@ class DenseStorage(TiledStorage):
         return cls(K, top)
 
     def product(
-        self, x: np.ndarray, w: np.ndarray, power: float, rough: bool = False
+        self, x: np.ndarray, w: np.ndarray, power: float, in_float32: bool = False
     ) -> tuple[np.ndarray, np.ndarray]:
         K, s = self.matrix, np.empty(len(w))
-        if rough:
+        if in_float32:
             x = x.astype(K.dtype, copy=False)
 
         def multiply(rows: slice) -> np.ndarray:

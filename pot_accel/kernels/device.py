@@ -49,7 +49,9 @@ class DeviceStorage(OnDevice):
         self._matrix, self._transposed = matrix, matrix.swapaxes(-1, -2)
         self._folded = (*matrix.shape[:-2], -1)
 
-    def product(self, x: Array, w: Array, power: float, rough: bool = False) -> tuple[Array, Array]:
+    def product(
+        self, x: Array, w: Array, power: float, in_float32: bool = False
+    ) -> tuple[Array, Array]:
         s = self._xp.matvec(self._matrix, x.reshape(self._folded)).reshape(-1)
         y = _response(w, s, power).reshape(self._folded)
         return s, self._xp.matvec(self._transposed, y).reshape(-1)
@@ -71,7 +73,9 @@ class StreamedDeviceStorage(OnDevice):
         super().__init__(xp, row_max)
         self._tile, self._parts = tile, parts
 
-    def product(self, x: Array, w: Array, power: float, rough: bool = False) -> tuple[Array, Array]:
+    def product(
+        self, x: Array, w: Array, power: float, in_float32: bool = False
+    ) -> tuple[Array, Array]:
         xp, s, t = self._xp, [], self._xp.zeros(len(x))
         for rows in self._parts:
             K = self._tile(rows)

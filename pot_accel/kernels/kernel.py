@@ -23,10 +23,12 @@ class Plan:
         """``P.T @ y``."""
         return self.v * self.product(self.v, self.u * y, 0)[1]
 
-    def product(self, x: Array, w: Array, power: float, rough: bool = False) -> tuple[Array, Array]:
+    def product(
+        self, x: Array, w: Array, power: float, in_float32: bool = False
+    ) -> tuple[Array, Array]:
         """See `Storage.product`."""
         self._counts["n_sweeps"] += 1
-        return self.storage.product(x, w, power, rough)
+        return self.storage.product(x, w, power, in_float32)
 
 
 class Kernel:

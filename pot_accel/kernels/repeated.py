@@ -64,7 +64,9 @@ class SharedStorage(Storage):
         self._u = (self._lift / sums).reshape(-1)[rows]
         self._lowered = self._v / self._lift
 
-    def product(self, x: Array, w: Array, power: float, rough: bool = False) -> tuple[Array, Array]:
+    def product(
+        self, x: Array, w: Array, power: float, in_float32: bool = False
+    ) -> tuple[Array, Array]:
         s = self._gibbs.apply(self._v * x.reshape(self._v.shape)).reshape(-1)[self._rows]
         s = s / self._sums
         y = self._u * (w / s if power == -1 else w * s**power)
@@ -84,7 +86,9 @@ class SeparateStorage(Storage):
         self.depth = min(storage.depth for storage in storages)
         self.max_drift = min(storage.max_drift for storage in storages)
 
-    def product(self, x: Array, w: Array, power: float, rough: bool = False) -> tuple[Array, Array]:
+    def product(
+        self, x: Array, w: Array, power: float, in_float32: bool = False
+    ) -> tuple[Array, Array]:
         x = x.reshape(len(self._rows), -1)
         each = enumerate(zip(self._storages, self._rows, strict=True))
         s, t = zip(*(storage.product(x[k], w[i], power) for k, (storage, i) in each), strict=True)

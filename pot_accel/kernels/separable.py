@@ -101,7 +101,7 @@ class SeparableStorage(Storage):
         self.row_max = h[self._rows]
 
     def product(
-        self, x: np.ndarray, w: np.ndarray, power: float, rough: bool = False
+        self, x: np.ndarray, w: np.ndarray, power: float, in_float32: bool = False
     ) -> tuple[np.ndarray, np.ndarray]:
         s = self.apply(x)
         return s, self._apply_transposed(w * s**power)

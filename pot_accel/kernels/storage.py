@@ -140,8 +140,10 @@ class Storage(ABC):
     """The memory that the entries take in this process."""
 
     @abstractmethod
-    def product(self, x: Array, w: Array, power: float, rough: bool = False) -> tuple[Array, Array]:
-        """``s = K @ x`` and ``K.T @ (w * s**power)``; if ``rough``, float32 arithmetic will do."""
+    def product(
+        self, x: Array, w: Array, power: float, in_float32: bool = False
+    ) -> tuple[Array, Array]:
+        """``s = K @ x`` and ``K.T @ (w * s**power)``. ``in_float32`` allows that arithmetic."""
 
     def entries(self) -> np.ndarray | list[Rows] | None:
         """``K`` as a matrix or as blocks of compressed rows, if this process stores it."""

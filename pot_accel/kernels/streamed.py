@@ -10,7 +10,7 @@ from .storage import Anchor, Tile, Tiles
 from .tiled import TiledStorage
 from .truncated import DRIFT_PER_DEPTH
 
-_ROUGH_ACCURACY = 1e-2  # Hessian products and preconditioners skip tiles down to this accuracy
+_SHALLOW_ACCURACY = 1e-2  # Hessian products and preconditioners skip tiles down to this accuracy
 
 
 class StreamedStorage(TiledStorage):
@@ -18,7 +18,7 @@ class StreamedStorage(TiledStorage):
 
     def __init__(self, cost: Tiles, anchor: Anchor, dtype: type[np.floating]) -> None:
         self._cost, self._anchor, self._dtype = cost, anchor, dtype
-        self._rough_anchor = anchor._replace(accuracy=max(anchor.accuracy, _ROUGH_ACCURACY))
+        self._shallow_anchor = anchor._replace(accuracy=max(anchor.accuracy, _SHALLOW_ACCURACY))
         self.row_max = top = np.empty(cost.shape[0])
         self.depth = anchor.depth
         self.max_drift = DRIFT_PER_DEPTH * anchor.depth
@@ -35,9 +35,9 @@ class StreamedStorage(TiledStorage):
         self.size = sum(cost.each_tile(begin, anchor))
 
     def product(
-        self, x: np.ndarray, w: np.ndarray, power: float, rough: bool = False
+        self, x: np.ndarray, w: np.ndarray, power: float, in_float32: bool = False
     ) -> tuple[np.ndarray, np.ndarray]:
-        anchor, s = self._rough_anchor if rough else self._anchor, np.empty(len(w))
+        anchor, s = self._shallow_anchor if in_float32 else self._anchor, np.empty(len(w))
 
         def multiply(parts: list[slice]) -> np.ndarray:
             t = np.zeros(len(x))
@@ -69,7 +69,7 @@ class StreamedStorage(TiledStorage):
         return total if transpose else out
 
     def tiles(self, rows: slice) -> Iterator[tuple[slice, Index, np.ndarray]]:
-        return map(self._filled, self._cost.tiles(rows, self._rough_anchor))
+        return map(self._filled, self._cost.tiles(rows, self._shallow_anchor))
 
     def _sources(self, parts: list[slice], anchor: Anchor) -> Iterator[Tile]:
         return (tile for part in parts for tile in self._cost.tiles(part, anchor))

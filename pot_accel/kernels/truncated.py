@@ -26,7 +26,7 @@ class TruncatedStorage(Storage):
         self._groups = _even_groups(blocks, threads.shares(ENTRY_WORK * self.size))
 
     def product(
-        self, x: np.ndarray, w: np.ndarray, power: float, rough: bool = False
+        self, x: np.ndarray, w: np.ndarray, power: float, in_float32: bool = False
     ) -> tuple[np.ndarray, np.ndarray]:
         s = np.empty(len(w))
 
@@ -110,13 +110,13 @@ def truncate(
             cutoff, reached = (depth, anchor.log_a[rows], log_b), 0
             while reached < len(counts):
                 if size + len(g) > len(values):
-                    held[part.start] = room = int(max(share, _HEADROOM * size)) + 2 * len(g)
+                    held[part.start] = capacity = int(max(share, _HEADROOM * size)) + 2 * len(g)
                     if sum(held.values()) > most:
                         return None
-                    indices, values = _resized(indices, room), _resized(values, room)
+                    indices, values = _resized(indices, capacity), _resized(values, capacity)
                 out = counts, indices[size:], values[size:]
                 reached, written = core.select_entries(
-                    source, columns, reached, anchor.gamma, g, cutoff, top[rows], out
+                    source, columns, reached, anchor.gamma, g, *cutoff, top[rows], *out
                 )
                 size += written
         held[part.start] = size

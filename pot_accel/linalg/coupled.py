@@ -48,8 +48,8 @@ class Coupled(_Blocks):
         lines = rhs.reshape(self._by_plan)
         return (lines - self.weights * self._xp.sum(self._shares * lines, 0)).reshape(-1)
 
-    def dot(self, x: Array, rough: bool = False) -> Array:
-        return self.reduced(super().dot(x, rough))
+    def dot(self, x: Array, in_float32: bool = False) -> Array:
+        return self.reduced(super().dot(x, in_float32))
 
 
 class Debiased(_Blocks):
@@ -73,12 +73,12 @@ class Debiased(_Blocks):
         lines = rhs.reshape(self._by_plan)
         return ((1 - self._last) * lines - self.weights * lines[-1]).reshape(-1)
 
-    def dot(self, x: Array, rough: bool = False) -> Array:
+    def dot(self, x: Array, in_float32: bool = False) -> Array:
         xp, u, v = self._xp, self.plan.u, self.plan.v
         lines = x.reshape(self._by_plan)
         h = xp.sum(self.weights * lines, 0)
         x, m = ((1 - self._last) * lines + self._last * h).reshape(-1), len(h)
-        s, t = self.plan.product(v * x, self.row_weights, 1, rough)
+        s, t = self.plan.product(v * x, self.row_weights, 1, in_float32)
         image, own = self.diagonal * x - v * t, self.columns[-m:]
         mean = xp.dot(own, h) / own.sum()
         image[-m:] = self.own_diagonal * h + (u * s)[-m:] - 2 * mean * own

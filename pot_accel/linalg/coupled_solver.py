@@ -22,8 +22,8 @@ _REFINEMENTS = 10  # the most iterations with a factor, which remove what roundi
 class CoupledSolver:
     """Iterates on the diagonal until that costs more than dense factors, and then uses those."""
 
-    def __init__(self, xp: Ops, preconditioner: str, rough: bool) -> None:
-        self._iterative = HessianSolver(xp, preconditioner, rough)
+    def __init__(self, xp: Ops, preconditioner: str, in_float32: bool) -> None:
+        self._iterative = HessianSolver(xp, preconditioner, in_float32)
         self._may_factorise, self._is_slow = preconditioner == "auto", False
 
     def solve(self, hessian: Hessian, rhs: Array, rtol: float, max_iter: int) -> Iterate:

@@ -35,14 +35,14 @@ class Hessian:
         """A damped step, with no entry beyond the radius. In a Laplacian few are, and by little."""
         return xp.clip(step, -radius, radius)
 
-    def dot(self, x: Array, rough: bool = False) -> Array:
+    def dot(self, x: Array, in_float32: bool = False) -> Array:
         """The product with ``x``."""
-        return self.diagonal * x - self.gram(x, rough)
+        return self.diagonal * x - self.gram(x, in_float32)
 
-    def gram(self, x: Array, rough: bool = False) -> Array:
-        """The second term, times ``x``; if ``rough``, to five digits or so."""
+    def gram(self, x: Array, in_float32: bool = False) -> Array:
+        """The second term, times ``x``; if ``in_float32``, to five digits or so."""
         v = self.plan.v
-        return v * self.plan.product(v * x, self.row_weights, 1, rough)[1]
+        return v * self.plan.product(v * x, self.row_weights, 1, in_float32)[1]
 
 
 class LinearSolver(Protocol):

@@ -2,6 +2,7 @@
 
 import math
 import sys
+from operator import attrgetter
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -57,6 +58,10 @@ class Vertex(NamedTuple):
     hides_costs: bool
     """Whether it pays costs so large that its duals have no digits left for the smaller ones."""
 
+    @classmethod
+    def of(cls, found: core.Vertex) -> "Vertex":
+        return cls._make(_FIELDS_OF(found))
+
     @property
     def flows(self) -> Flows:
         return Flows(self.rows, self.columns, self.masses)
@@ -80,6 +85,9 @@ class Vertex(NamedTuple):
         return self.error <= _MOST_ERROR and not self.stranded and self.relative_gap <= rtol
 
 
+_FIELDS_OF = attrgetter(*Vertex._fields)
+
+
 class Priceable(Protocol):
     """What the simplex needs of a `costs.cost.HostCost`."""
 
@@ -94,8 +102,9 @@ def solve_matrix(M: np.ndarray, a: np.ndarray, b: np.ndarray, mass_slack: float)
     themselves, no cost is NaN or ``-inf``, and each line has a finite one.
     """
     found = core.solve_exactly(contiguous(M), contiguous(a), contiguous(b), mass_slack)
-    vertex = found and Vertex(*found)
-    return with_small_costs(vertex, M, a, b) if vertex and vertex.hides_costs else vertex
+    if found is None:
+        return None
+    return with_small_costs(Vertex.of(found), M, a, b) if found.hides_costs else Vertex.of(found)
 
 
 def with_small_costs(found: Vertex, M: np.ndarray, a: np.ndarray, b: np.ndarray) -> Vertex:
@@ -104,19 +113,20 @@ def with_small_costs(found: Vertex, M: np.ndarray, a: np.ndarray, b: np.ndarray)
     The duals of the huge costs alone are subtracted from them. That changes no optimum, and leaves
     zeros wherever one has to be paid. The certificate stays, as it holds only up to `_TIE`.
     """
-    unit = float(abs(M[found.rows, found.columns]).max())
+    unit = float(abs(M[found.rows, found.columns]).max(initial=0))
     is_huge = abs(M) >= _HUGE * unit
     if found.stranded or is_huge.all():
         return found
     with np.errstate(over="ignore", invalid="ignore"):
         huge = np.where(is_huge, M / unit, 0)
-        first = Vertex(*core.solve_exactly(huge, contiguous(a), contiguous(b), np.inf) or ())
+        first = core.solve_exactly(huge, contiguous(a), contiguous(b), np.inf)
+        assert first
         reduced = huge - first.f[:, None] - first.g
         reduced = np.where(reduced <= _TIE, 0, np.minimum(unit * reduced, sys.float_info.max))
     costs = np.where(np.inf > M, reduced + np.where(is_huge, 0, M), np.inf)
     best = solve_matrix(costs, a, b, np.inf)
     assert best  # It has the same forbidden pairs.
-    cost = math.fsum((best.masses * M[best.rows, best.columns]).tolist())
+    cost = unit * math.fsum((best.masses * (M[best.rows, best.columns] / unit)).tolist())
     return found._replace(
         **best.flows._asdict(),
         cost=cost,
@@ -141,4 +151,4 @@ def solve_in_rounds(
         least, rows, columns = cost.price(Potentials(*simplex.duals()), simplex.tolerance())
         has_violated = simplex.add(rows, columns, cost.pairs(rows, columns))
         goes_on = not heartbeat.beat() and simplex.extend(has_violated)
-    return Vertex(*simplex.finish(least))
+    return Vertex.of(simplex.finish(least))

@@ -46,8 +46,8 @@ class HessianSolver:
     new factorisation promises to save more iterations than it costs.
     """
 
-    def __init__(self, xp: Ops, preconditioner: str = "auto", rough: bool = False) -> None:
-        self._xp, self._choice, self._rough = xp, preconditioner, rough
+    def __init__(self, xp: Ops, preconditioner: str = "auto", in_float32: bool = False) -> None:
+        self._xp, self._choice, self._in_float32 = xp, preconditioner, in_float32
         self._paces = {"diagonal": 0.0, "kept": 0.0, "new": 0.0}
         """The iterations for each decade of the residual, when each was last used."""
         self._kept: dict[tuple[int, int], Graph] = {}
@@ -57,7 +57,7 @@ class HessianSolver:
         """Shrink the residual by the factor ``rtol``."""
         xp, decades, rhs = self._xp, -math.log10(rtol), hessian.reduced(rhs)
         goal = rtol * rtol * xp.dot(rhs, rhs)
-        multiply = partial(hessian.dot, rough=self._rough)
+        multiply = partial(hessian.dot, in_float32=self._in_float32)
 
         def run(kind: str, rhs: Array, max_iter: int) -> Iterate:
             if kind == "laplacian" and isinstance(hessian.plan.storage, OnDevice):

@@ -1,7 +1,7 @@
 """``ot.barycenter``, its debiased and convolutional forms, and the functions behind them."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -10,26 +10,12 @@ from ..arrays.kind import ArrayKind, to_host
 from ..geometry import Grid
 from ..guards.errors import InputError, Unsupported
 from ..inputs.weights import mass_slack
-from ..result import BarycenterResult
 from ..tasks.barycenter import BarycenterTask
 from .conventions import Conventions
+from .logs import build_log
 from .options import options_of
 from .routing import Route, follow, route_for
 from .seams import Call
-
-
-class _Variant(NamedTuple):
-    """The algorithm that POT would run for a call."""
-
-    debiased: bool
-    on_grid: bool
-    in_logs: bool
-
-    @classmethod
-    def of(cls, call: Call) -> "_Variant":
-        """POT names it in the function, or in ``method``."""
-        words = f"{call.name}_{call['method']}".lower().split("_")
-        return cls("debiased" in words, not call.takes("M"), "log" in words)
 
 
 def barycenter(call: Call) -> Any:
@@ -38,8 +24,8 @@ def barycenter(call: Call) -> Any:
 
 
 def _solve(call: Call, route: Route) -> Any:
-    A, weights, reg, variant = call["A"], call["weights"], call["reg"], _Variant.of(call)
-    debiased, on_grid, _ = variant
+    A, weights, reg = call["A"], call["weights"], call["reg"]
+    debiased, on_grid = call.seam.debiased, call.seam.returns == "image"
     if on_grid and len(shape := np.shape(A)) != 3:
         raise InputError(f"`A` must be a stack of images, of shape (k, h, w); got {tuple(shape)}.")
     cost, options = Grid(np.shape(A)[1:]) if on_grid else call["M"], options_of(call, route)
@@ -49,24 +35,31 @@ def _solve(call: Call, route: Route) -> Any:
     if conventions.as_pot:
         _require_pots_meaning(call)
     if conventions.as_pot or "tol" in options:
-        options["tol"] = _tolerance(call, variant)
+        options["tol"] = _tolerance(call)
     rules = conventions.rules | {"absolute_tol": False}
     task = BarycenterTask(
         cost, A, weights, reg, route.method, debiased, options | route.options, **rules
     )
     result = autodiff.barycenter(task)
     answer = conventions.cast(result.barycenter)
-    return (answer, _log(call, task.kind, result, conventions, on_grid)) if call["log"] else answer
+    if not call["log"]:
+        return answer
+    f, g = map(conventions.cast, result.potentials)
+    log = build_log(result, task.kind, conventions, call["numItermax"], logu=f, logv=g)
+    if on_grid:
+        with np.errstate(over="ignore", under="ignore"):
+            log.update(U=task.kind.nx.exp(f), V=task.kind.nx.exp(g))
+    return answer, log
 
 
-def _tolerance(call: Call, variant: _Variant) -> float:
+def _tolerance(call: Call) -> float:
     """Our ``tol`` that implies POT's test with its ``stopThr``."""
-    A = to_host("A", call["A"])
-    count = len(A) if variant.on_grid else A.shape[-1] if A.ndim else 0
+    A, on_grid = to_host("A", call["A"]), call.seam.returns == "image"
+    count = len(A) if on_grid else A.shape[-1] if A.ndim else 0
     if not (count and A.size and (mass := A.sum(dtype=float) / count) > 0):
         return 0.0  # The solve will say what is wrong.
     mass = max(mass, 1)  # POT's test is absolute, and would pass anything that is light enough.
-    if variant.debiased and not (variant.on_grid or variant.in_logs):  # It tests a single entry.
+    if call.seam.debiased and not (on_grid or "log" in call.algorithm):  # It tests a single entry.
         return float(call["stopThr"] / mass)
     # It adds up, over the points, the standard deviation of the plans' marginals.
     return float(call["stopThr"] / mass * count / math.sqrt(A.size))
@@ -82,19 +75,3 @@ def _require_pots_meaning(call: Call) -> None:
         raise Unsupported("POT does not scale weights whose sum is not one.")
     if ArrayKind.of(A).on_device and M is None:
         raise Unsupported("We would solve on the host, and POT stays on the device.")
-
-
-def _log(
-    call: Call, kind: ArrayKind, result: BarycenterResult, conventions: Conventions, on_grid: bool
-) -> dict[str, Any]:
-    f, g = map(conventions.cast, result.potentials)
-    log = result.log | {"converged": result.converged, "status": result.status}
-    log.update(
-        niter=conventions.count(result.n_iter, result.converged, call["numItermax"]), logu=f, logv=g
-    )
-    if conventions.as_pot:
-        log["err"] = list(conventions.cast(kind.convert(np.array(log["err"]))))
-    if on_grid:
-        with np.errstate(over="ignore", under="ignore"):
-            log.update(U=kind.nx.exp(f), V=kind.nx.exp(g))
-    return log

@@ -10,7 +10,7 @@ from ..arrays.ops import backend_of
 from ..guards.errors import InputError
 from .conventions import Conventions, is_unregularised
 from .logs import scalings
-from .routing import Route, Standing, follow, route_for
+from .routing import ActiveRoute, Route, follow, route_for
 from .seams import Call, pot_version
 from .unified import as_pots_result, reg_of, require_entropic
 
@@ -24,7 +24,7 @@ def _keyword(call: Call) -> str:
 def solve_batch(call: Call) -> Any:
     """The hook of ``ot.solve_batch``. POT's default is also called "auto", and stays POT's."""
     route = route_for(method := call.given.get(_keyword(call)))
-    if route and method == call.default(_keyword(call)) and Standing.get():
+    if route and method == call.default(_keyword(call)) and ActiveRoute.get():
         route = route._replace(named=False)  # The program may have been written for POT.
     return follow(call, route, _solve)
 

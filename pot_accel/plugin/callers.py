@@ -4,8 +4,15 @@ Each runs with a name that it accepts, in a scope that brings its solves to the 
 Those that are loops warn, as ours do, if they run out of steps.
 """
 
+import itertools
+from collections import deque
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
+import ot
+
+from ..arrays.ops import Array
 from ..engine.registry import is_registered
 from ..engine.report import warn_unless_silenced
 from ..guards.errors import InputError
@@ -33,7 +40,7 @@ def solve_bary_sample(call: Call) -> Any:
 
 def coot(call: Call) -> Any:
     """The hook of ``co_optimal_transport``."""
-    method, epsilon = call["method_sinkhorn"], call["epsilon"]
+    method, epsilon, wants_log = call["method_sinkhorn"], call["epsilon"], call["log"]
     regs = epsilon if hasattr(epsilon, "__len__") else [epsilon]
     if is_registered(method) and all(map(is_unregularised, regs)):
         raise InputError(
@@ -41,13 +48,28 @@ def coot(call: Call) -> Any:
         )
     if (route := _route_within(method, *regs)) is None:
         return call.stock()
+    plans: deque[Array] = deque(maxlen=4)  # of the samples and the features, in the last two steps
+    n_solves = itertools.count()
+
+    def recorded(solver: Callable[..., Any], **arguments: Any) -> Any:
+        plan, log = solver(**arguments)
+        plans.append(plan)
+        next(n_solves)
+        return plan, log
+
+    call.given.update(log=True, method_sinkhorn="sinkhorn" if route.named else method)
     with scope(route):
-        *plans, log = call.stock(method_sinkhorn="sinkhorn" if route.named else method, log=True)
+        *found, log = call.stock_with(
+            emd=partial(recorded, ot.emd), sinkhorn=partial(recorded, ot.sinkhorn)
+        )
     losses = log["distances"]
     is_settled = len(losses) > 1 and abs(losses[-1] - losses[-2]) < call["early_stopping_tol"]
-    if len(losses) * call["eval_bcd"] >= call["nits_bcd"] and not is_settled:
+    is_settled = is_settled or (
+        len(plans) == 4 and abs(plans[2] - plans[0]).sum() < call["tol_bcd"]
+    )
+    if next(n_solves) >= 2 * call["nits_bcd"] and not is_settled:
         _warn_of_steps("COOT", "nits_bcd", call, route)
-    return (*plans, log) if call["log"] else tuple(plans)
+    return (*found, log) if wants_log else tuple(found)
 
 
 def _route_within(method: Any, *regs: Any) -> Route | None:

@@ -1,9 +1,9 @@
 """How worker processes come to import us, and learn of `enable`.
 
 ``multiprocessing`` and joblib's loky copy a process's private configuration into each child, by
-pickling it. A `Legacy` kept there runs this file when it is unpickled. So the file imports nothing
-of ours, and nothing heavy: a worker that never imports POT pays nothing. The launcher starts in the
-same way.
+pickling it. A `WorkerConfig` kept there runs this file when it is unpickled. So the file imports
+nothing of ours, and nothing heavy: a worker that never imports POT pays nothing. The launcher
+starts in the same way.
 """
 
 import importlib.util
@@ -23,21 +23,31 @@ _KEY = "pot_accel"
 _IS_ARCHIVED = not os.path.isfile(__file__)  # as in a zip file, or a program frozen by PyInstaller
 
 
-class Legacy:
-    """What a child gets from its parent: the route of `enable`, as `switch.inherit` takes it."""
+class WorkerConfig:
+    """What a child gets from its parent.
 
-    def __init__(self, path: str, route: bytes | str | None, is_pending: bool = False) -> None:
-        self.path, self.route = path, route
+    That is the path of this file, the module whose ``install`` the child is to call, and the route
+    of `enable`: pickled, or the reason why it is not.
+    """
+
+    def __init__(
+        self, path: str, installer: str, route: bytes | str | None, is_pending: bool = False
+    ) -> None:
+        self.path, self.installer, self.route = path, installer, route
         self.is_pending = is_pending
         """Whether this process has yet to take the route over."""
 
     def __reduce__(self) -> tuple[Callable[..., Any], tuple[Any, ...]]:
         if _IS_ARCHIVED:  # There is no file to run, so the child imports us at once.
             module = _Deferred(importlib.import_module, __name__)
-            return _Deferred(getattr, module, "arrive"), (self.path, self.route)
+            return _Deferred(getattr, module, "arrive"), (self.path, self.installer, self.route)
         if os.path.isfile(self.path):
             names = _Deferred(runpy.run_path, self.path)
-            return _Deferred(operator.getitem, names, "arrive"), (self.path, self.route)
+            return _Deferred(operator.getitem, names, "arrive"), (
+                self.path,
+                self.installer,
+                self.route,
+            )
         if self.route is None:  # We were removed from the disk. The child must start without us.
             return type(None), ()
         return warnings.warn, (NOT_REACHED.format(f"{self.path} is gone"),)
@@ -94,29 +104,27 @@ class _Deferred:
         return self._function(*self._args)(*args)
 
 
-def arrive(path: str, route: bytes | str | None) -> Legacy:
+def arrive(path: str, installer: str, route: bytes | str | None) -> WorkerConfig:
     """Run in a child as it starts."""
-    _configuration()[_KEY] = inherited = Legacy(path, route, is_pending=True)
-    if switch := sys.modules.get("pot_accel.plugin.switch"):
-        switch.inherit(inherited)
-    elif "ot" in sys.modules:
+    _configuration()[_KEY] = inherited = WorkerConfig(path, installer, route, is_pending=True)
+    if "ot" in sys.modules:
         _import_us()
     else:
         sys.meta_path.insert(0, _AfterPot())
     return inherited
 
 
-def legacy() -> Legacy | None:
+def worker_config() -> WorkerConfig | None:
     """What this process passes on to its children, which is at first what it got."""
     return _configuration().get(_KEY)
 
 
-def bequeath(route: bytes | str | None) -> None:
+def pass_to_workers(installer: str, route: bytes | str | None) -> None:
     """Pass this route on to the children that start from now on."""
-    current = legacy()
+    current = worker_config()
     if current is None or current.route != route:
         _retire_joblibs_workers()
-    _configuration()[_KEY] = Legacy(__file__, route)
+    _configuration()[_KEY] = WorkerConfig(__file__, installer, route)
 
 
 def withdraw() -> None:
@@ -125,13 +133,13 @@ def withdraw() -> None:
         _retire_joblibs_workers()
 
 
-def _configuration() -> dict[str, Legacy]:
+def _configuration() -> dict[str, WorkerConfig]:
     return getattr(multiprocessing.current_process(), "_config", {})
 
 
 def _import_us() -> None:
     """Have POT patched before its import returns, whoever else is importing us."""
-    inherited = legacy()
+    inherited = worker_config()
     if inherited is None or not inherited.is_pending:
         return
     try:
@@ -139,8 +147,7 @@ def _import_us() -> None:
         # `import_module` would raise. That thread has not begun on the package's modules.
         __import__("pot_accel")
         if inherited.is_pending:
-            __import__("pot_accel.solvers")
-            __import__("pot_accel.plugin.switch", fromlist=["install"]).install()
+            __import__(inherited.installer, fromlist=["install"]).install()
     except ImportError as error:  # The child may run another interpreter.
         if inherited.route is not None:
             warnings.warn(NOT_REACHED.format(error), stacklevel=1)

@@ -15,15 +15,15 @@ from ..geometry import PointCloud
 from ..guards.errors import InputError, Unsupported
 from ..result import Result
 from . import emd_usual
-from .routing import Route, Standing, follow
+from .routing import ActiveRoute, Route, follow
 from .seams import Call
 
 _NOT_PROVED = 3  # POT's result code for a solve that was cut off. It then warns too.
 
 
 def exact_route() -> Route | None:
-    """The standing route, if that takes exact transport."""
-    route = Standing.get()
+    """The active route, if that takes exact transport."""
+    route = ActiveRoute.get()
     return route if route and route.exact else None
 
 
@@ -41,7 +41,7 @@ def _pots_simplex(a: np.ndarray, b: np.ndarray, *arguments: Any) -> Any:
 def _solve(call: Call, route: Route) -> Any:
     if call.takes("M") and not route.options and call["numThreads"] == 1:
         arguments = call["a"], call["b"], call["M"], call["log"]
-        if call.name == "emd":
+        if call.seam.returns == "plan":
             answer = emd_usual.emd(*arguments)
         else:
             answer = emd_usual.emd2(*arguments, call["return_matrix"])

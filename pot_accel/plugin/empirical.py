@@ -13,7 +13,7 @@ from ..geometry import CLOUD_METRICS, PointCloud
 from ..guards import memory
 from ..result import Result
 from .conventions import Conventions
-from .logs import Log, log_of
+from .logs import Log, sinkhorn_log
 from .options import options_of, require_positive
 from .routing import Route, follow, route_for, scope
 from .seams import Call
@@ -63,7 +63,7 @@ class LazyCall:
 
     def log(self, result: Result, limit: float) -> Log:
         """In this log, ``u`` and ``v`` are the logarithms."""
-        log, plan = log_of(result, self.conventions, limit), result.lazy_plan
+        log, plan = sinkhorn_log(result, self.conventions, limit), result.lazy_plan
         f, g = log["warmstart"]
         if self.conventions.as_pot and hasattr(self.cloud.X, "shape"):
             points = self.cloud.X, self.cloud.Y
@@ -79,7 +79,7 @@ def _solve_lazily(call: Call, route: Route) -> Any:
     lazy = LazyCall(route, call["X_s"], call["X_t"], a, b, call["metric"], reg, options)
     result = route.solve(lazy.cloud, a, b, reg, options, **lazy.conventions.rules)
     log = lazy.log(result, call["numIterMax"])
-    if call.name == "empirical_sinkhorn2":
+    if call.seam.returns == "loss":
         loss = lazy.conventions.cast(result.value_linear)
         return (loss, log) if call["log"] else loss
     return (log["u"], log["v"], log) if call["log"] else (log["u"], log["v"])

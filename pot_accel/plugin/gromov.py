@@ -15,14 +15,15 @@ import ot
 from ..arrays.kind import ArrayKind, to_host
 from ..arrays.ops import Array, backend_of, dtype_name
 from ..autodiff import require_values
-from ..engine.loop import Stop
 from ..engine.registry import is_registered
+from ..engine.stopping import Stop
 from ..guards.errors import InputError, Unsupported
 from ..quadratic.task import GromovTask, status
 from . import loops
 from .conventions import Conventions, is_unregularised, widened
 from .emd import exact_route
 from .emd_usual import OPTIMAL
+from .logs import as_scalars
 from .options import options_of
 from .routing import Route, attempt, route_for, scope
 from .seams import Call, pot_version
@@ -68,7 +69,7 @@ def _follow(call: Call, route: Route | None, ours: Answer, pots: Answer) -> Any:
         _require_covered(call)
         return ours(call, route)
 
-    return attempt(call.name, route, if_covered, partial(pots, call, route), is_a_loop=True)
+    return attempt(call, route, if_covered, partial(pots, call, route), is_a_loop=True)
 
 
 def _require_covered(call: Call) -> None:
@@ -121,7 +122,7 @@ def _task(call: Call, route: Route, reg: Any, options: dict[str, Any]) -> Gromov
 
 
 def _exact(call: Call, route: Route) -> Any:
-    returns_loss, is_fused = call.name.endswith("2"), call.takes("M")
+    returns_loss, is_fused = call.seam.returns == "loss", call.takes("M")
     if returns_loss and _is_tracked(call):
         raise Unsupported("POT attaches its gradients to the plan that we find.")
     if call.extras().keys() - {"numItermaxEmd", "verbose"}:
@@ -192,7 +193,7 @@ def _entropic(call: Call, route: Route) -> Any:
     if found.stop is Stop.CONVERGED and len(changes) * _TESTED_EVERY < call["max_iter"]:
         # The last step stands for POT's next test, unless it is one.
         changes = [*found.history[:-1:_TESTED_EVERY], found.history[-1]]
-    log = {"err": [convert(mass * change) for change in changes]}
+    log = {"err": as_scalars(mass * np.array(changes), task.kind, conventions)}
     return convert(found.plan), log | {
         "fgw_dist" if call.takes("M") else "gw_dist": convert(found.loss)
     }

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse
 from ot.optim import solve_1d_linesearch_quad
 
-from .routing import Standing, attempt
+from .routing import ActiveRoute, attempt
 from .seams import Call
 
 _FEWEST_ENTRIES = 2**16  # of a plan: for fewer, the dense products are too quick to gain on
@@ -19,24 +19,24 @@ _DENSEST = 0.02  # the share of its entries above which they are the quicker
 
 def tensor_product(call: Call) -> Any:
     """The hook of ``constC - hC1 @ T @ hC2.T``."""
-    route = Standing.get()
+    route = ActiveRoute.get()
     if not (route and _are_plain(call["hC1"], call["hC2"], call["T"], call["constC"])):
         return call.stock()
     if (T := _sparse(call["T"])) is None:
         return call.stock()
-    return attempt(call.name, route, partial(_tensor_product, call, T), call.stock)
+    return attempt(call, route, partial(_tensor_product, call, T), call.stock)
 
 
 def line_search(call: Call) -> Any:
     """The hook of ``solve_gromov_linesearch``."""
-    route = Standing.get()
+    route = ActiveRoute.get()
     if not (route and _are_plain(call["C1"], call["C2"], call["G"], call["deltaG"])):
         return call.stock()
     if call.unknown() or (change := _sparse(call["deltaG"])) is None:
         return call.stock()
     if (plan := _sparse(call["G"])) is None:
         return call.stock()
-    return attempt(call.name, route, partial(_line_search, call, plan, change), call.stock)
+    return attempt(call, route, partial(_line_search, call, plan, change), call.stock)
 
 
 def _tensor_product(call: Call, T: scipy.sparse.csr_array) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The logs of POT's Sinkhorn functions."""
+"""The logs of POT's functions."""
 
 import math
 from typing import Any
@@ -6,29 +6,46 @@ from typing import Any
 import numpy as np
 from ot.backend import Backend
 
+from ..arrays.kind import ArrayKind
 from ..arrays.ops import Array, backend_of
-from ..result import Result
+from ..result import BarycenterResult, Result
 from .conventions import Conventions
 
 Log = dict[str, Any]
 
 
-def log_of(result: Result, conventions: Conventions, limit: float) -> Log:
-    """The one log that serves all of POT's callers. ``limit`` is theirs on the iterations."""
+def build_log(
+    result: Result | BarycenterResult,
+    kind: ArrayKind,
+    conventions: Conventions,
+    limit: float = math.inf,
+    unit: float = 1.0,
+    **entries: Any,
+) -> Log:
+    """What the logs of all POT's iterations share, and ``entries``.
+
+    ``limit`` is the caller's on the iterations, and POT's errors are ours times ``unit``.
+    """
+    log = result.log | entries
+    if conventions.as_pot and isinstance(result.error, float):  # It is not traced.
+        log["err"] = as_scalars(unit * np.array(log["err"]), kind, conventions)
+    log["niter"] = conventions.count(result.n_iter, result.converged, limit)
+    return log | {name: getattr(result, name) for name in ("n_sweeps", "converged", "status")}
+
+
+def as_scalars(numbers: Any, kind: ArrayKind, conventions: Conventions) -> list[Array]:
+    """POT's histories are lists of the caller's kind of array."""
+    return list(conventions.cast(kind.convert(np.asarray(numbers))))
+
+
+def sinkhorn_log(result: Result, conventions: Conventions, limit: float) -> Log:
+    """The one log that serves all callers of balanced Sinkhorn."""
     f, g = _centred(*result.potentials)
     if len(f.shape) == 2:  # For a 2-D `b`, POT has a column for each problem.
         f, g = f.T, g.T
     u, v, f, g = map(conventions.cast, (*_exponentials(f, g), f, g))
-    log = result.log | {"u": u, "v": v, "log_u": f, "log_v": g, "warmstart": (f, g)}
-    if conventions.as_pot and isinstance(result.error, float):  # POT's are absolute, and arrays.
-        errors = result._kind.convert(result._mass * np.array(log["err"]))
-        log["err"] = list(conventions.cast(errors))
-    return log | {
-        "niter": conventions.count(result.n_iter, result.converged, limit),
-        "n_sweeps": result.n_sweeps,
-        "converged": result.converged,
-        "status": result.status,
-    }
+    entries = {"u": u, "v": v, "log_u": f, "log_v": g, "warmstart": (f, g)}
+    return build_log(result, result._kind, conventions, limit, result._mass, **entries)
 
 
 def in_cost_units(log: Log, reg: Any, conventions: Conventions) -> Log:

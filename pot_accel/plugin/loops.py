@@ -10,10 +10,10 @@ import numpy as np
 import ot
 
 from ..arrays.ops import Array, backend_of, dtype_name
-from ..engine.loop import Stop
 from ..engine.settings import Settings
+from ..engine.stopping import Stop
 from ..linalg.simplex import Flows
-from ..quadratic.corrective import MOST_PLAIN_STEPS, Mixture, descend_to_stationary
+from ..quadratic.corrective import MOST_PLAIN_STEPS, PATIENCE, Mixture, descend_to_stationary
 from ..quadratic.task import status
 from .partial import with_priced_corner
 from .routing import Route
@@ -28,6 +28,7 @@ _MOST_ABSOLUTE = 1e-6
 _LOOSE = 1e-8  # the loosest of POT's default tolerances
 # The loss's curvature, over its size. A step lowers the loss by at least the gap's square over it.
 _CURVATURE = 16
+_MOST_CORRECTIONS = 200  # steps after POT's loop, and a tenth of its own: they take far longer
 
 
 class LossTolerance(NamedTuple):
@@ -93,28 +94,36 @@ class _Descent:
     def finish(self, plan: np.ndarray, losses: list[Any]) -> tuple[np.ndarray, Stop]:
         """The plan after any further steps, whose losses are appended."""
         mixture = Mixture(plan.astype(np.float64), self._gradient)
+        if not plan.size:
+            return plan, Stop.CONVERGED
         if not (_is_a_plan(plan, self._a, self._b, self._moved) and plan.min() >= 0):
             return plan, Stop.UNSOLVED
         if not np.isfinite(mixture.gradient).all():
             return plan, Stop.STALLED
+        # POT's losses are a running sum, in which huge costs of the start leave their rounding.
+        given, losses[-1] = self._given, type(losses[-1])(self._loss(mixture.plan))
+        scale = abs(given["reg"] * given["f"](given["G0"])) + abs(losses[-1])
 
         def best_vertex() -> tuple[Flows, bool]:
             vertex = self._vertex(mixture.gradient)
             gap = float(np.vdot(mixture.gradient, mixture.plan - vertex))
-            rounding = self._rounding(mixture, vertex, _eps(plan), abs(losses[0]))
-            passes = gap <= rounding or self._tolerance.allows_gap(abs(losses[0]), gap, losses[-1])
+            rounding = self._rounding(mixture, vertex, _eps(plan), scale)
+            passes = gap <= rounding or self._tolerance.allows_gap(scale, gap, losses[-1])
             rows, columns = vertex.nonzero()
             return Flows(rows, columns, vertex[rows, columns]), passes
 
-        def record() -> None:
-            given = self._given
-            losses.append(
-                np.sum(given["M"] * mixture.plan) + given["reg"] * given["f"](mixture.plan)
-            )
+        def record() -> bool:
+            losses.append(self._loss(mixture.plan))
+            return bool(losses[-1] < min(losses[-1 - PATIENCE : -1]))
 
-        steps_left = self._given["numItermax"] - (len(losses) - 1)
-        stop = descend_to_stationary(mixture, best_vertex, record, steps_left)
-        return mixture.plan.astype(plan.dtype), stop
+        left, most = given["numItermax"] - (len(losses) - 1), _MOST_CORRECTIONS + len(losses) // 10
+        stop = descend_to_stationary(mixture, best_vertex, record, min(left, most))
+        return mixture.plan.astype(
+            plan.dtype
+        ), Stop.STALLED if stop is Stop.BUDGET and most < left else stop
+
+    def _loss(self, plan: np.ndarray) -> Any:
+        return np.sum(self._given["M"] * plan) + self._given["reg"] * self._given["f"](plan)
 
     def _gradient(self, plan: np.ndarray) -> np.ndarray:
         return np.asarray(self._given["M"] + self._given["reg"] * self._given["df"](plan))

@@ -1,5 +1,6 @@
 """POT's partial transport, entropic and exact."""
 
+import math
 from functools import partial
 from typing import Any
 
@@ -11,7 +12,9 @@ from ..arrays.ops import Array, backend_of
 from ..engine.report import warn_unless_silenced
 from ..engine.settings import Settings
 from ..guards.errors import InputError
+from ..problems.formulations import Partial
 from .conventions import Conventions, widened
+from .logs import as_scalars
 from .options import options_of, require_positive
 from .routing import Route, follow, route_for
 from .seams import Call
@@ -30,7 +33,7 @@ def _solve(call: Call, route: Route) -> Any:
     a, b, M, reg, mass = (call[name] for name in ("a", "b", "M", "reg", "m"))
     require_positive(reg)
     options = options_of(call, route)
-    takes_its_log = call.name.endswith("logscale") and isinstance(mass, int | float)
+    takes_its_log = call.seam.algorithm == "sinkhorn_log" and isinstance(mass, int | float)
     scalar = widened(reg, takes_its_log and isinstance(M, np.ndarray))
     if isinstance(mass, np.floating) and isinstance(M, np.ndarray):
         scalar = np.result_type(scalar, mass).type(scalar)
@@ -38,16 +41,15 @@ def _solve(call: Call, route: Route) -> Any:
     if to_rounding := "tol" not in options | route.options:
         options |= {"tol": _TO_ROUNDING, "warn": False}
     mass = whole_mass(a, b) if mass is None else mass
-    result = route.solve(M, a, b, reg, options, partial=mass, **conventions.rules)
+    result = route.solve(M, a, b, reg, options, formulation=Partial(mass), **conventions.rules)
     is_known = isinstance(result.error, float)  # and not traced
     if to_rounding and is_known and not (result.converged or result.error <= Settings.tol):
         warn_unless_silenced(result.status, Settings(warn=route.options.get("warn", True)))
     plan = conventions.cast(result.plan)
     if not call["log"]:
         return plan
-    errors = conventions.cast(result._kind.convert(np.array(result.log["err"])))
-    distance = conventions.cast(result.value_linear)
-    return plan, result.log | {"err": list(errors), "partial_w_dist": distance}
+    errors, distance = as_scalars(result.log["err"], result._kind, conventions), result.value_linear
+    return plan, result.log | {"err": errors, "partial_w_dist": conventions.cast(distance)}
 
 
 def whole_mass(a: Any, b: Any) -> Any:
@@ -77,7 +79,7 @@ def exact_partial(call: Call) -> Any:
 def emd_with_dummies(count: int, a: Array, b: Array, M: Array, *args: Any, **options: Any) -> Any:
     """``ot.emd``, where the last ``count`` points of each side hold the weight that stays."""
     # With no negative cost, any price keeps mass off the pairs between those points.
-    if not (M.min() >= 0 and M[-1, -1] > 0):
+    if math.prod(M.shape) and not (M.min() >= 0 and M[-1, -1] > 0):
         M = backend_of(M).from_numpy(with_priced_corner(to_host("M", M), count), type_as=M)
     return ot.emd(a, b, M, *args, **options)
 
@@ -88,6 +90,9 @@ def with_priced_corner(M: np.ndarray, count: int) -> np.ndarray:
     POT's own price may be zero or negative. An infinite one would leave no plan wherever the
     dummies' weights have been rounded.
     """
-    M, largest = M.copy(), abs(M[np.isfinite(M)]).max(initial=0)
-    M[-count:, -count:] = 2 * min(largest, np.finfo(M.dtype).max / 2) or 1
+    largest, limit = float(abs(M[np.isfinite(M)]).max(initial=0)), float(np.finfo(M.dtype).max) / 2
+    if np.isneginf(M).any():  # Such a pair must outweigh any path of others.
+        largest = min(2 * sum(M.shape) * largest or 1, limit)
+    M = np.maximum(M, M.dtype.type(-largest))
+    M[-count:, -count:] = 2 * min(largest, limit) or 1
     return M

@@ -54,7 +54,7 @@ class Route(NamedTuple):
         return autodiff.solve(Task(cost, a, b, reg, self.method, options | self.options, **rules))
 
 
-class Standing:
+class ActiveRoute:
     """The route of the innermost block in this thread or task, or else that of the process."""
 
     block: ContextVar[Route | None] = ContextVar("pot_accel_route")
@@ -68,24 +68,22 @@ class Standing:
 @contextmanager
 def scope(route: Route | None) -> Iterator[None]:
     """Within this block, calls that name no method of ours take this route."""
-    token = Standing.block.set(route)
+    token = ActiveRoute.block.set(route)
     try:
         yield
     finally:
-        Standing.block.reset(token)
+        ActiveRoute.block.reset(token)
 
 
 def route_for(method: Any) -> Route | None:
     """The route of a call that names this method, or None if it is POT's to solve."""
-    standing = Standing.get()
-    standing = standing if standing and standing.entropic else None
+    active = ActiveRoute.get()
+    active = active if active and active.entropic else None
     if is_registered(method):
-        same = standing and standing.method == method.lower()
-        options = standing.options if standing and same else {}
-        return Route(method.lower(), options, named=True, bugs=standing.bugs if standing else set())
-    return (
-        standing if (method.lower() if isinstance(method, str) else method) in _REPLACED else None
-    )
+        same = active and active.method == method.lower()
+        options = active.options if active and same else {}
+        return Route(method.lower(), options, named=True, bugs=active.bugs if active else set())
+    return active if (method.lower() if isinstance(method, str) else method) in _REPLACED else None
 
 
 def follow(
@@ -100,7 +98,7 @@ def follow(
     """
     if route is None:
         if route_for(None):
-            return _leave(call.name, call.stock, "The call asks for another method.")
+            return _leave(call, call.stock, "The call asks for another method.")
         return call.stock()
 
     def checked() -> Any:
@@ -113,17 +111,17 @@ def follow(
             raise Unsupported("Its tolerance asks for a fixed number of POT's own iterations.")
         return ours(call, route)
 
-    return attempt(call.name, route, checked, pots or call.stock)
+    return attempt(call, route, checked, pots or call.stock)
 
 
 def attempt(
-    name: str,
+    call: Call,
     route: Route,
     ours: Callable[[], Answer],
     pots: Callable[[], Answer],
     is_a_loop: bool = False,
 ) -> Answer:
-    """The answer of ``ours`` to a call of POT's function ``name``, or else that of ``pots``.
+    """The answer of ``ours`` to a call, or else that of ``pots``.
 
     Unless the route is named, POT answers if ``ours`` raises `Rejected`, and also, with a warning,
     if it fails. Exceptions that are the program's own always pass. If POT's code ``is_a_loop``
@@ -142,31 +140,31 @@ def attempt(
             reason = f"Our code failed.\n{traceback.format_exc()}"
     else:
         if logger.isEnabledFor(logging.INFO):
-            _record(name, f"solved by {route.method!r}", start)
+            _record(call, f"solved by {route.method!r}", start)
         return answer
     inside = route._replace(entropic=False) if route.exact else None
     with nullcontext() if is_a_loop else scope(inside):
         # If this fails too, the fault is in the call, and POT's error says so.
-        answer = _leave(name, pots, reason)
+        answer = _leave(call, pots, reason)
     if bug and bug[0] not in route.bugs:
         warn(
-            f"pot_accel failed in {name}, so POT's own code answered. Please report this: "
+            f"pot_accel failed in {call}, so POT's own code answered. Please report this: "
             f"{bug[0].__name__}: {bug[1]}"
         )
         route.bugs.add(bug[0])
     return answer
 
 
-def _leave(name: str, pots: Callable[[], Answer], reason: str) -> Answer:
+def _leave(call: Call, pots: Callable[[], Answer], reason: str) -> Answer:
     start = time.perf_counter()
     try:
         return pots()
     finally:
-        _record(name, f"left to POT. {reason}", start)
+        _record(call, f"left to POT. {reason}", start)
 
 
-def _record(name: str, outcome: str, start: float) -> None:
-    logger.info("%s: %s", name, outcome, extra={"seconds": time.perf_counter() - start})
+def _record(call: Call, outcome: str, start: float) -> None:
+    logger.info("%s: %s", str(call), outcome, extra={"seconds": time.perf_counter() - start})
 
 
 def _counts_iterations(call: Call) -> bool:

@@ -11,7 +11,8 @@ import re
 import sys
 import types
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, Literal, NamedTuple
 
 import ot
 
@@ -33,15 +34,24 @@ class _Function(NamedTuple):
     stock: types.FunctionType
     defaults: dict[str, Any]
     unknown: dict[str, Any]
+    seam: "Seam"
 
 
 class Call:
     """One call of a POT function."""
 
     def __init__(self, function: _Function, given: dict[str, Any]) -> None:
-        self.name, self._function = function.stock.__name__, function
+        self.seam, self._function = function.seam, function
         self.given = given
         """The arguments that the caller passed, by name."""
+
+    def __str__(self) -> str:
+        return self._function.stock.__name__
+
+    @property
+    def algorithm(self) -> str:
+        """What POT would run: the method that is named, or else that of the function itself."""
+        return str(self["method"] if self.takes("method") else self.seam.algorithm).lower()
 
     def __getitem__(self, name: str) -> Any:
         """An argument or its default; None if this version of POT has no such parameter."""
@@ -95,16 +105,23 @@ def _is_default(value: Any, default: Any) -> bool:
     return value is default or (type(value) in (int, float, str) and value == default)
 
 
-class Seam(NamedTuple):
-    """A function of POT, and the hook that takes its calls."""
+@dataclass(frozen=True)
+class Seam:
+    """A function of POT, what it takes and returns, and the hook that answers its calls."""
 
     path: str
     """``module:qualified.name``."""
     hook: Callable[[Call], Any]
-    needs: str
+    _: KW_ONLY
+    needs: str = ""
     """The parameters that the hook relies on. ``x|y`` is either, and ``**`` is ``**kwargs``."""
     knows: str | None = None
     """The others that it honours, or may ignore. None if POT's code gets all of them anyway."""
+    returns: Literal["plan", "loss", "histogram", "image", "targets", "sources"] = "plan"
+    """The last two are points that have been mapped to that side."""
+    algorithm: str = "sinkhorn"
+    """For a function without ``method``: the value of that by which POT's dispatcher calls it."""
+    debiased: bool = False
     passes_on_to: tuple[str, ...] = ()
     """The paths of the functions that POT's code hands its ``**kwargs`` to."""
     since: tuple[int, ...] = ()
@@ -155,7 +172,7 @@ class Seam(NamedTuple):
         for name in (*_EXCHANGED, "__module__", "__doc__", "__qualname__", "__annotations__"):
             setattr(stock, name, getattr(function, name))
         vars(function).update({_SAVED: saved, "__wrapped__": stock})
-        described = _Function(stock, _defaults(signature), self.unknown_parameters())
+        described = _Function(stock, _defaults(signature), self.unknown_parameters(), self)
         function.__kwdefaults__ = {"_pot_accel": _dispatcher(self, described, signature)}
         function.__code__ = _trampoline(bool(function.__closure__)).replace(
             co_name=function.__name__

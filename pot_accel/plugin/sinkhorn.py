@@ -50,7 +50,7 @@ def _solve(call: Call, route: Route) -> Any:
     a, b, M, reg = (call[name] for name in ("a", "b", "M", "reg"))
     require_positive(reg)
     options, limit = options_of(call, route), call["numItermax"]
-    variant = str(call["method"] if call.takes("method") else call.name).lower()
+    variant = call.algorithm
     starts = arrays_in(options.get("init"))
     # The reg of POT's epsilon-scaling is a NumPy scalar, which may promote the arrays.
     divisor = np.float64(1) if variant == "sinkhorn_epsilon_scaling" else reg
@@ -66,14 +66,14 @@ def _solve(call: Call, route: Route) -> Any:
         b = np.asarray(b) if np.ndim(b) == 2 else b
 
     if len(getattr(b, "shape", ())) != 2 or (isinstance(b, np.matrix) and len(b) == 1):
-        wants_plan = call.name != "sinkhorn2"
+        wants_plan = call.seam.returns == "plan"
         result = route.solve(M, a, b, reg, options, wants_plan=wants_plan, **conventions.rules)
     else:
         wants_plan, result = False, _solve_columns(route, M, a, b, reg, options, conventions)
     answer = result.plan if wants_plan else result.value_linear
     if not call["log"]:
         return conventions.cast(answer)
-    log = logs.log_of(result, conventions, limit)
+    log = logs.sinkhorn_log(result, conventions, limit)
     if stabilised:
         log = logs.in_cost_units(log, reg, conventions)
     return conventions.cast(answer), log

@@ -7,13 +7,14 @@ from typing import Any
 
 import ot
 
+from .. import solvers  # noqa: F401  A worker may come here first, and needs the methods' names.
 from ..engine.registry import lookup, register
 from ..engine.settings import configure
 from ..guards import checks
 from ..guards.errors import InputError, warn
 from . import children
 from .bugs import with_a_frame
-from .routing import Route, Standing, scope
+from .routing import ActiveRoute, Route, scope
 from .table import SEAMS
 
 
@@ -29,10 +30,10 @@ def install() -> None:
                 f"is, because {fault}. Our methods may not work there; "
                 "pot_accel.solve is not affected."
             )
-    if (inherited := children.legacy()) is None:
-        _set_process_route(Standing.process)
+    if (inherited := children.worker_config()) is None:
+        _set_process_route(ActiveRoute.process)
     elif inherited.is_pending:
-        inherit(inherited)
+        _inherit(inherited)
 
 
 def uninstall() -> None:
@@ -70,7 +71,7 @@ def use(method: str = "auto", *, exact: bool = False, **options: Any) -> Iterato
     >>> log["method"]
     'newton'
     """
-    with scope(_standing_route(method, exact, options)):
+    with scope(_checked_route(method, exact, options)):
         yield
 
 
@@ -89,7 +90,7 @@ def enable(method: str = "auto", *, exact: bool = False, **options: Any) -> None
     'newton'
     >>> pot_accel.disable()
     """
-    _set_process_route(_standing_route(method, exact, options))
+    _set_process_route(_checked_route(method, exact, options))
 
 
 def disable() -> None:
@@ -97,9 +98,9 @@ def disable() -> None:
     _set_process_route(None)
 
 
-def inherit(legacy: children.Legacy) -> None:
-    """In a worker, take over the parent's route: pickled, or the reason why it is not."""
-    route, legacy.is_pending, Standing.process = legacy.route, False, None
+def _inherit(config: children.WorkerConfig) -> None:
+    """In a worker, take over the parent's route."""
+    route, config.is_pending, ActiveRoute.process = config.route, False, None
     if isinstance(route, bytes):
         try:
             name, method, exact, options = pickle.loads(route)
@@ -108,12 +109,12 @@ def inherit(legacy: children.Legacy) -> None:
         else:
             if method is not None:  # The launcher gives only a name.
                 register(name, method)
-            Standing.process = _standing_route(name, exact, options)
+            ActiveRoute.process = _checked_route(name, exact, options)
     if isinstance(route, str):
         warn(children.NOT_REACHED.format(route))
 
 
-def _standing_route(method: str, exact: bool, options: dict[str, Any]) -> Route:
+def _checked_route(method: str, exact: bool, options: dict[str, Any]) -> Route:
     configure(method, options)
     checks.flag("exact", exact)
     if exact and method.lower() != "auto":
@@ -126,12 +127,14 @@ def _standing_route(method: str, exact: bool, options: dict[str, Any]) -> Route:
 
 
 def _set_process_route(route: Route | None) -> None:
-    Standing.process = route
+    ActiveRoute.process = route
     if route is None:
-        children.bequeath(None)
+        children.pass_to_workers(__name__, None)
         return
     options = {name: value for name, value in route.options.items() if name != "callback"}
     try:
-        children.bequeath(pickle.dumps((route.method, lookup(route.method), route.exact, options)))
+        children.pass_to_workers(
+            __name__, pickle.dumps((route.method, lookup(route.method), route.exact, options))
+        )
     except (pickle.PicklingError, AttributeError, TypeError) as error:
-        children.bequeath(str(error))
+        children.pass_to_workers(__name__, str(error))

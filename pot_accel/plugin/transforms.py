@@ -20,14 +20,14 @@ _TILE_MEMORY = 2**26  # bytes, which keeps each tile of costs in cache
 
 def by_nearest_points(call: Call) -> Any:
     """The hook of ``BaseTransport``'s two, which work out the whole map again for each batch."""
-    model, forward = call["self"], call.name == "transform"
+    model, forward = call["self"], call.seam.returns == "targets"
     points, route = call["Xs" if forward else "Xt"], route_for(getattr(model, "method", None))
     route = route or route_for(None)
     if route is None or points is None or call.unknown():
         return call.stock()
     if model.nx.array_equal(model.xs_ if forward else model.xt_, points):
         return call.stock()
-    return attempt(call.name, route, partial(_follow_nearest, call), call.stock)
+    return attempt(call, route, partial(_follow_nearest, call), call.stock)
 
 
 def by_potentials(call: Call) -> Any:
@@ -37,14 +37,14 @@ def by_potentials(call: Call) -> Any:
     if model.out_of_sample_map != "continuous" or not is_ours or call.unknown():
         return call.stock()
     if route := route_for(model.method):
-        return attempt(call.name, route, partial(_follow_potential, call), call.stock)
+        return attempt(call, route, partial(_follow_potential, call), call.stock)
     return _follow_potential(call)
 
 
 def _follow_nearest(call: Call) -> Array:
     """Each point moves as the nearest fitted one does. The arithmetic is POT's, bit for bit."""
     model, nx = call["self"], call["self"].nx
-    if call.name == "transform":
+    if call.seam.returns == "targets":
         points, fitted, targets = call["Xs"], model.xs_, model.xt_
         shares = model.coupling_ / nx.sum(model.coupling_, axis=1)[:, None]
     else:
@@ -61,7 +61,7 @@ def _follow_nearest(call: Call) -> Array:
 
 def _follow_potential(call: Call) -> Array:
     """Each point goes to the mean of the other side, under its row of the plan."""
-    model, forward = call["self"], call.name == "transform"
+    model, forward = call["self"], call.seam.returns == "targets"
     points, others = (call["Xs"], model.xt_) if forward else (call["Xt"], model.xs_)
     nx, potential = model.nx, model.log_["log_v" if forward else "log_u"]
     if (unit := _unit_of_costs(model)) and _are_plain(model.metric, points, others):

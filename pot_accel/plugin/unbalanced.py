@@ -12,15 +12,17 @@ from ..geometry import PointCloud
 from ..guards import checks
 from ..guards.errors import InputError, Unsupported, warn
 from ..inputs.scalars import penalty_pair
+from ..problems.formulations import Unbalanced
+from ..problems.reference import Referenced
 from ..result import Result
 from .conventions import Conventions
+from .logs import build_log
 from .options import arrays_in, options_of, require_positive
 from .routing import Route, follow, route_for, scope
 from .seams import Call, pot_version
 
 _SIBLINGS = ("sinkhorn_translation_invariant", "sinkhorn_reg_scaling")
 _DEFAULT_FIT_LIMIT = 10  # the iterations of UnbalancedSinkhornTransport, too few to converge in
-_SERIES_BELOW, _SERIES_TERMS = 0.1, 10  # `_exprel` takes its series there, to full precision
 _STRICTER = 10.0  # POT's `stopThr` bounds a step; this is how much further the end may lie
 
 
@@ -50,7 +52,7 @@ class PotsProblem(NamedTuple):
     reg: Any
     rho: Any
     c: Any
-    """None for ``a x b``, the string ``"ones"``, or a matrix."""
+    """As in `Referenced`."""
 
     def solve(
         self,
@@ -86,21 +88,17 @@ class PotsProblem(NamedTuple):
         )
         if self.c is not None and not route.named:  # Without a penalty POT ignores even a zero.
             a, b = (w + (w == 0) * (r == 0) for w, r in zip((a, b), rho, strict=True))
-        logs = [nx.log(nx.where(w > 0, w, nx.ones((1,), type_as=w))) for w in (a, b)]
         if (a.shape[-1], b.shape[-1]) != shape:
             raise InputError(
                 f"`a` and `b` must have the lengths {shape}, got {a.shape[-1], b.shape[-1]}."
             )
-        offsets, given = logs, (a, b)
-        if matrix is not None:  # KL(P | c) is KL(P | a x b) for another cost, but for the masses.
-            matrix, M = _array(kind, "c", matrix), _array(kind, "M", cost)
-            log_c = nx.log(matrix + 1.0 * (matrix == 0)) - logs[0][:, None] - logs[1][..., None, :]
-            cost = nx.where(matrix == 0, nx.full((1,), math.inf, type_as=M), M - reg * log_c)
-        elif self.c is not None:  # For ones it is that of the weights' powers rho / (rho + reg).
-            a, b = (
-                w * nx.exp(-reg / (r + reg) * x) for w, x, r in zip(given, logs, rho, strict=True)
-            )
-            offsets = [0, 0]
+        M, c = (
+            (cost, self.c)
+            if matrix is None
+            else (_array(kind, "M", cost), _array(kind, "c", matrix))
+        )
+        problem = Referenced(nx, M, a, b, reg, rho, c)
+        cost, a, b, offsets = problem.restated()
         if (init := options.get("init")) is not None:
             options["init"] = _shifted_start(init, offsets, shape, count)
         if conventions.as_pot and isinstance(options.get("tol"), float):
@@ -111,7 +109,7 @@ class PotsProblem(NamedTuple):
             b,
             reg,
             options,
-            unbalanced=rho,
+            formulation=Unbalanced(*rho),
             count=count,
             wants_plan=not count or matrix is not None,
             reference_mass=self.c is None,
@@ -121,12 +119,7 @@ class PotsProblem(NamedTuple):
         if matrix is not None:
             linear = nx.sum(nx.sum(P * nx.where(P > 0, M, P), -1), -1)
         if wants_total and self.c is not None:
-            if matrix is None:
-                lost = (_lost_to_powers(nx, *x, reg) for x in zip(given, logs, rho, strict=True))
-                extra = sum(lost) + reg * math.prod(shape)
-            else:
-                extra = reg * nx.sum(matrix)
-            value = kind.convert(value + (extra - _reference_mass_term(nx, a, b, reg)))
+            value = kind.convert(value + problem.missing_value(a, b))
         outputs = [P, f - offsets[0], g - offsets[1], value if wants_total else None, linear]
         if kind.on_device:
             outputs = [None if x is None else kind.convert(x) for x in outputs]
@@ -143,28 +136,6 @@ def _weights(kind: ArrayKind, name: str, weights: Any, size: int) -> Array:
     if not array.shape:
         raise InputError(f"`{name}` must be a vector, got {weights!r}.")
     return array
-
-
-def _lost_to_powers(nx: Any, weights: Array, logs: Array, rho: Any, reg: Any) -> Array:
-    """What the objective loses when the weights are raised to the power ``rho / (rho + reg)``."""
-    kappa = reg / (rho + reg)
-    # It is rho * sum(weights - powered), which cancels when rho is large.
-    return reg * (1 - kappa) * nx.sum(weights * logs * _exprel(nx, -kappa * logs), -1)
-
-
-def _exprel(nx: Any, x: Array) -> Array:
-    """``(exp(x) - 1) / x``. POT's backends have no ``expm1``."""
-    is_small, series = abs(x) < _SERIES_BELOW, 1
-    small, large = nx.where(is_small, x, 0 * x), nx.where(is_small, 0 * x + 1, x)
-    for order in range(_SERIES_TERMS, 1, -1):
-        series = 1 + series * small / order
-    return nx.where(is_small, series, (nx.exp(large) - 1) / large)
-
-
-def _reference_mass_term(nx: Any, a: Array, b: Array, reg: Any) -> Array:
-    """What is left of ``reg * sum(a x b)`` in a value that is without it: its derivative."""
-    term = reg * nx.sum(a) * nx.sum(b, -1)
-    return term - nx.detach(term)
 
 
 def _shifted_start(init: Any, offsets: list[Any], shape: tuple[int, ...], count: int | None) -> Any:
@@ -193,7 +164,7 @@ def _warn_as_pot_does(call: Call, for_columns: bool) -> None:
     if call["reg_type"].lower() == "entropy":
         if for_columns or pot_version() >= (0, 9, 5):
             warn("If reg_type = entropy, then the matrix c is overwritten by the one matrix.")
-    elif for_columns and call.name == "sinkhorn_unbalanced2":
+    elif for_columns and call.seam.returns == "loss":
         warn("Reg_type not implemented yet. Use entropy.")
 
 
@@ -216,20 +187,12 @@ def _solve(call: Call, route: Route) -> Any:
     result = problem.solve(route, options, conventions, count, wants_total or call["log"])
     if as_pots_columns or conventions.as_pot:
         _warn_as_pot_does(call, as_pots_columns)
-    if count or call.name == "sinkhorn_unbalanced2":
+    if count or call.seam.returns == "loss":
         answer = result.value if wants_total else result.value_linear
     else:
         answer = result.plan
     if not call["log"]:
         return answer
     logu, logv = (x.T if count else x for x in result.potentials)
-    log = result.log | {
-        "logu": logu,
-        "logv": logv,
-        "cost": result.value_linear,
-        "total_cost": result.value,
-    }
-    if conventions.as_pot and isinstance(result.error, float):
-        log["err"] = list(conventions.cast(result._kind.convert(np.array(log["err"]))))
-    counts = {"niter": result.n_iter, "n_sweeps": result.n_sweeps}
-    return answer, log | counts | {"converged": result.converged, "status": result.status}
+    values = {"cost": result.value_linear, "total_cost": result.value}
+    return answer, build_log(result, result._kind, conventions, logu=logu, logv=logv, **values)

@@ -96,8 +96,8 @@ class BarycenterDual(Objective):
         """The columns' target, raised a little where it is far below the error."""
         return point.column_target + min(point.l1, 1) * _BACKGROUND * self.b
 
-    def linear_solver(self, preconditioner: str = "auto", rough: bool = False) -> LinearSolver:
-        return CoupledSolver(self.xp, preconditioner, rough)
+    def linear_solver(self, preconditioner: str = "auto", in_float32: bool = False) -> LinearSolver:
+        return CoupledSolver(self.xp, preconditioner, in_float32)
 
     def _weighted_sum(self, g: Array) -> Array:
         """That of the whole potentials, for these relative ones."""

@@ -30,15 +30,15 @@ class BalancedDual(Objective):
         v = kernel.column_scaling(g)
         storage, absorbed = kernel.storage, kernel.f_absorbed
         if relaxation == 1:
-            s, t = storage.product(v, a, -1, self._rough)
+            s, t = storage.product(v, a, -1, self._in_float32)
             f, rows = absorbed + xp.log(a / s), a
         elif relaxation == 0:
             u = xp.exp(f - absorbed)
-            s, t = storage.product(v, u, 0, self._rough)
+            s, t = storage.product(v, u, 0, self._in_float32)
             rows = u * s
         else:
             log_w = (1 - relaxation) * (f - absorbed) + relaxation * self.log_a
-            s, t = storage.product(v, xp.exp(log_w), -relaxation, self._rough)
+            s, t = storage.product(v, xp.exp(log_w), -relaxation, self._in_float32)
             log_u = log_w - relaxation * xp.log(s)
             f, rows = absorbed + log_u, xp.exp(log_u) * s
         self.counts["n_sweeps"] += 1
@@ -75,7 +75,7 @@ class BalancedDual(Objective):
             super()._start_from(self.xp.where(self.start.step > limit, wanted, g))
 
 
-class Balanced(Problem):
+class BalancedProblem(Problem):
     """A problem whose plan must have both weights as its marginals."""
 
     is_balanced = True
@@ -86,7 +86,7 @@ class Balanced(Problem):
         return self.a.weights, self.b.weights
 
 
-class Entropic(Balanced):
+class Entropic(BalancedProblem):
     """Minimise ``<P, M> + reg * KL(P | a x b)`` over the plans with both marginals."""
 
     objective: Callable[..., Objective] = BalancedDual
@@ -115,13 +115,13 @@ class Entropic(Balanced):
         xp, sides = self.cost.xp, (("row", "a", self.a), ("column", "b", self.b))
         slack = max(MASS_SLACK, math.sqrt(xp.eps))
         partners = map(xp.to_numpy, self.cost.allowed_weight(self.a.floored, self.b.floored))
-        for (line, name, side), room in zip(sides, partners, strict=True):
-            if (short := room < side.weights * (1 - slack)).any():
+        for (line, name, side), capacity in zip(sides, partners, strict=True):
+            if (short := capacity < side.weights * (1 - slack)).any():
                 k = int(short.argmax())
                 raise InputError(
                     f"The problem is infeasible: {line} {np.arange(side.size)[side.support][k]} "
                     f"holds {side.weights[k]:.3g} of the mass of `{name}`, but the pairs that the "
-                    f"cost `M` allows it can take only {room[k]:.3g}."
+                    f"cost `M` allows it can take only {capacity[k]:.3g}."
                 )
 
 

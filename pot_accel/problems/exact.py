@@ -10,7 +10,8 @@ from ..arrays.blocks import ALL
 from ..arrays.ops import HOST, Array
 from ..costs.cost import Cost
 from ..engine import annealing
-from ..engine.loop import Run, Stop
+from ..engine.loop import Run
+from ..engine.stopping import Stop
 from ..plans.solution import Solution
 from .entropic import Entropic
 

@@ -22,7 +22,7 @@ from ..engine.loop import Run
 from ..engine.objective import Objective, Point
 from ..engine.problem import Problem
 from ..engine.stages import solve_regularised
-from ..guards.errors import InputError, Unsupported
+from ..guards.errors import InputError
 from ..inputs.weights import bounds_and_mass
 from ..kernels.kernel import Plan
 from ..kernels.storage import Potentials
@@ -30,12 +30,9 @@ from ..linalg import simplex
 from ..linalg.hessian import Hessian
 from ..linalg.simplex import Vertex
 from ..plans.solution import Solution
-from ..solvers.mdot import MdotPncg
 from .exact import rounded_down
 from .vertex import FIRST_PENALTY, Pairs, VertexProblem
 
-_LOOSEST = 2.0  # masses: a larger bound is never reached, and would only blur the others
-_ROUNDINGS = 8  # within which two potentials are equal
 _SLACK_SHARES = 4  # an error of this part of the slack cannot hide where the slack belongs
 _FAR = 30.0  # nats: a product with the rows that are not full is not rescaled by more
 
@@ -45,7 +42,7 @@ class PartialDual(Objective):
 
     backtracks = tuning.FINE_BACKTRACKS  # The Hessian jumps where a line fills up.
     _origin: float | None
-    """That of the levels, which keeps the digits of those that matter."""
+    """Levels are measured from the kernel's first, so that they keep their digits."""
     _was_full: Array
     """One at the rows that were full in the last sweep. `_is_full` has the same on the host."""
     _from_free: tuple[Any, float, Array] | None
@@ -54,7 +51,7 @@ class PartialDual(Objective):
     def __init__(self, cost: Cost, a: Array, b: Array, *rest: Any) -> None:
         self._bounds, columns = cost.xp.to_float64(a, b)
         self._row_slack, self._column_slack = (
-            slack if slack > _ROUNDINGS * cost.xp.eps else 0.0
+            slack if slack > tuning.EQUAL_POTENTIALS * cost.xp.eps else 0.0
             for slack in map(core.slack_of, (self._bounds, columns))
         )
         self._zero = cost.xp.zeros(1)
@@ -64,7 +61,7 @@ class PartialDual(Objective):
         xp, kernel, a, b = self.xp, self.kernel, self.a, self.b
         g = self._admissible(g, kernel.g_origin)
         v = kernel.column_scaling(g)
-        s, from_full = kernel.storage.product(v, a * self._was_full, -1, self._rough)
+        s, from_full = kernel.storage.product(v, a * self._was_full, -1, self._in_float32)
         self.counts["n_sweeps"] += 1
         log_u = self.log_a - xp.log(s)
         if self._origin is None:
@@ -79,9 +76,11 @@ class PartialDual(Objective):
         columns = xp.maximum(found, math.exp(-kernel.storage.depth) * b)
         target = b
         if self._column_slack:
-            room = -kernel.g_origin - g
-            is_filled = xp.log(b / columns) < room
-            target = xp.where(is_filled, b, columns * xp.exp(xp.where(is_filled, self._zero, room)))
+            slack = -kernel.g_origin - g
+            is_filled = xp.log(b / columns) < slack
+            target = xp.where(
+                is_filled, b, columns * xp.exp(xp.where(is_filled, self._zero, slack))
+            )
         f = kernel.f_absorbed + (log_u + below)
         _, step, (l1, l2, _, _, low, high) = xp.summarise(rows, target, f, g, rows, columns, 0.0)
         full, own, size = xp.floats(
@@ -131,10 +130,10 @@ class PartialDual(Objective):
         if not np.array_equal(is_full, self._is_full):
             self._is_full, self._was_full = is_full, self.xp.asarray(is_full)
             self._from_free = None
-            return storage.product(v, u, 0, self._rough)[1]
+            return storage.product(v, u, 0, self._in_float32)[1]
         known = self._from_free
         if not (known and known[0] is anchor and abs(level - known[1]) < _FAR):
-            product = storage.product(v, u * (1 - self._was_full), 0, self._rough)[1]
+            product = storage.product(v, u * (1 - self._was_full), 0, self._in_float32)[1]
             known = self._from_free = anchor, level, product
         return from_full + math.exp(level - known[1]) * known[2]
 
@@ -161,11 +160,11 @@ class _PartialHessian(Hessian):
     def shortened(self, xp: Ops, step: Array, radius: float) -> Array:
         return xp.where(self._pinned, self._step, super().shortened(xp, step, radius))
 
-    def gram(self, x: Array, rough: bool = False) -> Array:
-        return super().gram(x, rough) + self._shared * self._xp.dot(self._shared, x)
+    def gram(self, x: Array, in_float32: bool = False) -> Array:
+        return super().gram(x, in_float32) + self._shared * self._xp.dot(self._shared, x)
 
 
-class Partial(Problem):
+class PartialProblem(Problem):
     """Minimise ``<P, M> + reg <P, log P>`` with ``P 1 <= a``, ``P' 1 <= b`` and a given mass."""
 
     objective: Callable[..., Objective] = PartialDual
@@ -177,7 +176,7 @@ class Partial(Problem):
             a, b = _with_partners(cost, a, b, mass)
         self._unit = mass or min(w[w > 0].min() for w in (a, b))
         """The mass for which the solver looks. A plan without mass is that one times zero."""
-        self._bounds = a, b = [np.minimum(w, _LOOSEST * self._unit) for w in (a, b)]
+        self._bounds = a, b = [np.minimum(w, tuning.LOOSEST_BOUND * self._unit) for w in (a, b)]
         Problem.__init__(self, cost, a / self._unit, b / self._unit, mass, reg, dtype, forbids)
 
     def at_infinite_reg(self, b: Array) -> Array:
@@ -212,7 +211,6 @@ class Partial(Problem):
         return max(abs(self.cost.xp.to_float64(sums.rows)[0].sum() - 1) - self.least_error, 0.0)
 
     def solve(self, run: Run) -> Solution:
-        self._require_method(run)
         solution = solve_regularised(run)
         if solution.shortfall and self.forbids and not run.interrupted:
             self._require_feasible()
@@ -224,12 +222,6 @@ class Partial(Problem):
         duals = self.a.expand(level - f_depths, -np.inf), self.b.expand(-g_depths, -np.inf)
         return solution._replace(duals=duals, value=self.reg * self.mass * entropy)
 
-    def _require_method(self, run: Run) -> None:
-        if run.method._moves_rows or isinstance(run.method, MdotPncg):
-            raise Unsupported("Partial transport needs the method 'auto', 'newton' or 'rna'.")
-        if run.settings.rounding:
-            raise Unsupported("`rounding` makes both marginals exact, so it is not for `partial`.")
-
     def _require_feasible(self) -> None:
         """Only a maximum flow tells whether the allowed pairs can carry the mass."""
         if isinstance(self.cost, HostCost):
@@ -237,12 +229,10 @@ class Partial(Problem):
             _require_movable(bordered.solve_in_rounds(*bordered.no_guess()), bordered, self._unit)
 
 
-class PartialVertex(Partial, VertexProblem):
+class PartialVertex(PartialProblem, VertexProblem):
     """Minimise ``<P, M>`` under the same constraints, by the simplex."""
 
-    def solve(self, run: Run) -> Solution:
-        self._require_method(run)
-        return VertexProblem.solve(self, run)
+    solve = VertexProblem.solve
 
     def for_all_points(self, f: np.ndarray, g: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A point with weight and no partner is not full, so it has the greatest dual."""
@@ -268,7 +258,7 @@ class PartialVertex(Partial, VertexProblem):
     def _without_simplex(self, run: Run) -> Solution:
         """The plan of annealing, for a solve that the callback has stopped."""
         self.reg = run.regs[-1]
-        solution = Partial.solve(self, run)
+        solution = PartialProblem.solve(self, run)
         linear = self.mass * float(solution.sums.linear)
         duals = tuple(self.reg * potential for potential in solution.duals)
         self.reg = 0.0
@@ -295,7 +285,7 @@ class _Bordered:
         self._cost, self.mass = cost, mass
         spares = [math.fsum([*w.tolist(), -mass]) for w in (b, a)]
         self.a, self.b = (
-            np.append(w, spare) if spare > _ROUNDINGS * HOST.eps * mass else w.copy()
+            np.append(w, spare) if spare > tuning.EQUAL_POTENTIALS * HOST.eps * mass else w.copy()
             for w, spare in zip((a, b), spares, strict=True)
         )
 
@@ -361,7 +351,7 @@ class _Bordered:
 
 def _depths(potential: np.ndarray, correction: np.ndarray, eps: float) -> tuple[float, np.ndarray]:
     """The greatest of ``potential + correction``, and how far each is below it beyond rounding."""
-    rounding = _ROUNDINGS * eps * (abs(potential) + abs(correction))
+    rounding = tuning.EQUAL_POTENTIALS * eps * (abs(potential) + abs(correction))
     top = np.argmax(potential + correction - rounding)
     depths = (potential[top] - potential) + (correction[top] - correction)
     return potential[top] + correction[top], np.where(depths > rounding + rounding[top], depths, 0)
@@ -371,11 +361,13 @@ def _with_partners(cost: Cost, a: np.ndarray, b: np.ndarray, mass: float) -> lis
     """The weights, with zeros for the points that have no allowed pair."""
     xp = cost.xp
     partners = xp.to_float64(*cost.allowed_weight(xp.asarray(a / a.max()), xp.asarray(b / b.max())))
-    rooms = partners[0] * b.max(), partners[1] * a.max()
-    most = min(np.minimum(w, room).sum() for w, room in zip((a, b), rooms, strict=True))
+    capacities = partners[0] * b.max(), partners[1] * a.max()
+    most = min(
+        np.minimum(w, capacity).sum() for w, capacity in zip((a, b), capacities, strict=True)
+    )
     if most < mass * (1 - math.sqrt(xp.eps)) or not most:
         raise _too_much(mass, most)
-    return [np.where(room > 0, w, 0) for w, room in zip((a, b), rooms, strict=True)]
+    return [np.where(capacity > 0, w, 0) for w, capacity in zip((a, b), capacities, strict=True)]
 
 
 def _require_movable(found: Vertex, bordered: _Bordered, unit: float) -> None:

@@ -14,7 +14,7 @@ from ..engine.loop import Run
 from ..engine.objective import Point
 from ..engine.stages import solve_regularised
 from ..plans.solution import Solution
-from .entropic import Balanced, BalancedDual, duals_and_value
+from .entropic import BalancedDual, BalancedProblem, duals_and_value
 
 _NOTHING = 1e-300  # stands in for a zero weight, because the matrices must keep their shape
 
@@ -34,7 +34,7 @@ class StackDual(BalancedDual):
         return point._replace(l2=worst**0.5)
 
 
-class Stack(Balanced):
+class Stack(BalancedProblem):
     """The rows of ``a`` and ``b`` are the problems' weights, and ``tol`` their tolerances."""
 
     cost: DeviceStack

@@ -11,8 +11,8 @@ We call those right sides the targets. The engine's ``f`` and ``g`` are ``phi + 
 
 Constants added to the potentials only scale the plan and the targets, and their best values have a
 closed form. So the methods work on a plan and targets of mass one (`unbalanced_dual`), where the
-slow mode ``(phi + t, psi - t)`` does not exist and no mass can overflow. `Unbalanced.solve` then
-mends what the error does not see, and puts the constants back.
+slow mode ``(phi + t, psi - t)`` does not exist and no mass can overflow. `UnbalancedProblem`
+then mends what the error does not see, and puts the constants back.
 """
 
 import math
@@ -22,27 +22,25 @@ import numpy as np
 from scipy.special import rel_entr
 
 from ..arrays.ops import HOST, Array, dtype_name
+from ..compiled import tuning
 from ..costs.cost import Cost, Measurement
 from ..engine.loop import Run
 from ..engine.objective import Objective
 from ..engine.problem import Problem
 from ..engine.stages import solve_from, solve_regularised
-from ..guards.errors import InputError, Unsupported
+from ..guards.errors import InputError
 from ..inputs.weights import checked_weights
 from ..kernels.storage import Potentials
 from ..plans.solution import Solution
 from .unbalanced_dual import Penalty, UnbalancedDual
 
-# A point is light if its mass is below both this times the tolerance and this share of its weight.
-_LIGHT_PER_TOL, _LIGHT_PER_WEIGHT = 1e3, 1e-2
 _TARGET_ROUNDINGS = 100  # a target is the exponential of logarithms that may be this large
 _STEP_ROUNDINGS = 4  # in a step, which the target of a weak penalty magnifies
 _SAME_MASS = 4  # masses that differ by this many rounding errors are equal, however large rho is
 _HARMFUL_GAP = 1e-10  # a gap between potentials is narrowed if its rounding error is above this
-_SERIES_BELOW = 1e-3  # the log ratio of two masses under which their KL is taken from its expansion
 
 
-class Unbalanced(Problem):
+class UnbalancedProblem(Problem):
     """Minimise ``<P, M> + reg KL(P | a x b) + rho[0] KL(P 1 | a) + rho[1] KL(P' 1 | b)``."""
 
     def __init__(
@@ -81,10 +79,6 @@ class Unbalanced(Problem):
         return max(super().least_error, max(_TARGET_ROUNDINGS, magnified) * HOST.eps)
 
     def solve(self, run: Run) -> Solution:
-        if run.settings.rounding:
-            raise Unsupported(
-                "`rounding` makes both marginals exact, so it needs balanced transport."
-            )
         solution = self._with_narrow_gaps(run, solve_regularised(run))
         solution = self._with_light_points_updated(run, solution)
         return self._with_constants(solution, run.settings.reference_mass)
@@ -133,7 +127,9 @@ class Unbalanced(Problem):
         for k in (1, 0) if run.method._moves_rows else (1,):
             sums = solution.sums.columns if k else solution.sums.rows
             weights = xp.asarray(sides[k].weights)
-            light = (sums < _LIGHT_PER_TOL * run.tol) * (sums < _LIGHT_PER_WEIGHT * weights)
+            light = (sums < tuning.LIGHT_PER_TOL * run.tol) * (
+                sums < tuning.LIGHT_PER_WEIGHT * weights
+            )
             if solution.shortfall or not xp.floats(xp.asarray(light).sum())[0]:
                 continue
             own, other = (anchors[side] + corrections[side] for side in (k, 1 - k))
@@ -205,7 +201,7 @@ def mass_rounding(a: Any, b: Any, dtype: str) -> float:
 
 def _kl_of_masses(mass: float, other: float, log_ratio: float) -> float:
     """``KL(mass | other)``, where ``log_ratio`` is ``log(mass / other)`` with all its digits."""
-    if abs(t := log_ratio) < _SERIES_BELOW:
+    if abs(t := log_ratio) < tuning.SERIES_BELOW:
         return other * t * t * (1 / 2 + t * (1 / 3 + t * (1 / 8 + t / 30)))
     return mass * t + (other * -math.expm1(t) if t < 1 else other - mass)
 

@@ -7,15 +7,14 @@ import numpy as np
 
 from ..arrays.blocks import ALL
 from ..arrays.ops import Array, Ops
+from ..compiled import tuning
 from ..costs.cost import Cost
 from ..engine.objective import TRUNCATED, Objective, Point
 from ..linalg.hessian import Hessian
 from .translation import column_translations
 
-# A target carries 1 / k times the rounding of its potential, so it is measured at no smaller k.
-_LEAST_K, _LEAST_K_FLOAT32 = 1e-3, 0.5
+_LEAST_K_FLOAT32 = 0.5  # `tuning.LEAST_K` on a device without float64
 _LARGEST_K = 1e300  # for a finite penalty, whose quotient by reg might overflow
-_SERIES_BELOW = 1e-3  # the range of phi / k under which a soft minimum is taken from its expansion
 _COLUMN_DEPTH = 25.0  # nats: the kernel keeps the entries of columns this far below their weight
 _TRANSLATE_UP_TO = 2**18  # entries: clusters are found in the whole plan, as a matrix
 
@@ -29,7 +28,7 @@ class Penalty:
         self.kappa = 1 / (1 + k)
         self.tau = k * self.kappa if k < math.inf else 1.0
         """The power in Sinkhorn's update, ``u = (a / K v) ** tau``. It is ``1 - kappa``."""
-        self.target_tau = max(self.tau, _LEAST_K if xp.eps < 1e-10 else _LEAST_K_FLOAT32)
+        self.target_tau = max(self.tau, tuning.LEAST_K if xp.eps < 1e-10 else _LEAST_K_FLOAT32)
         """Sinkhorn's step over ``log(target / sums)``: ``tau``, unless that is tiny."""
 
     def step(self, log_weights: Array, log_sums: Array, potential: Array) -> tuple[Array, Array]:
@@ -42,7 +41,7 @@ class Penalty:
         """``-k log <weights, exp(-potential / k)>``, and the size of its terms."""
         xp, k = self.xp, self.k
         low, high = xp.floats(potential.min(), potential.max())
-        if high - low < _SERIES_BELOW * k:
+        if high - low < tuning.SERIES_BELOW * k:
             mean = xp.dot(weights, x := potential - low)
             x = x - mean
             mean, second, third = xp.floats(
@@ -92,7 +91,7 @@ class UnbalancedDual(Objective):
             log_w = (1 - relaxation) * (f - kernel.f_absorbed) + relaxation * log_w
             w = xp.exp(log_w := log_w - log_w.max())
         power = -relaxation * row_penalty.tau
-        s, t = kernel.storage.product(v, w, power, self._rough)
+        s, t = kernel.storage.product(v, w, power, self._in_float32)
         self.counts["n_sweeps"] += 1
         log_s = xp.log(s)
         log_u = log_w + power * log_s

@@ -17,9 +17,10 @@ from ..arrays.ops import Array
 from ..compiled import core
 from ..costs.cost import Cost, HostCost, LazyCost, Measurement
 from ..engine import annealing
-from ..engine.loop import Run, Stop
+from ..engine.loop import Run
 from ..engine.settings import Settings
 from ..engine.stages import cold_start
+from ..engine.stopping import Stop
 from ..inputs.weights import checked_weights
 from ..kernels.entries import as_sparse
 from ..kernels.storage import Anchor, Potentials

@@ -16,7 +16,7 @@ import numpy as np
 from scipy.linalg.blas import dgemm
 
 from ..compiled import core
-from ..engine.loop import Stop
+from ..engine.stopping import Stop
 from ..linalg.simplex import Vertex
 from .corrective import MOST_PLAIN_STEPS, PATIENCE, Mixture
 from .loss import Loss
@@ -115,7 +115,7 @@ class _Walk:
 
     def vertex(self) -> Vertex:
         """The one that was chosen last."""
-        self._vertex = self._vertex or Vertex(*self._descent.take_vertex())
+        self._vertex = self._vertex or Vertex.of(self._descent.take_vertex())
         return self._vertex
 
     def step(self) -> bool:

@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..engine.loop import Stop
+from ..engine.stopping import Stop
 from ..linalg.simplex import Flows
 
 MOST_PLAIN_STEPS = 5000  # before these: half of POT's limit, which a zigzag would use up
@@ -69,17 +69,20 @@ class Mixture:
 def descend_to_stationary(
     mixture: Mixture,
     best_vertex: Callable[[], tuple[Flows, bool]],
-    after_step: Callable[[], None],
+    has_gained: Callable[[], bool],
     max_iter: float,
 ) -> Stop:
-    """Add the best vertex for the mixture's gradient, until that comes with a gap that passes."""
+    """Add the best vertex for the mixture's gradient, until that comes with a gap that passes.
+
+    ``has_gained`` is asked after each step whether the loss has fallen.
+    """
     n_iter = n_idle = 0
     while n_idle <= PATIENCE:
         vertex, passes = best_vertex()
         if passes or n_iter >= max_iter:
             return Stop.CONVERGED if passes else Stop.BUDGET
-        n_iter, n_idle = n_iter + 1, 0 if mixture.add(vertex) > 0 else n_idle + 1
-        after_step()
+        mixture.add(vertex)
+        n_iter, n_idle = n_iter + 1, 0 if has_gained() else n_idle + 1
     return Stop.STALLED
 
 

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from ..engine.loop import Stop
 from ..engine.settings import Settings
+from ..engine.stopping import Stop
 from ..result import Result
 
 ACCURACY = 0.01  # of a step, as a share of the plan's change

@@ -8,17 +8,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..arrays.kind import ArrayKind, to_host
-from ..engine.loop import Stop
 from ..engine.monitor import Monitor
 from ..engine.report import warn_unless_silenced
 from ..engine.settings import Progress, Settings, configure
+from ..engine.stopping import Stop
 from ..geometry import PointCloud
 from ..guards import memory
 from ..guards.errors import InputError, Unsupported
 from ..inputs.scalars import regularisation
 from ..plans.lazy import LazyPlan
 from ..result import Result
-from ..solvers.auto import Auto
 from ..tasks.task import Task
 from . import duals
 from .clouds import CloudGradient, are_squared_distances
@@ -44,7 +43,7 @@ Test = Callable[[float, float, float], bool]
 """From the size of the loss's changes, an amount of the loss, and the loss."""
 
 
-class Found(NamedTuple):
+class Alignment(NamedTuple):
     """The answer, on the host."""
 
     plan: np.ndarray | LazyPlan
@@ -69,7 +68,7 @@ class GromovTask:
         configured, self.settings = configure(method, options | {"init": None})
         self.name, self.reg = method.lower(), 0.0 if reg is None else regularisation(reg)
         self._options = options
-        if not (self.reg or isinstance(configured, Auto)):
+        if not (self.reg or configured._ends_on_a_vertex):
             raise InputError(
                 f"Method {method!r} solves entropic steps, and needs a positive `reg`. "
                 "With reg=0 the steps are exact: omit `method`."
@@ -86,7 +85,7 @@ class GromovTask:
         """Give the option ``init`` later."""
         self._start = self.spaces.checked_start(init)
 
-    def run(self, with_duals: bool = False) -> tuple[Result, Found]:
+    def run(self, with_duals: bool = False) -> tuple[Result, Alignment]:
         """Solve to the stopping tests of `pot_accel.gromov`."""
         tol, convert = self.settings.tol, self.kind.convert
         if self.reg:
@@ -110,7 +109,7 @@ class GromovTask:
         )
         return result, found
 
-    def exact(self, is_small: Test, is_stationary: Test, with_duals: bool) -> Found:
+    def exact(self, is_small: Test, is_stationary: Test, with_duals: bool) -> Alignment:
         """Conditional gradient, until the loss's fall ``is_small`` and the gap ``is_stationary``.
 
         As in POT, the duals are those of the last step's linear problem.
@@ -136,9 +135,9 @@ class GromovTask:
             total = 2 * found.losses[-2] - spaces.linear(earlier) - found.earlier_gap
             pair = duals.duals(spaces, earlier, vertex.f, vertex.g, total)
         error = _relative(loss.scale, found.gap, found.losses[-1])
-        return Found(plan, value, linear, stop, error, found.losses, 0, pair)
+        return Alignment(plan, value, linear, stop, error, found.losses, 0, pair)
 
-    def entropic(self, is_small: Callable[[int, float], bool], proximal: bool = False) -> Found:
+    def entropic(self, is_small: Callable[[int, float], bool], proximal: bool = False) -> Alignment:
         """The entropic iteration, until a step ``is_small(n_iter, change)``."""
         spaces, supports = self.spaces, None
         gradient: Linearisation
@@ -164,7 +163,7 @@ class GromovTask:
         if stop is Stop.CONVERGED and not (result.converged or result.error <= Settings.tol):
             stop = Stop.UNSOLVED
         plan: Any = result._lazy or self._with_all_points(result.plan, supports)
-        return Found(plan, max(loss, linear), linear, stop, changes[-1], changes, n_sweeps)
+        return Alignment(plan, max(loss, linear), linear, stop, changes[-1], changes, n_sweeps)
 
     def _is_within_tol(self, scale: float, amount: float, loss: float) -> bool:
         return _relative(scale, amount, loss) <= self.settings.tol

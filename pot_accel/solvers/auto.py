@@ -60,6 +60,7 @@ class Auto(Method):
 
     budget: ClassVar[int] = Newton.budget
     patience: ClassVar[int] = Newton.patience
+    _ends_on_a_vertex: ClassVar[bool] = True
 
     def iterate(self, objective: Objective, point: Point, context: Context) -> Iterator[Point]:
         if context.log.setdefault("method", "rna") == "rna":

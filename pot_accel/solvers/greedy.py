@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays.ops import Array, Ops
-from ..compiled import core
+from ..compiled import core, tuning
 from ..engine.method import Context, Method
 from ..engine.objective import Objective, Point
 from ..guards import checks
@@ -93,20 +93,20 @@ class GreedyStochastic(Method):
         self, objective: Objective, plan: Plan, point: Point, weights: Array, rng: Any
     ) -> tuple[Point, int]:
         """One iteration in compiled code, each update in O(n)."""
-        dice, done = rng.random(len(weights)), 0
+        draws, done = rng.random(len(weights)), 0
         objective.counts["n_sweeps"] += 1
         while True:
-            f, g, count, drifted = self._update(plan, point, weights, dice[done:])
+            f, g, count, drifted = self._update(plan, point, weights, draws[done:])
             point = objective.sweep(g, f, relaxation=0)  # Fresh sums: the running ones lose digits.
             done += count
-            if not drifted or done == len(dice) or not (moved := _stored_plan(objective, point)):
+            if not drifted or done == len(draws) or not (moved := _stored_plan(objective, point)):
                 return point, done
             plan = moved
 
     def _update(
-        self, plan: Plan, point: Point, weights: Array, dice: np.ndarray
+        self, plan: Plan, point: Point, weights: Array, draws: np.ndarray
     ) -> tuple[Array, Array, int, bool]:
-        """Updates on one storage, until the dice run out or it has to be checked for drift."""
+        """Updates on one storage, until the draws run out or it has to be checked for drift."""
         n, size = len(plan.u), len(weights)
         scalings = np.concatenate([plan.u, plan.v])
         sums = np.concatenate([point.rows, point.columns]) / scalings
@@ -115,15 +115,15 @@ class GreedyStochastic(Method):
         stride = block * max(1, _LONGEST_CALL // (size * block))
         rule = core.Rule["given" if callable(self.sampling) else self.sampling]
         parameter = self.temperature if self.sampling == "softmax" else self.alpha
-        lottery = core.Lottery(size, rule, float(parameter))
-        ceilings = scalings * math.exp(min(_DRIFT * plan.storage.max_drift, _MOST_DRIFT))
+        tree = core.SumTree(size, rule, float(parameter))
+        max_scalings = scalings * math.exp(min(_DRIFT * plan.storage.max_drift, _MOST_DRIFT))
         done, count, drifted = 0, 1, False
-        while done < len(dice) and count and not drifted:
+        while done < len(draws) and count and not drifted:
             if callable(self.sampling):
                 violations = core.violations(weights, scalings, sums)
-                lottery.enter(_checked_odds(self.sampling, violations))
+                tree.enter(_checked_odds(self.sampling, violations))
             count, drifted = core.run_blocks(
-                *state, ceilings, lottery, block, dice[done : done + stride]
+                *state, max_scalings, tree, block, draws[done : done + stride]
             )
             done += count
         f, g = point.f + np.log(scalings[:n] / plan.u), point.g + np.log(scalings[n:] / plan.v)
@@ -169,7 +169,7 @@ def _violations(xp: Ops, weights: Array, sums: Array) -> Array:
     ratio = sums / weights
     z = ratio - 1
     series = z * z * (1 / 2 - z * (1 / 3 - z * (1 / 4 - z / 5)))
-    return weights * xp.where(abs(z) < core.SERIES_BELOW, series, z - xp.log(ratio))
+    return weights * xp.where(abs(z) < tuning.VIOLATION_SERIES_BELOW, series, z - xp.log(ratio))
 
 
 def _checked_odds(

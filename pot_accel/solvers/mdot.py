@@ -7,7 +7,7 @@ What is left here is the projection that solves each stage.
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, fields
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 from ..arrays.ops import Array
 from ..engine.method import Context, Method
@@ -37,6 +37,8 @@ class MdotPncg(Method):
     projection: str = "pncg"
     projection_options: Mapping[str, Any] | None = None
     semi_dual: bool = True
+
+    _needs_smooth_dual: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -88,12 +88,12 @@ class Newton(Method):
     def _damped(self, objective: Objective, point: Point, context: Context) -> Iterator[Point]:
         xp, log, cg_max_iter = objective.xp, context.log, int(self.cg_max_iter)
         solver = context.memory.setdefault(
-            "hessian", objective.linear_solver(self.preconditioner, rough=self.cg_tol is None)
+            "hessian", objective.linear_solver(self.preconditioner, in_float32=self.cg_tol is None)
         )
         radius, forcing, sweeps = tuning.FIRST_RADIUS, _LOOSEST_CG, 0
         while True:
             if (
-                max(point.highest_step, -point.lowest_step) > tuning.FAR
+                max(point.highest_step, -point.lowest_step) > tuning.LONG_STEP
                 and sweeps < tuning.PLAIN_SWEEPS
             ):
                 point, sweeps = objective.sweep(point.g + point.step), sweeps + 1

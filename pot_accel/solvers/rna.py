@@ -14,7 +14,6 @@ from ..guards import checks
 
 # Iterations between tests for a plateau; healthy extrapolation pauses for fewer.
 _PLATEAU_LENGTH = 50
-_REWEIGH = 1e-3  # weights that depend on the point are renewed once the error has fallen to this
 _PLATEAU_CHANGE = 0.01  # on a plateau the error changes by less than this share
 
 
@@ -75,7 +74,7 @@ class Rna(Method):
                     point = _cross_plateau(objective, point, point.g - earlier.g)
                     memory.clear()
                 earlier = point
-            if reweighs and point.l1 < _REWEIGH * weighed_at:
+            if reweighs and point.l1 < tuning.REWEIGH * weighed_at:
                 scale, weighed_at = xp.sqrt(objective.column_weights(point)), point.l1
                 memory.clear()
             yield point

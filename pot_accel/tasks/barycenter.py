@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from ..arrays.kind import ArrayKind, to_host
-from ..compiled import threads
+from ..compiled import threads, tuning
 from ..engine.loop import Run
 from ..engine.monitor import Monitor
-from ..engine.report import report
+from ..engine.report import Report
 from ..engine.settings import Settings, configure
 from ..geometry import Grid, PointCloud
 from ..guards import checks
@@ -28,7 +28,6 @@ from .task import Task
 
 # Removing the blur is a deconvolution, and each further digit takes several times the iterations.
 _DEBIASED_TOL = 1e-5
-_NEGLIGIBLE = 1e-14  # a histogram with less weight than this is left out
 # Where the barycenter is below `_EMPTY`, rounding decides the slope at a histogram's zeros. It is
 # then taken after spreading the mass `_FILL`, at a tolerance that resolves that.
 _EMPTY, _FILL, _FILL_TOL = 1e-100, 1e-9, 1e-13
@@ -68,15 +67,14 @@ class BarycenterTask:
             found = small_barycenter.solve(
                 self._given_cost, self.A, self._stacked, self.weights, reg, settings, kind.dtype
             )
-        mean, f, g, fields = found or self._run_engine(reg)
-        del fields["lower_bound"]
+        mean, f, g, report = found or self._run_engine(reg)
         return BarycenterResult(
             kind.convert(mean.reshape(self._given_cost.shape) if self._stacked else mean),
             (kind.convert(self.laid_out(f)), kind.convert(self.laid_out(g))),
-            **fields,
+            **{name: x for name, x in report._asdict().items() if name != "lower_bound"},
         )
 
-    def _run_engine(self, reg: float) -> small_barycenter.Found:
+    def _run_engine(self, reg: float) -> small_barycenter.Solved:
         kind, settings = self.kind, self.settings
         with (
             kind.plain_arithmetic(),
@@ -88,7 +86,7 @@ class BarycenterTask:
             )
             self.histograms, self.masses = checked_histograms(self.A, cost.shape[0], self._stacked)
             self.shares, self.total = checked_shares(self.weights, len(self.masses))
-            self.used = used = self.shares > _NEGLIGIBLE
+            self.used = used = self.shares > tuning.NEGLIGIBLE_SHARE
             self.problem = problem = (DebiasedBarycenter if self.debiased else Barycenter)(
                 cost, self.histograms[used], self.shares[used], reg, kind.dtype
             )
@@ -98,7 +96,7 @@ class BarycenterTask:
             f, g = (np.full((len(used), size), np.nan) for size in cost.shape)
             f[used], g[used] = solution.duals[0] + np.log(mass), solution.duals[1]
             mean = mass * problem.mean(solution.sums)
-            return small_barycenter.Found(mean, f, g, report(run, solution, self.name))
+            return small_barycenter.Solved(mean, f, g, Report.of_run(run, solution, self.name))
 
     def pull_back(self, p_bar: np.ndarray, in_A: bool) -> tuple[np.ndarray, np.ndarray]:
         """The cotangents of ``A`` and ``weights``, after `run`, for that of the barycenter.

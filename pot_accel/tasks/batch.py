@@ -7,21 +7,19 @@ from typing import Any
 import numpy as np
 
 from ..arrays.kind import ArrayKind, to_host
-from ..compiled import core
-from ..engine.report import warn_unless_silenced
+from ..engine.report import Report, warn_unless_silenced
 from ..engine.settings import Settings
 from ..result import Result
 from .inputs import Inputs
-from .results import Report, build_result
-from .small import Found
-from .small_reports import Figures
+from .results import build_result
+from .small import Solved
+from .small_reports import CONVERGED, UNFINISHED, report_of
 
-_AXES = Inputs(a=1, b=1, reg=None, M=2, log_u=1, log_v=1)  # of one problem's arrays
-_REPORTED = ("converged", "error", "n_iter", "n_sweeps", "lower_bound", "status", "log")
+_AXES = {"a": 1, "b": 1, "M": 2, "log_u": 1, "log_v": 1}  # of one problem's arrays
 
 
 def finish(
-    found: Found | None,
+    found: Solved | None,
     inputs: Inputs,
     count: int,
     solve_one: Callable[[Inputs], Result],
@@ -34,36 +32,38 @@ def finish(
 
     Its report is that of the first problem that failed, or else of the one that took longest.
     """
-    figures: Any = found and Figures(*found.reports.figures.T)
-    rest = np.flatnonzero(figures.end == core.UNFINISHED).tolist() if figures else range(count)
+
+    def joined(name: str) -> np.ndarray:
+        return np.concatenate([getattr(part, name) for part in found.parts] if found else [])
+
+    rest = np.flatnonzero(joined("outcomes") == UNFINISHED).tolist() if found else range(count)
     results = {}
     for k in rest:
-        result = solve_one(
-            Inputs(*(_pick(x, axes, k) for x, axes in zip(inputs, _AXES, strict=True)))
-        )
+        own = {name: _pick(getattr(inputs, name), axes, k) for name, axes in _AXES.items()}
+        result = solve_one(inputs._replace(**own))
         results[k] = result if keep_plan else result._amended(plan=None)
-    if not (found and figures):
+    if not found:
         return stack(list(results.values()), name, settings)
 
-    arrays = [
+    arrays = (
         found.plans if keep_plan else None,
         found.f,
         found.g,
-        figures.value.copy(),
-        figures.value_linear.copy(),
-    ]
-    converged, n_iter = figures.end == core.CONVERGED, figures.n_iter.copy()
+        joined("values"),
+        joined("linear_values"),
+    )
+    converged, n_iter = joined("outcomes") == CONVERGED, joined("iterations")
     for k, result in results.items():
         converged[k], n_iter[k] = result.converged, result.n_iter
-        for array, own in zip(arrays, _arrays(result), strict=True):
+        for array, value in zip(arrays, _arrays(result), strict=True):
             if array is not None:
-                array[k] = to_host("result", own)
+                array[k] = to_host("result", value)
     if (k := _worst(converged, n_iter)) in results:
         report, mass = _report(results[k]), results[k]._mass
     else:
         quiet = settings if converged[k] else dataclasses.replace(settings, warn=False)
-        worst = found.reports.of_problem(k)
-        report, mass = found.reports.report(k, worst, found.reg, name, quiet), worst.mass
+        worst = next(part.worst for part in found.parts if part.worst.index == k)
+        report, mass = report_of(worst, found.reg, name, quiet), worst.mass
     return build_result(kind, arrays, mass, for_all(report, converged, n_iter, name, settings))
 
 
@@ -79,12 +79,8 @@ def stack(results: list[Result], name: str, settings: Settings) -> Result:
     return build_result(kind, arrays, worst._mass, report)
 
 
-def _pick(array: Any, axes: int | None, k: int) -> Any:
-    return (
-        array[k]
-        if axes and array is not None and len(getattr(array, "shape", ())) > axes
-        else array
-    )
+def _pick(array: Any, axes: int, k: int) -> Any:
+    return array[k] if len(getattr(array, "shape", ())) > axes else array
 
 
 def _arrays(result: Result) -> list[Any]:
@@ -92,7 +88,7 @@ def _arrays(result: Result) -> list[Any]:
 
 
 def _report(result: Result) -> Report:
-    return {field: getattr(result, field) for field in _REPORTED}
+    return Report._make(getattr(result, field) for field in Report._fields)
 
 
 def _worst(converged: np.ndarray, n_iter: np.ndarray) -> int:
@@ -103,14 +99,12 @@ def for_all(
     report: Report, converged: np.ndarray, n_iter: np.ndarray, name: str, settings: Settings
 ) -> Report:
     """A batch's report, from that of its worst problem. It warns if any failed."""
-    report["n_iter"], report["log"]["each_converged"] = int(n_iter.max()), converged.tolist()
+    report.log["each_converged"], status = converged.tolist(), report.status
     if failures := len(converged) - int(converged.sum()):
-        report["status"] += (
-            f" This is problem {converged.argmin()}; {failures} of {len(converged)} failed."
-        )
+        status += f" This is problem {converged.argmin()}; {failures} of {len(converged)} failed."
         warn_unless_silenced(
             f"Sinkhorn did not converge: method {name!r} missed its tolerance on some problems of "
             "a batch. The `status` says why.",
             settings,
         )
-    return report
+    return report._replace(n_iter=int(n_iter.max()), status=status)

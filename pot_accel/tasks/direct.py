@@ -4,7 +4,9 @@ It takes positive weights, and answers only with a certified plan. `problems.ver
 """
 
 from ..arrays.kind import ArrayKind
+from ..engine.report import Report
 from ..engine.settings import Settings
+from ..inputs.weights import mass_slack
 from ..linalg import simplex
 from ..problems import vertex
 from ..problems.exact import rounded_down
@@ -20,21 +22,13 @@ def solve(inputs: Inputs, kind: ArrayKind, name: str, settings: Settings) -> Res
         return None
     if (weights := plain_weights(inputs, M.shape, None)) is None:
         return None
-    found = simplex.solve_matrix(M, weights.a[0], weights.b[0], weights.mass_slack)
+    found = simplex.solve_matrix(M, weights[0][0], weights[1][0], mass_slack(inputs.a, inputs.b))
     if not (found and found.is_closed(settings.rtol)):
         return None
     f, g = found.f, found.g
     if kind.dtype == "float32":
         f, g = rounded_down(f, kind.dtype), rounded_down(g, kind.dtype)
-    log = {"method": name, "err": [found.error], "sweeps": [0], "regs": [], "n_builds": 0}
-    report = {
-        "converged": True,
-        "error": found.error,
-        "n_iter": 0,
-        "n_sweeps": 0,
-        "lower_bound": found.lower_bound,
-        "status": "Converged",
-        "log": log | found.log,
-    }
+    log = {"method": name, "regs": [], "n_builds": 0} | found.log
+    report = Report.of(found.error, 0, ([], []), log, lower_bound=found.lower_bound)
     arrays = found.flows.as_matrix(M.shape, kind.dtype), f, g, found.cost, found.cost
     return build_result(kind, arrays, float(found.masses.sum()), report)

@@ -8,39 +8,36 @@ import numpy as np
 from ..arrays.blocks import contiguous
 from ..arrays.kind import to_host
 from ..inputs.costs import is_matrix
-from ..inputs.weights import mass_slack
+from ..problems.formulations import BALANCED, Formulation
 
 
 class Inputs(NamedTuple):
-    """The arguments of a solve that may be arrays of a framework."""
+    """The arguments of a solve that may be arrays of a framework; or their tangents, and so on."""
 
-    a: Any
-    b: Any
-    reg: Any
+    a: Any = None
+    b: Any = None
+    reg: Any = None
     M: Any = None
-    rho_a: Any = None
-    """With ``rho_b``, the penalties of unbalanced transport."""
-    rho_b: Any = None
-    partial: Any = None
-    """The mass of partial transport."""
     X: Any = None
     Y: Any = None
     log_u: Any = None
     """With ``log_v``, the warm start."""
     log_v: Any = None
+    formulation: Formulation = BALANCED
 
-    def overlaid(self, others: Iterable[Any]) -> "Inputs":
-        """These inputs, each replaced by the one among ``others`` unless that is None."""
-        return Inputs(*(own if x is None else x for own, x in zip(self, others, strict=True)))
+    def leaves(self) -> tuple[Any, ...]:
+        """The arrays, and then the formulation's parameters."""
+        return *self[:-1], *self.formulation.parameters
 
+    def with_leaves(self, leaves: Iterable[Any]) -> "Inputs":
+        """The inverse of `leaves`, for the same kind of problem."""
+        values, count = tuple(leaves), len(self) - 1
+        return Inputs._make((*values[:count], type(self.formulation)(*values[count:])))
 
-class PlainWeights(NamedTuple):
-    """Weights as the rows of float64 matrices: one for each problem, or one for all."""
-
-    a: np.ndarray
-    b: np.ndarray
-    mass_slack: float
-    """The relative difference of their masses that rounding explains."""
+    def overlaid(self, leaves: Iterable[Any]) -> "Inputs":
+        """These inputs, each replaced by the one among ``leaves`` unless that is None."""
+        pairs = zip(self.leaves(), leaves, strict=True)
+        return self.with_leaves(own if x is None else x for own, x in pairs)
 
 
 def host_matrix(M: Any, most: int, batched: bool) -> np.ndarray | None:
@@ -54,12 +51,15 @@ def host_matrix(M: Any, most: int, batched: bool) -> np.ndarray | None:
     return contiguous(to_host("M", M).astype(np.float64, "C", copy=False))
 
 
-def plain_weights(inputs: Inputs, shape: tuple[int, ...], count: int | None) -> PlainWeights | None:
-    """None if their shapes do not fit the cost's. Their values are for the solver to check."""
+def plain_weights(
+    inputs: Inputs, shape: tuple[int, ...], count: int | None
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """The weights as rows of float64 matrices: one for each problem, or one for all.
+
+    None if their shapes do not fit the cost's. Their values are for the solver to check.
+    """
     a, b = _rows("a", inputs.a, shape[0], count), _rows("b", inputs.b, shape[1], count)
-    if a is None or b is None:
-        return None
-    return PlainWeights(a, b, mass_slack(inputs.a, inputs.b))
+    return None if a is None or b is None else (a, b)
 
 
 def _rows(name: str, weights: Any, size: int, count: int | None) -> np.ndarray | None:

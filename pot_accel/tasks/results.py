@@ -4,12 +4,10 @@ from collections.abc import Iterable
 from typing import Any
 
 from ..arrays.kind import ArrayKind
+from ..engine.report import Report
 from ..plans.lazy import LazyPlan
 from ..plans.sparse import SparsePlan
 from ..result import Result
-
-Report = dict[str, Any]
-"""The fields of a result that are not arrays, as `engine.report.report` gives them."""
 
 
 def build_result(kind: ArrayKind, arrays: Iterable[Any], mass: float, report: Report) -> Result:
@@ -19,5 +17,11 @@ def build_result(kind: ArrayKind, arrays: Iterable[Any], mass: float, report: Re
     if not (plan is None or isinstance(plan, LazyPlan | SparsePlan)):
         plan = kind.convert(plan)
     return Result(
-        kind, plan, potentials=(f, g), value=value, value_linear=linear, mass=mass, **report
+        kind,
+        plan,
+        potentials=(f, g),
+        value=value,
+        value_linear=linear,
+        mass=mass,
+        **report._asdict(),
     )

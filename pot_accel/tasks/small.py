@@ -1,8 +1,5 @@
 """The thin way into the compiled solver, for ``auto`` on small matrices in host memory."""
 
-import math
-from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,13 +8,10 @@ from ..arrays.kind import ArrayKind, to_host
 from ..compiled import core, threads
 from ..engine.settings import Settings
 from ..guards import memory
-from ..inputs.scalars import penalty
-from ..inputs.weights import moved_mass
-from ..problems.unbalanced import mass_rounding
 from ..result import Result
 from .inputs import Inputs, host_matrix, plain_weights
 from .results import build_result
-from .small_reports import Reports, compiled_options
+from .small_reports import UNFINISHED, compiled_options, report_of
 
 _ALONE = 2**18  # entries: beyond this one problem gains more from threads than it loses to Python
 _IN_A_BATCH = 2**20  # the same where each thread has problems of its own
@@ -26,31 +20,33 @@ _WORK_PER_PROBLEM = 20_000  # and those that its calls and allocations are worth
 _LONGEST_CALL = 2**28  # multiplications in one compiled call, so that Ctrl-C is heard
 
 
-class Found(NamedTuple):
+class Solved(NamedTuple):
     """What the compiled solver wrote, with a leading axis. Some problems may be unfinished."""
 
     plans: np.ndarray
     f: np.ndarray
     g: np.ndarray
-    reports: Reports
+    parts: list[core.Reports]
+    """Those of consecutive stretches of the batch."""
     reg: float
 
     def result(self, kind: ArrayKind, name: str, settings: Settings) -> Result | None:
         """The result of a single problem, with its warning; None if it is unfinished."""
-        plans, f, g, reports, reg = self
-        if (figures := reports.of_problem(0)).end == core.UNFINISHED:
+        plans, f, g, parts, reg = self
+        if (found := parts[0].worst).outcome == UNFINISHED:
             return None
-        arrays = plans[0] if len(plans) else None, f[0], g[0], figures.value, figures.value_linear
-        report = reports.report(0, figures, reg, name, settings)
-        return build_result(kind, arrays, figures.mass, report)
+        arrays = plans[0] if len(plans) else None, f[0], g[0], found.value, found.value_linear
+        return build_result(kind, arrays, found.mass, report_of(found, reg, name, settings))
 
 
 def solve(
     inputs: Inputs, reg: float, count: int | None, settings: Settings, dtype: str, keep_plan: bool
-) -> Found | None:
+) -> Solved | None:
     """Try one problem, or a batch of ``count``. Returns None for what is not of the usual kind."""
     M = host_matrix(inputs.M, _IN_A_BATCH if count else _ALONE, batched=bool(count))
     if M is None or (weights := plain_weights(inputs, M.shape[-2:], count)) is None:
+        return None
+    if (solver := inputs.formulation.compiled(inputs.a, inputs.b, dtype, settings)) is None:
         return None
     (n, m), total, warm = M.shape[-2:], count or 1, inputs.log_v is not None
     f, g = np.empty((total, n)), np.empty((total, m))
@@ -59,36 +55,16 @@ def solve(
     if count and keep_plan:
         memory.require_plan((total, n, m))
     plans = np.empty((total * keep_plan, n, m))
-    reports = Reports.empty(total, with_histories=not (count and keep_plan))
-    arguments = (
-        (M.reshape(-1, n, m), weights.a, weights.b, warm),
-        compiled_options(settings, reg, weights.mass_slack, dtype),
-        (plans, f, g),
-        reports,
-    )
-    solver = _solver(inputs, settings, dtype)
+    options = compiled_options(settings, reg, dtype)
+    arguments = options, M.reshape(-1, n, m), *weights, warm, plans, f, g
     if total == 1:
-        solver(*arguments, 0, 1)
-    else:
-        work = total * (_WORK_PER_ENTRY * n * m + _WORK_PER_PROBLEM)
-        with threads.limited(settings.n_threads):
-            shares = threads.shares(work)  # With more parts than threads, none waits long.
-            parts = threads.split(
-                total, max(2 * shares if shares > 1 else 1, work // _LONGEST_CALL)
-            )
-            threads.run(lambda part: solver(*arguments, part.start, part.stop), parts)
-    return Found(plans, f, g, reports, reg)
-
-
-def _solver(inputs: Inputs, settings: Settings, dtype: str) -> Callable[..., None]:
-    if inputs.partial is not None:
-        return partial(core.solve_partial, moved_mass(inputs.partial))
-    if inputs.rho_a is not None or inputs.rho_b is not None:
-        rho = penalty(inputs.rho_a), penalty(inputs.rho_b)
-        if min(rho) < math.inf:
-            same_mass = mass_rounding(inputs.a, inputs.b, dtype)
-            return partial(core.solve_unbalanced, (*rho, same_mass, settings.reference_mass))
-    return core.solve_balanced
+        return Solved(plans, f, g, [solver(*arguments, 0, 1)], reg)
+    work = total * (_WORK_PER_ENTRY * n * m + _WORK_PER_PROBLEM)
+    with threads.limited(settings.n_threads):
+        shares = threads.shares(work)  # With more parts than threads, none waits long.
+        parts = threads.split(total, max(2 * shares if shares > 1 else 1, work // _LONGEST_CALL))
+        reports = threads.run(lambda part: solver(*arguments, part.start, part.stop), parts)
+    return Solved(plans, f, g, reports, reg)
 
 
 def _copy_warm_start(inputs: Inputs, count: int | None, f: np.ndarray, g: np.ndarray) -> bool:

@@ -6,20 +6,20 @@ import numpy as np
 
 from ..arrays.kind import to_host
 from ..compiled import core
+from ..engine.report import Report
 from ..engine.settings import Settings
 from ..geometry import Grid
 from ..inputs.costs import grid_cost
 from ..inputs.weights import mass_slack
 from .inputs import host_matrix
-from .results import Report
-from .small_reports import Reports, compiled_options
+from .small_reports import UNFINISHED, compiled_options, report_of
 
 # Beyond these sizes threads and truncation gain more than Python loses.
 _MOST_ENTRIES = 2**18  # of a matrix
 _MOST_CELLS = 2**16  # of all histograms together
 
 
-class Found(NamedTuple):
+class Solved(NamedTuple):
     """A barycenter, and the potentials as a row for each histogram."""
 
     barycenter: np.ndarray
@@ -30,7 +30,7 @@ class Found(NamedTuple):
 
 def solve(
     cost: Any, A: Any, is_stack: bool, weights: Any, reg: float, settings: Settings, dtype: str
-) -> Found | None:
+) -> Solved | None:
     """None for what is not of the usual kind, or takes long."""
     given = to_host("A", A)
     if given.ndim < 2 or not 0 < given.size <= _MOST_CELLS:
@@ -49,9 +49,8 @@ def solve(
     if rows.shape[1:] != (n,) or shares.shape != (len(rows),) or len(rows) * m > _MOST_CELLS:
         return None
     arrays = np.empty(m), np.empty(rows.shape), np.empty((len(rows), m))
-    options = compiled_options(settings, reg, mass_slack(A, A), dtype)
-    reports = Reports.empty(1, with_histories=True)
-    core.solve_barycenter(summands, rows, np.array(shares, np.float64), options, *arrays, reports)
-    if (figures := reports.of_problem(0)).end == core.UNFINISHED:
+    problem = summands, rows, np.array(shares, np.float64), mass_slack(A, A)
+    found = core.solve_barycenter(*problem, compiled_options(settings, reg, dtype), *arrays).worst
+    if found.outcome == UNFINISHED:
         return None
-    return Found(*arrays, reports.report(0, figures, reg, "auto", settings))
+    return Solved(*arrays, report_of(found, reg, "auto", settings))

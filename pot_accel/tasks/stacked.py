@@ -12,11 +12,11 @@ from ..costs.device import DeviceStack
 from ..engine.loop import Run
 from ..engine.method import Method
 from ..engine.monitor import Monitor
-from ..engine.report import report
+from ..engine.report import Report
 from ..engine.settings import Settings
 from ..engine.stages import shortfall
 from ..inputs.costs import device_matrix, is_matrix
-from ..inputs.weights import masses_agree
+from ..inputs.weights import mass_slack, masses_agree
 from ..problems.stack import Stack
 from ..result import Result
 from .batch import for_all
@@ -51,12 +51,12 @@ def solve(
         return None
     k = errors.argmax() if converged.all() else converged.argmin()
     missed = None if converged[k] else shortfall(errors[k], problem.tolerances[k])
-    fields = report(run, solution._replace(error=float(errors[k]), shortfall=missed), name)
+    report = Report.of_run(run, solution._replace(error=float(errors[k]), shortfall=missed), name)
     plan = problem.plan(solution)
     linear = xp.sum(problem.cost.row_costs(plan), 1)
-    fields = for_all(fields, converged, np.array(fields["n_iter"]), name, settings)
+    report = for_all(report, converged, np.array(report.n_iter), name, settings)
     arrays = plan, *solution.duals, solution.value, linear
-    return build_result(kind, arrays, float(problem.masses[k]), fields)
+    return build_result(kind, arrays, float(problem.masses[k]), report)
 
 
 def _stack(
@@ -69,9 +69,9 @@ def _stack(
     weights = plain_weights(inputs, (n, m), count)
     if weights is None or not (batch or count * n * m <= _MOST_SHARED):
         return None
-    a, b = np.broadcast_to(weights.a, (count, n)), np.broadcast_to(weights.b, (count, m))
+    a, b = np.broadcast_to(weights[0], (count, n)), np.broadcast_to(weights[1], (count, m))
     masses = a.sum(1)
-    equal = masses_agree(masses, b.sum(1), weights.mass_slack)
+    equal = masses_agree(masses, b.sum(1), mass_slack(inputs.a, inputs.b))
     if not (equal.all() and a.min() >= 0 and b.min() >= 0):
         return None
     M = device_matrix(inputs.M, kind, xp)

@@ -1,7 +1,6 @@
 """One call of `solve`, in a form that a framework can run again on other arrays."""
 
 import dataclasses
-import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -9,27 +8,25 @@ from typing import Any
 import numpy as np
 
 from ..arrays.device import DeviceOps
-from ..arrays.kind import ArrayKind, to_host
+from ..arrays.kind import ArrayKind
 from ..compiled import threads
 from ..engine.loop import Run
 from ..engine.monitor import Monitor
-from ..engine.report import report
+from ..engine.problem import Problem
+from ..engine.report import Report
 from ..engine.settings import Settings, configure
 from ..geometry import Grid, PointCloud
-from ..guards.errors import InputError, InputTypeError, Unsupported
+from ..guards.errors import InputTypeError
 from ..inputs.costs import flat_weights, make_cost
-from ..inputs.scalars import penalty, penalty_pair, regularisation
-from ..problems.entropic import Entropic
-from ..problems.exact import Exact
-from ..problems.partial import Partial, PartialVertex
-from ..problems.unbalanced import Unbalanced
-from ..problems.vertex import VertexProblem
+from ..inputs.scalars import regularisation
+from ..problems.formulations import BALANCED, Formulation
 from ..result import Result
-from ..solvers.auto import Auto
 from . import batch, direct, small, stacked
 from .inputs import Inputs
 from .results import build_result
 from .small_reports import can_compile
+
+_HOST_SCALARS = float, int, np.generic, np.ndarray
 
 
 class Task:
@@ -48,8 +45,7 @@ class Task:
         method: str,
         options: dict[str, Any],
         *,
-        unbalanced: Any = None,
-        partial: Any = None,
+        formulation: Formulation = BALANCED,
         count: int | None = None,
         wants_plan: bool = True,
         **conventions: Any,
@@ -61,20 +57,10 @@ class Task:
         arrays = {} if self.geometry else {"M": cost}
         if isinstance(cost, PointCloud):
             arrays = {"X": cost.X, "Y": cost.Y}
-        rho = () if unbalanced is None else penalty_pair(unbalanced)
-        if rho and partial is not None:
-            raise InputError(
-                "`partial` and `unbalanced` are two different problems: give only one."
-            )
-        scalars = rho if partial is None else (arrays.setdefault("partial", partial),)
-        scalar = next(
-            (x for x in scalars if not isinstance(x, float | int | np.generic | np.ndarray)), reg
-        )
-        self.kind = ArrayKind.of(
-            *arrays.values(), a, b, scalar=scalar, at_least=self.settings.least_dtype
-        )
-        if rho:
-            arrays["rho_a"], arrays["rho_b"] = rho
+        parameters = formulation.parameters
+        scalar = next((x for x in parameters if not isinstance(x, _HOST_SCALARS)), reg)
+        typed = *arrays.values(), *(parameters if formulation.widens_results else ()), a, b
+        self.kind = ArrayKind.of(*typed, scalar=scalar, at_least=self.settings.least_dtype)
         if init is not None:
             pair = getattr(init, "potentials", init)
             if not hasattr(pair, "__len__") or len(pair) != 2 or any(x is None for x in pair):
@@ -82,9 +68,10 @@ class Task:
                     "A warm start must be a result, or a pair of potentials (log_u, log_v)."
                 )
             arrays["log_u"], arrays["log_v"] = pair
-        self._is_usual = self.geometry is None and not scalars
+        self._is_usual = self.geometry is None and formulation.is_balanced
         """Whether it is balanced transport on a matrix, for which there are quicker ways."""
-        self.inputs = Inputs(flat_weights(cost, a), flat_weights(cost, b), reg, **arrays)
+        a, b = flat_weights(cost, a), flat_weights(cost, b)
+        self.inputs = Inputs(a, b, reg, formulation=formulation, **arrays)
 
     @contextmanager
     def running(self) -> Iterator[None]:
@@ -92,7 +79,7 @@ class Task:
         with self.kind.plain_arithmetic(), threads.limited(self.settings.n_threads):
             yield
 
-    def problem(self, inputs: Inputs) -> Entropic | Exact | Unbalanced | Partial:
+    def problem(self, inputs: Inputs) -> Problem:
         """The checked problem, for arrays that stand in for `inputs`."""
         reg, cost, settings = regularisation(inputs.reg), self.geometry or inputs.M, self.settings
         if isinstance(cost, PointCloud):
@@ -102,30 +89,15 @@ class Task:
             kind = ArrayKind(np.zeros(0, kind.dtype))
         compiled = settings.compiled or vertex
         cost = make_cost(cost, kind, reg, compiled, settings.max_memory, settings.client)
-        if inputs.rho_a is not None or inputs.rho_b is not None:
-            rho = penalty(inputs.rho_a), penalty(inputs.rho_b)
-            if not reg:
-                raise Unsupported("`unbalanced` needs a positive `reg`. Without one, use ot.solve.")
-            if min(rho) < math.inf:
-                return Unbalanced(cost, inputs.a, inputs.b, reg, kind.dtype, rho)
-        if inputs.partial is not None:
-            if not (reg or vertex):
-                raise Unsupported("With reg=0, `partial` needs the method 'auto'.")
-            partial = Partial if reg else PartialVertex
-            return partial(cost, inputs.a, inputs.b, reg, kind.dtype, inputs.partial)
-        problem = Entropic if reg else VertexProblem if vertex else Exact
-        return problem(cost, inputs.a, inputs.b, reg, kind.dtype)
+        return inputs.formulation.problem(cost, inputs.a, inputs.b, reg, kind.dtype, vertex)
 
     def run(self, inputs: Inputs, kind: ArrayKind | None = None, keep_plan: bool = True) -> Result:
         """Solve, for arrays that stand in for `inputs`. The result has no derivatives."""
         kind, reg = kind or self.kind, regularisation(inputs.reg)
         result = self._run(inputs, reg, kind, keep_plan)
-        if inputs.rho_a is None or min(map(penalty, (inputs.rho_a, inputs.rho_b))) < math.inf:
-            return result
-        # That was balanced transport, whose KL has no mass terms.
-        mass = 1.0 if inputs.a is None else to_host("a", inputs.a).sum(dtype=float) or 1.0
-        terms = reg * mass * (self.settings.reference_mass * mass - 1)
-        return result._amended(value=kind.convert(result.value + float(terms)))
+        if missing := inputs.formulation.missing_value(inputs.a, reg, self.settings):
+            return result._amended(value=kind.convert(result.value + missing))
+        return result
 
     def _run(self, inputs: Inputs, reg: float, kind: ArrayKind, keep_plan: bool) -> Result:
         found = None
@@ -148,7 +120,7 @@ class Task:
         )
 
     def _ends_on_a_vertex(self, reg: float) -> bool:
-        return not reg and isinstance(self.method, Auto)
+        return not reg and self.method._ends_on_a_vertex
 
     def _run_stacked(self, inputs: Inputs, reg: float, kind: ArrayKind) -> Result | None:
         xp, settings = self.kind.narrowed().ops(self.settings.compiled), self.settings
@@ -160,6 +132,7 @@ class Task:
             )
 
     def _run_one(self, inputs: Inputs, kind: ArrayKind, settings: Settings) -> Result:
+        inputs.formulation.check(inputs.reg, self.method, settings)
         usual = self._is_usual and self._ends_on_a_vertex(inputs.reg)
         if usual and (result := direct.solve(inputs, kind, self.name, settings)):
             return result
@@ -170,4 +143,4 @@ class Task:
             solution = problem.solve(run)
             linear = problem.mass * float(solution.sums.linear) if problem.reg else solution.value
             arrays = problem.plan(solution), *solution.duals, solution.value, linear
-            return build_result(kind, arrays, problem.mass, report(run, solution, self.name))
+            return build_result(kind, arrays, problem.mass, Report.of_run(run, solution, self.name))

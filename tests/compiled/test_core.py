@@ -8,12 +8,16 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scipy.sparse
+from nanobind.stubgen import StubGen
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.distance import cdist
 from support import assert_solves, problem, python
 
 import pot_accel
 from pot_accel.compiled import _baseline
+from pot_accel.linalg import simplex
+from pot_accel.problems import formulations
+from pot_accel.tasks import small_reports
 
 SHAPES = [(1, 1), (3, 7), (5, 64), (9, 131)]  # with and without whole registers
 
@@ -53,17 +57,14 @@ def test_the_widest_variant_is_chosen():
     assert pot_accel.compiled.core.__name__ == f"pot_accel.compiled.{expected}"
 
 
-def test_the_stub_names_all_that_there_is(core):
-    def declared(body):
-        names = (
-            getattr(x, "name", None) or getattr(getattr(x, "target", 0), "id", "_") for x in body
-        )
-        return {name for name in names if not name.startswith("_")}
+def test_the_stub_is_the_one_that_nanobind_writes():
+    def declarations(text):
+        return [ast.dump(x) for x in ast.parse(text).body if "Import" not in type(x).__name__]
 
-    stub = ast.parse(Path(_baseline.__file__).with_name("_baseline.pyi").read_text()).body
-    classes = [x for x in stub if isinstance(x, ast.ClassDef) and not x.bases]
-    for scope, body in [(core, stub), *((getattr(core, x.name), x.body) for x in classes)]:
-        assert {name for name in dir(scope) if not name.startswith("_")} == declared(body)
+    stubs = StubGen(_baseline, max_expr_length=0)
+    stubs.put(_baseline)
+    kept = Path(_baseline.__file__).with_name("_baseline.pyi").read_text()
+    assert declarations(kept) == declarations(stubs.get())
 
 
 @pytest.mark.parametrize("length", [7, 10_007])
@@ -106,9 +107,7 @@ def test_scans(core, rng, n, m):
             assert_allclose(np.r_[rows, columns], np.r_[K.sum(1, float), K.sum(0, float)], 1e-13)
             assert linear == pytest.approx((K * M).sum(), rel=1e-13)
         out = np.empty(n, "i8"), np.empty(n * m, "u4"), np.empty(n * m)
-        _, size = core.select_entries(
-            source, np.arange(m, dtype="i8"), 0, 9, g, (3, f, g), top, out
-        )
+        _, size = core.select_entries(source, np.arange(m, dtype="i8"), 0, 9, g, 3, f, g, top, *out)
         kept = logits - top[:, None] >= np.minimum(0, g - f[:, None]) - 3
         assert_array_equal(out[1][:size], kept.nonzero()[1])
         assert_allclose(out[2][:size], np.exp(logits - top[:, None])[kept])
@@ -224,7 +223,7 @@ def test_the_implicit_system(core, rng, sharpness):
 
 @pytest.mark.parametrize("reg", [0.1, 1e-3, 0])
 def test_whole_solves(core, monkeypatch, reg):
-    for module in (pot_accel.tasks.small, pot_accel.linalg.simplex):
+    for module in (formulations, small_reports, simplex):
         monkeypatch.setattr(module, "core", core)
     monkeypatch.delattr(pot_accel.problems.entropic.Entropic, "objective")
     a, b, M = problem()
@@ -237,9 +236,9 @@ def test_whole_solves(core, monkeypatch, reg):
 
 def test_arrays_that_do_not_fit_are_refused(core):
     M, x, frozen = np.ones((3, 3)), np.ones(3), np.broadcast_to(np.ones(3), 3)
-    with pytest.raises(ValueError, match="shapes"):
+    with pytest.raises(ValueError, match=r"`costs` must have shape \(3, 4\)"):
         core.row_tops(M, 1, np.ones(4), x)
-    with pytest.raises(ValueError, match="shapes"):
+    with pytest.raises(ValueError, match=r"`ends` must have entries in \[0, 3\)"):
         core.factorise_laplacian(np.array([0, 3], "i4"), np.ones(1), x)
     unaligned = np.zeros(25, "u1")[1:].view(float)
     for g, top in [(x, frozen), (M[:, 0], x), (x.astype("i8"), x), (x, unaligned), ([1.0] * 3, x)]:
@@ -282,8 +281,8 @@ def test_a_vertex_is_handed_over_only_once(core, rng):
     descent = core.Descent(w, w, 0.0, 0.0)
     descent.choose_vertex(rng.random((5, 5)), np.outer(w, w), w[:0], w[:0])
     first, second = descent.take_vertex(), descent.take_vertex()
-    assert [len(x) for x in first[:5]] == [5] * 5
-    assert [len(x) for x in second[:5]] == [0] * 5
+    for name in ("rows", "columns", "masses", "f", "g"):
+        assert (len(getattr(first, name)), len(getattr(second, name))) == (5, 0)
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="it needs a file with holes")

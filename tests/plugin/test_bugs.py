@@ -44,9 +44,7 @@ def fail_with(monkeypatch):
         lambda: ot.sinkhorn_unbalanced2(a, b, M, 0.1, 1.0),
         lambda: ot.solve_sample(X, Y, reg=1.0, lazy=True).lazy_plan[:],
         lambda: ot.barycenter(np.c_[a, a], ot.dist(X), 1.0, method="sinkhorn_log"),
-        lambda: ot.gromov.entropic_gromov_wasserstein(
-            ot.dist(X), ot.dist(Y), max_iter=3, epsilon=1
-        ),
+        lambda: ot.gromov.entropic_gromov_wasserstein(ot.dist(X), ot.dist(Y), tol=0.1, epsilon=1),
     ],
 )
 def test_pot_answers_with_one_warning(fail_with, program, error):

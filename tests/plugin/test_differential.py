@@ -242,7 +242,7 @@ CALLS = {
         grid(),
     ),
     **{
-        seam.path: (partial_gromov, grid(m=[0.5], log=[True, False]))
+        seam.path: (partial_gromov, grid(m=[0.25], log=[True, False]))
         for seam in SEAMS
         if "partial" in seam.path and "gromov" in seam.path
     },
@@ -368,7 +368,11 @@ def test_stock_against_use(seam, kind, request, caplog):
                 except AssertionError as error:
                     raise AssertionError(f"with {each}, {as_large=}") from error
         compared += 1
-    assert compared or "16" in kind or ("jax" in kind and seam.path.endswith("_log"))
+    is_numpy_only = seam.path.startswith("ot.partial") and "gromov" in seam.path
+    is_refused = ("jax" in kind and seam.path.endswith("_log")) or (
+        is_numpy_only and "torch" in kind
+    )
+    assert compared or "16" in kind or is_refused
     assert not compared or any("solved by" in message for message in caplog.messages)
 
 

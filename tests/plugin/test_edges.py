@@ -65,7 +65,7 @@ def test_a_loose_tolerance_keeps_to_the_limit_and_to_a_good_warm_start(as_large)
     with lowered(as_large):
         log = program(numItermax=4)[1]
         again = program(warmstart=log["warmstart"])[1]
-    assert (log["converged"], log["niter"], again["niter"]) == (True, 4, 0)
+    assert (log["converged"], log["niter"], again["niter"]) == (True, 4, 1)
 
 
 @pytest.mark.parametrize(
@@ -125,3 +125,24 @@ def test_one_filter_makes_any_failure_to_converge_an_error(program):
         warnings.simplefilter("error", pot_accel.ConvergenceWarning)
         with pytest.raises(pot_accel.ConvergenceWarning):
             program()
+
+
+@pytest.mark.parametrize("m", [500, 300_000])
+def test_a_warm_start_within_a_loose_tolerance_is_still_improved(m):
+    M, a, b = np.random.default_rng(0).random((2, m)), ot.unif(2), ot.unif(m)
+
+    def error():
+        P = ot.sinkhorn(a, b, M, 1.0, stopThr=0.05, warmstart=(np.log(a), np.log(b)))
+        return abs(P.sum(0) - b).sum() + abs(P.sum(1) - a).sum()
+
+    pots = error()
+    with pot_accel.use():
+        assert error() <= 2 * pots
+
+
+def test_a_pair_of_minus_infinity_takes_no_more_than_the_mass():
+    M = np.random.default_rng(0).random((3, 4))
+    M[0, 0] = -np.inf
+    with pot_accel.use(exact=True), np.errstate(invalid="ignore"):
+        P = ot.partial.partial_wasserstein(ot.unif(3), ot.unif(4), M, m=0.1)
+    assert P[0, 0] == pytest.approx(0.1) == P.sum()

@@ -115,7 +115,7 @@ if hasattr(ot, "solve_batch"):
     ]
 if hasattr(ot, "solve_bary_sample"):
     NAMED["bary_sample"] = lambda **m: [
-        ot.solve_bary_sample([X, Y], 4, X_b_init=X[:4], reg=REG, max_iter_bary=4, **m).X
+        ot.solve_bary_sample([X, Y], 4, X_b_init=X[:4], reg=REG, tol_bary=0.1, **m).X
     ]
     NAMED["debias"] = lambda **m: [ot.solve_sample(X, Y, reg=REG, debias=True, **m).value]
 

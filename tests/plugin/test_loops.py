@@ -164,3 +164,20 @@ def test_a_free_support_barycenter_warns_if_it_is_cut_off(reg):
     assert program().X.shape == (4, 2)
     with pytest.warns(ConvergenceWarning, match="`max_iter_bary`"):
         program(max_iter_bary=2)
+
+
+def test_huge_costs_of_the_start_leave_nothing_in_the_loss():
+    rng = np.random.default_rng(0)
+    C1, C2 = (ot.dist(rng.random((n, 2))) for n in (20, 15))
+    M = np.where(rng.random((20, 15)) < 0.2, 1e20, rng.random((20, 15)))
+    with pot_accel.use(exact=True):
+        loss, log = ot.gromov.fused_gromov_wasserstein2(M, C1, C2, verbose=True, log=True)
+    quadratic = np.einsum("ikjl,ij,kl", np.subtract.outer(C1, C2) ** 2, log["T"], log["T"])
+    assert loss == pytest.approx(((M * log["T"]).sum() + quadratic) / 2)
+
+
+def test_coot_that_has_settled_between_its_tests_does_not_warn(recwarn):
+    rng = np.random.default_rng(0)
+    with pot_accel.use(exact=True):
+        ot.coot.co_optimal_transport(rng.normal(size=(12, 3)), rng.normal(size=(9, 4)), eval_bcd=60)
+    assert not recwarn

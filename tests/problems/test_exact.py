@@ -86,7 +86,7 @@ def test_a_gap_left_open_is_reported_and_still_true():
 
 def test_rounding_as_an_option(method):
     rough, rounded = (
-        ot.sinkhorn(a, b, M, 0.01, method, stopThr=1e-3, rounding=r) for r in (False, True)
+        pot_accel.solve(M, a, b, 0.01, method, tol=1e-3, rounding=r).plan for r in (False, True)
     )
     assert marginal_error(rounded, a, b) < 1e-15 < marginal_error(rough, a, b)
     assert_allclose(rounded, pot_accel.round_plan(rough, a, b), atol=1e-15)

@@ -15,7 +15,7 @@ from thresholds import both_sides, lowered
 
 import pot_accel
 from pot_accel import solve
-from pot_accel.problems.partial import Partial
+from pot_accel.problems.partial import PartialProblem
 from pot_accel.solvers import Newton, Rna
 
 oracles = benchmark("oracles")
@@ -47,7 +47,7 @@ def test_the_compiled_solver_agrees_with_the_engine(seed, share, reg):
     a, b, M = problem(1 + seed % 23, 1 + seed % 17, seed)
     small = solve(M, a, 2 * b, reg, partial=share)
     if reg == 0.1:  # The sharper ones may be left to the engine.
-        with mock.patch.object(Partial, "solve", None):
+        with mock.patch.object(PartialProblem, "solve", None):
             assert solve(M, a, 2 * b, reg, partial=share).value == small.value
     with lowered():
         general = solve(M, a, 2 * b, reg, partial=share)
@@ -59,7 +59,7 @@ def test_the_compiled_solver_agrees_with_the_engine(seed, share, reg):
 @pytest.mark.parametrize("reg", [1, 0.02, 1e-3])
 @pytest.mark.parametrize("mass", [1e-3, 0.5, 0.9])
 def test_the_usual_problem_never_reaches_the_engine(monkeypatch, mass, reg):
-    monkeypatch.delattr(Partial, "objective")
+    monkeypatch.delattr(PartialProblem, "objective")
     assert oracles.partial(solve(M, a, b, reg, partial=mass), a, b, M, reg, mass) == []
 
 

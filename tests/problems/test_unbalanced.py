@@ -457,7 +457,7 @@ def test_without_a_penalty_a_zero_weight_empties_its_row_only_by_name():
         ot.sinkhorn_unbalanced, np.r_[0, a[1:]], b, M, 0.1, (0, 1), reg_type="entropy"
     )
     assert not program(method="auto")[0].any()
-    with pot_accel.use():
+    with pot_accel.use(), pytest.warns(UserWarning, match="overwritten by the one matrix"):
         assert_allclose(program(), iterated(a, b, M, 0.1, (0, 1), np.ones(M.shape)), rtol=1e-6)
 
 

@@ -207,7 +207,7 @@ def test_the_certificate_refuses_a_plan_that_is_not_optimal(offset):
     def judged():
         network.optimise(10**9)
         duals = pot_accel.kernels.storage.Potentials(*network.duals())
-        return simplex.Vertex(*network.finish(MatrixCost(M, None).price(duals, 0).least))
+        return simplex.Vertex.of(network.finish(MatrixCost(M, None).price(duals, 0).least))
 
     assert not judged().is_closed(1e-6)  # It moves nothing, so its gap is zero.
     columns[:2] = columns[1::-1]

@@ -178,9 +178,10 @@ def test_the_method_that_is_named_runs(name, runs, monkeypatch):
     assert [each for each in seen if seen[each]] == [runs]
 
 
-def test_a_step_that_is_not_solved_is_not_called_converged():
-    with pytest.warns(UserWarning, match="did not converge"):
-        result = gromov(Ca, Cb, None, a, b, reg=1e-22, max_iter=3, tol=0.9)
+def test_a_step_that_is_not_solved_is_not_called_converged(monkeypatch):
+    monkeypatch.setattr(pot_accel.solvers.Sor, "budget", 1)
+    with pytest.warns(UserWarning, match="last transport problem was not solved"):
+        result = gromov(Ca, Cb, None, a, b, reg=1e-3, method="sor", max_iter=3, tol=0.9)
     assert not result.converged
 
 

@@ -27,10 +27,10 @@ def test_an_update_lowers_the_dual_by_its_violation():
         before = plan().sum() - WEIGHTS @ np.log(scalings)
         expected = violations(plan())
         assert_allclose(core.violations(WEIGHTS, scalings, sums), expected, atol=1e-13)
-        lottery = core.Lottery(21, core.Rule.given, 1.0)
-        lottery.enter(1.0 * (np.arange(21) == line))
+        tree = core.SumTree(21, core.Rule.given, 1.0)
+        tree.enter(1.0 * (np.arange(21) == line))
         state = K, K.T.copy(), WEIGHTS, scalings, sums, np.full(21, np.inf)
-        core.run_blocks(*state, lottery, 1, np.zeros(1))
+        core.run_blocks(*state, tree, 1, np.zeros(1))
         assert before - (plan().sum() - WEIGHTS @ np.log(scalings)) == pytest.approx(
             expected[line], abs=1e-12
         )
@@ -56,20 +56,20 @@ H = np.array([0.1, 0.5, 0.2, 0.9, 0.3])
 )
 def test_sampling_follows_its_distribution(sampling, parameter, odds):
     rng, compiled, by_keys = np.random.default_rng(0), [], []
-    lottery = core.Lottery(5, core.Rule[sampling], parameter)
+    tree = core.SumTree(5, core.Rule[sampling], parameter)
     method = GreedyStochastic(sampling=sampling, alpha=parameter, temperature=parameter)
     for _ in range(5000):
-        lottery.enter(H)
-        compiled.extend(lottery.draw(rng.random(1)))
+        tree.enter(H)
+        compiled.extend(tree.draw(rng.random(1)))
         by_keys.append(method._keys(pot_accel.arrays.ops.HOST, H, rng).argmax())
     for draws in (compiled, by_keys):
         assert_allclose(np.bincount(draws, minlength=5) / 5000, odds / odds.sum(), atol=0.025)
 
 
 def test_a_block_has_no_repeats():
-    lottery = core.Lottery(5, core.Rule.power, 1.0)
-    lottery.enter(H)
-    assert sorted(lottery.draw(np.full(5, 0.3))) == [0, 1, 2, 3, 4]
+    tree = core.SumTree(5, core.Rule.power, 1.0)
+    tree.enter(H)
+    assert sorted(tree.draw(np.full(5, 0.3))) == [0, 1, 2, 3, 4]
 
 
 def test_the_greedy_limit_is_greenkhorn():

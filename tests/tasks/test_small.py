@@ -13,7 +13,8 @@ from support import assert_solves, benchmark, gibbs, marginal_error, problem
 import pot_accel
 from pot_accel.problems.barycenter import Barycenter
 from pot_accel.problems.entropic import Entropic
-from pot_accel.problems.unbalanced import Unbalanced
+from pot_accel.problems.formulations import take_formulation
+from pot_accel.problems.unbalanced import UnbalancedProblem
 from pot_accel.tasks.task import Task
 
 cases = benchmark("cases")
@@ -61,7 +62,7 @@ def test_both_paths_give_the_same_unbalanced_result(size_and_seed, reg, rho, mas
     a[1::7] = 0
     solve = partial(pot_accel.solve, M, a, mass * b, reg, tol=1e-11, unbalanced=rho)
     general = solve(**GENERAL)
-    with mock.patch.object(Unbalanced, "solve", None):
+    with mock.patch.object(UnbalancedProblem, "solve", None):
         small = solve()
     assert abs(small.plan - general.plan).sum() < 1e-7 * general.plan.sum()
     assert_allclose([small.value, small.value_linear], [general.value, general.value_linear], 1e-7)
@@ -94,7 +95,9 @@ def test_a_batch_keeps_nothing_from_one_problem_to_the_next(monkeypatch):
     left = []
     monkeypatch.setattr(Task, "_run_one", partialmethod(counted, Task._run_one, left))
     for rho in (2e-4, 1e-3):
-        task = Task(costs, a, b, 0.1, "auto", {}, unbalanced=rho, count=3)
+        task = Task(
+            costs, a, b, 0.1, "auto", {}, formulation=take_formulation({"unbalanced": rho}), count=3
+        )
         plans = task.run(task.inputs).plan
         assert (plans[1] == plans[2]).all()
         assert (plans[1] == pot_accel.solve(M, a, b, 0.1, unbalanced=rho).plan).all()

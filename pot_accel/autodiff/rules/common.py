@@ -10,7 +10,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cache, cached_property
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -46,17 +46,20 @@ class Variables(NamedTuple):
     b: Array
     reg: Array
     M: Array
-    rho_a: Array = None
-    rho_b: Array = None
-    partial: Array = None
+    parameters: tuple[Array, ...] = ()
+    """Those of the formulation."""
 
     @classmethod
     def of(cls, inputs: Inputs, convert: Callable[[Any], Array]) -> "Variables":
         """Those among a task's inputs. An empty one stands for uniform weights, and is left out."""
-        given = (getattr(inputs, name) for name in cls._fields)
-        a, b, reg, M, *rest = (None if x is None or 0 in np.shape(x) else convert(x) for x in given)
-        reg, *rest = (None if x is None else x.reshape(()) for x in (reg, *rest))
-        return cls(a, b, reg, M, *rest)
+        given = inputs.a, inputs.b, inputs.M, inputs.reg, *inputs.formulation.parameters
+        a, b, M, *scalars = (None if x is None or 0 in np.shape(x) else convert(x) for x in given)
+        reg, *parameters = (None if x is None else x.reshape(()) for x in scalars)
+        return cls(a, b, reg, M, tuple(parameters))
+
+    def as_inputs(self, like: Inputs) -> Inputs:
+        formulation = type(like.formulation)(*self.parameters)
+        return Inputs(a=self.a, b=self.b, reg=self.reg, M=self.M, formulation=formulation)
 
 
 class Block(NamedTuple):
@@ -83,6 +86,10 @@ class Derivatives(ABC):
     solve: Any
     """The framework's function from a matrix plan and two right sides to the system's solution."""
     regularised: bool = True
+
+    has_exact_form: ClassVar[bool] = True
+    lazy_refusal: ClassVar[str | None] = None
+    """Why a plan that is not a matrix has no derivatives, if it has none."""
 
     @abstractmethod
     def push_forward(self, tangents: Variables) -> Outputs:

@@ -4,6 +4,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 from ...arrays.ops import Array
+from ...guards.errors import Unsupported
 from .balanced import BalancedDerivatives
 from .common import Outputs, Variables, all_zero, dot
 
@@ -30,6 +31,8 @@ class PartialDerivatives(BalancedDerivatives):
     So they act as a single line, and the plan in which they are merged is a balanced one.
     """
 
+    lazy_refusal = "With `partial`, only `value` has derivatives unless the cost is a dense matrix."
+
     def push_forward(self, tangents: Variables) -> Outputs:
         xp, (P, f, g, value, linear), (rows, columns) = self.xp, self.outputs, self._sides
         direct, dP = self._from_cost(tangents)
@@ -37,7 +40,7 @@ class PartialDerivatives(BalancedDerivatives):
             xp.zeros_like(side.full) if change is None else change * side.full
             for side, change in ((rows, tangents.a), (columns, tangents.b))
         )
-        d_mass = 0 * value if tangents.partial is None else tangents.partial
+        d_mass = 0 * value if tangents.parameters[0] is None else tangents.parameters[0]
         in_a, in_b, in_mass = self._slopes
         d_value = direct + dot(in_a, da) + dot(in_b, db) + in_mass * d_mass
         if not self.regularised:
@@ -78,10 +81,12 @@ class PartialDerivatives(BalancedDerivatives):
                     own = xp.where(self._is_light(self.marginals[k]), limit, own)
                     weight_bars[k] = weight_bars[k] + side.full * (own - shared)
         reg_bar = None if isinstance(reg_bar, int) else reg_bar
-        return Variables(weight_bars[0], weight_bars[1], reg_bar, M_bar, partial=mass_bar)
+        return Variables(weight_bars[0], weight_bars[1], reg_bar, M_bar, (mass_bar,))
 
     def _solve(self, p: Array, q: Array, p_shared: Array, q_shared: Array) -> tuple[Array, Array]:
         """`solve_system` with the shared lines merged, and more for those on the right sides."""
+        if self.outputs.plan is None:
+            raise Unsupported(self.lazy_refusal)
         xp, (rows, columns) = self.xp, (side.shared for side in self._sides)
 
         def merged(x: Array, shared: Array, more: Array = 0) -> Array:

@@ -34,6 +34,8 @@ class UnbalancedDerivatives(Derivatives):
     the plan through the reduced costs, which are small wherever there is mass.
     """
 
+    has_exact_form = False
+
     def push_forward(self, tangents: Variables) -> Outputs:
         xp, reg, sides = self.xp, self.at.reg, self._sides
         direct, dP = self._from_cost(tangents._replace(reg=None))
@@ -46,7 +48,7 @@ class UnbalancedDerivatives(Derivatives):
         p, q, imbalance = -dP.sum(-1), -dP.sum(-2), 0 * direct
         rhs = [p, q]
         for k, (side, d_weights, d_rho) in enumerate(
-            zip(sides, (tangents.a, tangents.b), (tangents.rho_a, tangents.rho_b), strict=True)
+            zip(sides, (tangents.a, tangents.b), tangents.parameters, strict=True)
         ):
             sign = 1 - 2 * k
             if d_rho is not None:
@@ -92,7 +94,7 @@ class UnbalancedDerivatives(Derivatives):
                 through_plan = kept * xp.where(side.empty, limit, (1 + side.e) * own[k])
                 through_value = value_bar[..., None] * slope
                 weight_bars[k] = self._saturated(through_plan) + self._saturated(through_value)
-        return Variables(weight_bars[0], weight_bars[1], reg_bar, M_bar, *rho_bars)
+        return Variables(weight_bars[0], weight_bars[1], reg_bar, M_bar, tuple(rho_bars))
 
     def _solve(self, p: Array, q: Array, imbalance: Array) -> tuple[Array, Array]:
         """The system with its larger diagonal. ``imbalance`` is ``sum(p) - sum(q)``, unrounded.
@@ -154,8 +156,8 @@ class UnbalancedDerivatives(Derivatives):
 
     @cached_property
     def _sides(self) -> list[_Side]:
-        at = self.at
-        return [self._side(0, at.a, at.rho_a), self._side(1, at.b, at.rho_b)]
+        rho_a, rho_b = self.at.parameters
+        return [self._side(0, self.at.a, rho_a), self._side(1, self.at.b, rho_b)]
 
     def _side(self, k: int, weights: Array, rho: Array) -> _Side:
         xp, reg, potential, sums = self.xp, self.at.reg, self._potential(k), self.marginals[k]

@@ -44,7 +44,7 @@ def fused_pull_back(
     given = P, costs, contiguous(plan_bar), linear_bar
     p, q, M_bar = np.empty((len(P), n)), np.empty((len(P), m)), np.empty_like(P)
     with np.errstate(all="ignore"), threads.limited(n_threads):
-        core.potential_cotangents(given, p, q)
+        core.potential_cotangents(*given, p, q)
         x, y = implicit.solve_for_matrices(HOST, P, p, q)
-        core.cost_cotangents(given, value_bar, x, y, reg, M_bar)
+        core.cost_cotangents(*given, value_bar, x, y, reg, M_bar)
     return torch.from_numpy(M_bar.reshape(plan.shape))

@@ -11,7 +11,7 @@ import torch
 
 from ...guards.errors import Unsupported
 from ...quadratic.spaces import Spaces
-from ...quadratic.task import Found, GromovTask
+from ...quadratic.task import Alignment, GromovTask
 from ...result import Result
 from .graph import FirstOrder, is_tracked, moved_like, refusing
 
@@ -38,7 +38,9 @@ def gromov_with_derivatives(task: GromovTask, given: tuple[Any, ...], points: li
 
 class _Loss(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, spaces: Spaces, found: Found, value: torch.Tensor, *tensors: Any) -> Any:
+    def forward(
+        ctx: Any, spaces: Spaces, found: Alignment, value: torch.Tensor, *tensors: Any
+    ) -> Any:
         wanted = [k for k, is_wanted in enumerate(ctx.needs_input_grad[3:]) if is_wanted]
         spaces = spaces.as_matrices()
         ctx.slopes = {
@@ -66,7 +68,7 @@ def _scaled(slopes: dict[int, Any], value_bar: torch.Tensor, *tensors: Any) -> t
     )
 
 
-def _slope(position: int, spaces: Spaces, found: Found) -> Any:
+def _slope(position: int, spaces: Spaces, found: Alignment) -> Any:
     """That of the loss in one of ``Ca, Cb, M, a, b, alpha``."""
     Ca, Cb, M, a, b, mass, alpha = spaces
     G = np.asarray(found.plan)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -15,19 +15,15 @@ from ...arrays.kind import to_host
 from ...arrays.ops import dtype_name
 from ...costs.device_cloud import DeviceCloud
 from ...geometry import PointCloud
-from ...guards.errors import Unsupported
 from ...linalg import implicit
 from ...plans.lazy import LazyPlan
 from ...plans.sparse import SparsePlan
 from ...tasks.inputs import Inputs
 from ...tasks.task import Task
-from ..rules.balanced import BalancedDerivatives
+from ..rules import RULES
 from ..rules.common import Block, Blocks, Derivatives, Outputs, Variables
-from ..rules.partial import PartialDerivatives
-from ..rules.unbalanced import UnbalancedDerivatives
 from .graph import FirstOrder, moved_like
 
-ONLY_THE_VALUE = "With `partial`, only `value` has derivatives unless the cost is a dense matrix."
 _TEMPORARIES = 12  # arrays of a block's size that the rules hold at a time
 
 Plan = LazyPlan | SparsePlan
@@ -39,21 +35,25 @@ def lazy_cotangents(
     """The cotangents of the ``tensors`` among a task's inputs. Differentiating them raises."""
 
     def pull_back(*flat: Tensor) -> tuple[Any, ...]:
-        n, k = len(Inputs._fields), len(Outputs._fields)
-        tensors, outputs, bar = flat[:n], Outputs(*flat[n:-k]), flat[-k:]
+        k = len(Outputs._fields)
+        leaves, outputs, bar = flat[: -2 * k], Outputs(*flat[-2 * k : -k]), flat[-k:]
         with task.running():
-            inputs = task.inputs.overlaid(tensors)
-            bounded = _LazyBalanced if inputs.partial is None else _LazyPartial
-            lazy = bounded if inputs.rho_a is None else _LazyUnbalanced
+            inputs = task.inputs.overlaid(leaves)
+            lazy = _block_by_block(RULES[type(inputs.formulation)])
             rules = lazy(task, inputs, dataclasses.replace(plan), outputs)
-            a_bar, b_bar, reg_bar, points, *others = rules.pull_back(
-                Outputs(*map(rules.tensor, bar)), wanted
-            )
-        found = Inputs(a_bar, b_bar, reg_bar, None, *others, *points or ())
-        return tuple(None if x is None else moved_like(x, outputs.f) for x in found)
+            found = rules.pull_back(Outputs(*map(rules.tensor, bar)), wanted).as_inputs(inputs)
+        X_bar, Y_bar = found.M or (None, None)
+        found = found._replace(M=None, X=X_bar, Y=Y_bar)
+        return tuple(None if x is None else moved_like(x, outputs.f) for x in found.leaves())
 
     refusal = "pot_accel has no second derivatives unless the cost is a dense matrix."
-    return Inputs(*FirstOrder.apply(pull_back, refusal, *tensors, *outputs, *bar))
+    found = FirstOrder.apply(pull_back, refusal, *tensors.leaves(), *outputs, *bar)
+    return tensors.with_leaves(found)
+
+
+@cache
+def _block_by_block(rules: type[Derivatives]) -> Any:
+    return type(f"Lazy{rules.__name__}", (_LazyDerivatives, rules), {})
 
 
 class _LazyDerivatives(Derivatives):
@@ -66,12 +66,12 @@ class _LazyDerivatives(Derivatives):
         device = "cpu" if self._on_host else outputs.f.device
         self._like = as_float64(torch.zeros(0, dtype=torch.float32, device=device))
         a, b = self.marginals
-        if inputs.rho_a is not None or inputs.partial is not None:
+        if not inputs.formulation.is_balanced:
             a, b = (
                 self.tensor(w) if w is not None and len(w) else None for w in (inputs.a, inputs.b)
             )
-        scalars = map(self.tensor, (inputs.rho_a, inputs.rho_b, inputs.partial))
-        at = Variables(a, b, problem.reg, None, *scalars)
+        parameters = tuple(map(self.tensor, inputs.formulation.parameters))
+        at = Variables(a, b, problem.reg, None, parameters)
         super().__init__(torch, at, Outputs(*map(self.tensor, outputs)), None, problem.reg > 0)
         if isinstance(task.geometry, PointCloud):
             self._metric = task.geometry.metric
@@ -163,18 +163,3 @@ class _LazyDerivatives(Derivatives):
         power = 1 if self._metric == "cityblock" else 2
         distances = torch.cdist(X, Y, power, compute_mode="donot_use_mm_for_euclid_dist")
         return distances**2 if self._metric == "sqeuclidean" else distances
-
-
-class _LazyBalanced(_LazyDerivatives, BalancedDerivatives):
-    """The rules of balanced transport, block by block."""
-
-
-class _LazyUnbalanced(_LazyDerivatives, UnbalancedDerivatives):
-    """The rules of unbalanced transport, block by block."""
-
-
-class _LazyPartial(_LazyDerivatives, PartialDerivatives):
-    """The rules of partial transport that need no linear system."""
-
-    def _solve(self, *right_sides: Tensor) -> tuple[Tensor, Tensor]:
-        raise Unsupported(ONLY_THE_VALUE)

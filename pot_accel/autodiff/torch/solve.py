@@ -17,14 +17,12 @@ from ...plans.lazy import LazyPlan
 from ...result import Result
 from ...tasks.inputs import Inputs
 from ...tasks.task import Task
-from ..rules.balanced import BalancedDerivatives
+from ..rules import RULES
 from ..rules.common import Derivatives, Outputs, Variables
-from ..rules.partial import PartialDerivatives
-from ..rules.unbalanced import UnbalancedDerivatives
 from .fused import can_fuse, fused_pull_back
 from .graph import is_tracked, moved_like, refusing
 from .implicit import differentiable_tangents, solve_system
-from .lazy import ONLY_THE_VALUE, lazy_cotangents
+from .lazy import lazy_cotangents
 
 
 def solve_with_derivatives(task: Task) -> Result:
@@ -34,29 +32,39 @@ def solve_with_derivatives(task: Task) -> Result:
         x.detach() if torch.is_tensor(x) else x for x in (task.inputs.log_u, task.inputs.log_v)
     )
     inputs = task.inputs._replace(log_u=log_u, log_v=log_v)
-    if not (is_tracked(*inputs) or is_transformed()):
+    if not (is_tracked(*inputs.leaves()) or is_transformed()):
         return task.run(inputs, keep_plan=task.wants_plan)
-    # The rules read these, so they become tensors too.
-    read = ["M"] if task.geometry is None and is_matrix(inputs.M) else []
-    read += [] if inputs.rho_a is None else ["a", "b", "rho_a", "rho_b"]
-    read += [] if inputs.partial is None else ["a", "b", "partial"]
-    for name in read:
-        if (x := getattr(inputs, name)) is not None and not torch.is_tensor(x):
-            array = to_host(name, x).copy()
-            inputs = inputs._replace(
-                **{name: torch.from_numpy(array) if array.ndim == 0 else task.kind.convert(array)}
-            )
+    inputs = _with_tensors_for_the_rules(task, inputs)
     call = _Call(task, inputs)
-    outputs = _Solve.apply(call, *(x if torch.is_tensor(x) else None for x in inputs))
+    outputs = _Solve.apply(call, *(x if torch.is_tensor(x) else None for x in inputs.leaves()))
     # The node keeps its outputs, so the caller gets copies and may change them in place.
     plan, *others = outputs
     copies = Outputs(
         *(None if x is None else x.clone() for x in (plan if task.wants_plan else None, *others))
     )
     result = copies.into(max(call.results, key=lambda found: (not found.converged, found.error)))
-    if inputs.partial is not None and isinstance(result._lazy, LazyPlan):
-        return result._amended(attach=partial(refusing, ONLY_THE_VALUE, copies.value))
+    if isinstance(result._lazy, LazyPlan) and (
+        refusal := RULES[type(inputs.formulation)].lazy_refusal
+    ):
+        return result._amended(attach=partial(refusing, refusal, copies.value))
     return result
+
+
+def _with_tensors_for_the_rules(task: Task, inputs: Inputs) -> Inputs:
+    """They read a matrix, the parameters, and weights that are not the plan's marginals."""
+
+    def tensor(x: Any) -> Any:
+        if x is None or torch.is_tensor(x):
+            return x
+        array = to_host("input", x).copy()
+        return torch.from_numpy(array) if array.ndim == 0 else task.kind.convert(array)
+
+    if task.geometry is None and is_matrix(inputs.M):
+        inputs = inputs._replace(M=tensor(inputs.M))
+    if (formulation := inputs.formulation).is_balanced:
+        return inputs
+    formulation = type(formulation)(*map(tensor, formulation.parameters))
+    return inputs._replace(a=tensor(inputs.a), b=tensor(inputs.b), formulation=formulation)
 
 
 class _Call:
@@ -64,7 +72,9 @@ class _Call:
 
     def __init__(self, task: Task, inputs: Inputs) -> None:
         self.task, self.results = task, list[Result]()
-        self.constants = Inputs(*(None if torch.is_tensor(x) else x for x in inputs))
+        self.constants = inputs.with_leaves(
+            None if torch.is_tensor(x) else x for x in inputs.leaves()
+        )
 
 
 class _Solve(torch.autograd.Function):
@@ -76,7 +86,9 @@ class _Solve(torch.autograd.Function):
     @staticmethod
     def setup_context(ctx: Any, arguments: tuple[Any, ...], outputs: tuple[Any, ...]) -> None:
         # The context lives as long as the loss does, so all that is large is a saved tensor.
-        call, inputs, result = arguments[0], Inputs(*arguments[1:]), arguments[0].results[-1]
+        call, *tensors = arguments
+        inputs, result = call.constants.with_leaves(tensors), call.results[-1]
+        ctx.blank = inputs.with_leaves([None] * len(tensors))
         ctx.regularised = result.lower_bound is None
         if any((each.lower_bound is None) != ctx.regularised for each in call.results):
             raise Unsupported("Under vmap, `reg` must be zero for all problems or for none.")
@@ -86,7 +98,7 @@ class _Solve(torch.autograd.Function):
         if ctx.lazy:
             ctx.task = copy.copy(call.task)
             ctx.task.inputs = call.constants
-        saved = *inputs._replace(log_u=None, log_v=None), *outputs
+        saved = *inputs._replace(log_u=None, log_v=None).leaves(), *outputs
         ctx.save_for_backward(*saved)
         ctx.save_for_forward(*saved)
         ctx.set_materialize_grads(False)
@@ -103,9 +115,9 @@ class _Solve(torch.autograd.Function):
         if ctx.lazy:
             raise Unsupported("Forward-mode derivatives need a cost that is a dense matrix.")
         with differentiable_tangents(ctx.saved_tensors) as saved:
-            inputs, outputs = _unpacked(saved)
+            inputs, outputs = _unpacked(ctx, saved)
             changes = _derivatives(ctx, inputs, outputs).push_forward(
-                _variables(Inputs(*tangents), outputs.f)
+                _variables(inputs.with_leaves(tangents), outputs.f)
             )
         return tuple(changes if ctx.regularised else changes._replace(plan=None, f=None, g=None))
 
@@ -122,33 +134,22 @@ class _Solve(torch.autograd.Function):
 
 
 @eager
-def _pull_back(ctx: Any, bar: Outputs) -> Inputs:
-    inputs, outputs = _unpacked(ctx.saved_tensors)
-    needed = Inputs(*ctx.needs_input_grad[1:])
-    wanted = Variables(*needed[: len(Variables._fields)])._replace(
-        M=needed.M or needed.X or needed.Y
-    )
+def _pull_back(ctx: Any, bar: Outputs) -> list[Any]:
+    inputs, outputs = _unpacked(ctx, ctx.saved_tensors)
+    needed = inputs.with_leaves(needs := ctx.needs_input_grad[1:])
+    wanted = Variables(needed.a, needed.b, needed.reg, needed.M or needed.X or needed.Y)
+    is_usual = ctx.regularised and ctx.compiled and inputs.formulation.is_balanced
     if ctx.lazy:
         found = lazy_cotangents(ctx.task, inputs, ctx.lazy, outputs, bar, wanted)
-    elif (
-        ctx.regularised
-        and ctx.compiled
-        and inputs.rho_a is None
-        and inputs.partial is None
-        and can_fuse(outputs.plan, bar, wanted)
-    ):
+    elif is_usual and can_fuse(outputs.plan, bar, wanted):
         reg = ctx.reg or regularisation(inputs.reg)
-        found = Inputs(
-            None, None, None, fused_pull_back(inputs.M, reg, outputs.plan, bar, ctx.n_threads)
-        )
+        found = Inputs(M=fused_pull_back(inputs.M, reg, outputs.plan, bar, ctx.n_threads))
     else:
-        found = Inputs(*_derivatives(ctx, inputs, outputs).pull_back(bar, wanted))
-    return Inputs(
-        *(
-            _like(x, x_bar) if need and x_bar is not None and x.numel() else None
-            for x, x_bar, need in zip(inputs, found, needed, strict=True)
-        )
-    )
+        found = _derivatives(ctx, inputs, outputs).pull_back(bar, wanted).as_inputs(inputs)
+    return [
+        _like(x, x_bar) if need and x_bar is not None and x.numel() else None
+        for x, x_bar, need in zip(inputs.leaves(), found.leaves(), needs, strict=True)
+    ]
 
 
 def _like(x: torch.Tensor, x_bar: torch.Tensor) -> torch.Tensor:
@@ -158,9 +159,9 @@ def _like(x: torch.Tensor, x_bar: torch.Tensor) -> torch.Tensor:
     return moved_like(x_bar, x)
 
 
-def _unpacked(saved: Sequence[Any]) -> tuple[Inputs, Outputs]:
-    count = len(Inputs._fields)
-    return Inputs(*saved[:count]), Outputs(*saved[count:])
+def _unpacked(ctx: Any, saved: Sequence[Any]) -> tuple[Inputs, Outputs]:
+    count = len(Outputs._fields)
+    return ctx.blank.with_leaves(saved[:-count]), Outputs(*saved[-count:])
 
 
 def _variables(inputs: Inputs, like: torch.Tensor) -> Variables:
@@ -172,7 +173,4 @@ def _derivatives(ctx: Any, inputs: Inputs, outputs: Outputs) -> Derivatives:
     at = _variables(inputs, outputs.f)
     at = at if ctx.reg is None else at._replace(reg=ctx.reg)
     solve = partial(solve_system, ctx.compiled, int(ctx.n_threads or 0))
-    rules = BalancedDerivatives if inputs.partial is None else PartialDerivatives
-    return (rules if inputs.rho_a is None else UnbalancedDerivatives)(
-        torch, at, outputs, solve, ctx.regularised
-    )
+    return RULES[type(inputs.formulation)](torch, at, outputs, solve, ctx.regularised)

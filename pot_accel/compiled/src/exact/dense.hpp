@@ -50,7 +50,7 @@ inline bool add_picked_pairs(Simplex &simplex, Matrix<const double> costs, Prici
 
 /// Take the simplex to the optimum over all pairs.
 inline Vertex solve_to_the_end(Simplex &simplex, Matrix<const double> costs) {
-    const Buffer<> least(costs.rows());
+    Buffer<> least(costs.rows());
     for (bool goes_on = true; goes_on;) {
         simplex.optimise(std::numeric_limits<Index>::max());
         Pricing pricing(costs.columns(), -simplex.tolerance(), 0, Pricing::usual_classes);
@@ -69,7 +69,7 @@ inline void add_first_pairs(Simplex &simplex, Matrix<const double> costs, In f, 
         add_all_pairs(simplex, costs);
         return;
     }
-    const Buffer<> df(f.size(), 0), dg(g.size(), 0);
+    Buffer<> df(f.size(), 0), dg(g.size(), 0);
     add_picked_pairs(simplex, costs, Pricing(g.size(), limit, 0, classes), {f, g, df, dg},
                      Buffer<>(f.size()));
 }

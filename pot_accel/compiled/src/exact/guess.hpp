@@ -26,21 +26,20 @@ struct Guess {
         constexpr int stages = 2;
         constexpr Index budget = 20; // of iterations in a stage
 
-        const Buffer<> rows = without_tails(a), columns = without_tails(b), start(b.size());
+        Buffer<> rows = without_tails(a), columns = without_tails(b), start(b.size());
         const Index n = a.size(), m = b.size();
         const small::Inputs in{
             {costs.flat().begin(), 1, n, m}, {rows.begin(), 1, n}, {columns.begin(), 1, m}};
-        small::Options options;
-        options.mass_slack = infinity;
+        const small::Options options;
         const small::Outputs none;
-        small::Balanced problem(in, options, none);
+        small::Balanced problem(in, options, none, infinity);
         small::Iteration<small::Balanced> run(problem, budget);
         double reg = spread / first_sharpness;
         const bool is_usual = problem.load(0);
         for (int stage = 0; is_usual && stage < stages; ++stage) {
             start.copy_from(problem.log_weights());
             add_multiple(1 / reg, g, start);
-            run.reset({});
+            run.reset();
             run.start(1 / reg, start);
             if (run.converge({l1, true}) == small::Outcome::unfinished) {
                 break;

@@ -4,7 +4,7 @@
 // accurate relative to its own weight, however small. Whole weights give whole flows.
 #pragma once
 
-#include "../packs.hpp"
+#include "../base/packs.hpp"
 #include "tree.hpp"
 
 #include <cmath>

@@ -1,7 +1,8 @@
 // The check of exact transport's duals against every pair.
 #pragma once
 
-#include "wide.hpp"
+#include "../base/double_double.hpp"
+#include "../kernels/scans.hpp"
 
 #include <vector>
 
@@ -60,7 +61,8 @@ class Pricing {
         bool is_taken = false; // whether the partner has picked the same pair
     };
 
-    template <class T> void write_reduced(Span<T> costs, Wide f, const Potentials &duals, Out out) {
+    template <class T>
+    void write_reduced(Span<T> costs, DoubleDouble f, const Potentials &duals, Out out) {
         const In g = duals.g, dg = duals.dg;
         const double rounding = rounding_;
         at_full_width(out.size(), [=](auto /*bytes*/) {

@@ -27,7 +27,7 @@ class Sequence {
 
     /// For costs that are a negative multiple of `x y'`. Their plan pairs the points in order.
     Vertex solve_by_sorting(Matrix<const double> costs, In x, In y) {
-        const Buffer<> f(a_.size()), g(b_.size(), 0);
+        Buffer<> f(a_.size()), g(b_.size(), 0);
         const Pairs steps = staircase(order_of(x), order_of(y));
         for (std::size_t k = 0; k < steps.rows.size(); ++k) {
             const Index i = steps.rows[k], j = steps.columns[k];
@@ -50,7 +50,7 @@ class Sequence {
         constexpr double most_slack = 0.05, penalty_per_slack = 4, least_penalty = 5e-3;
         constexpr Index classes = 4, always = 1000; // entries, for which resuming is the quicker
 
-        const Buffer<> f(a_.size());
+        Buffer<> f(a_.size());
         row_tops(costs, 1, g_, f);
         scale(f, -1);
         const double slack = simplex.mean_slack(costs, f, g_) / scales_.spread;

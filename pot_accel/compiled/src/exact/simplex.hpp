@@ -9,6 +9,7 @@
 // The caller alternates `optimise`, a `Pricing` of all pairs, and `extend`, until that is false.
 #pragma once
 
+#include "../kernels/scans.hpp"
 #include "network.hpp"
 #include "supplies.hpp"
 
@@ -55,7 +56,7 @@ class Simplex {
     Simplex(In a, In b, In f, In g, Scales scales)
         : n_(checked_count(a.size(), "points")),
           nodes_(checked_count(a.size() + b.size(), "points")), supplies_(a, b), scales_(scales),
-          network_(nodes_), duals_(nodes_), ceilings_(nodes_), parts_(2, nodes_) {
+          network_(nodes_), duals_(nodes_), artificial_costs_(nodes_), parts_(2, nodes_) {
         constexpr std::size_t usual_pairs = 6; // for each node
         network_.arcs.reserve((usual_pairs + 1) * nodes_);
         costs_.reserve(usual_pairs * nodes_);
@@ -116,7 +117,7 @@ class Simplex {
                 link.arc = static_cast<std::int32_t>(network_.arcs.size() - 1);
             }
         }
-        set_ceilings(f, g, penalty);
+        set_artificial_costs(f, g, penalty);
     }
 
     /// Find the best plan among the pairs so far. Returns false if it must be called again, having
@@ -125,7 +126,7 @@ class Simplex {
         while (work > 0) {
             if (network_.pivot_all(tolerance_, work)) {
                 settle_duals();
-            } else if (!is_anchored_ && has_only_dust_left()) {
+            } else if (!is_anchored_ && has_only_roundoff_left()) {
                 anchor();
             } else {
                 return true;
@@ -139,20 +140,20 @@ class Simplex {
         ++rounds_;
         const bool is_hopeless = !(penalty_ < largest_penalty_);
         if (!lacks_mass() || is_hopeless) {
-            return has_violated || start_over_if_blurred();
+            return has_violated || restart_if_costs_are_hidden();
         }
-        raise_ceilings((has_violated ? 3 : 15) * penalty_);
+        raise_artificial_costs((has_violated ? 3 : 15) * penalty_);
         return true;
     }
 
     /// The present plan, judged by each row's least reduced cost over all pairs.
     Vertex finish(In least) const {
         Vertex vertex;
-        const Buffer<> unmoved(In{supplies_.all});
+        Buffer<> unmoved(In{supplies_.all});
         vertex.rows.reserve(nodes_);
         vertex.columns.reserve(nodes_);
         vertex.masses.reserve(nodes_);
-        Wide cost;
+        DoubleDouble cost;
         double mass = 0, size = 0, gap = 0, noise = 0, dearest = 0, cheapest = scales_.spread;
         for_each_flow([&](const Arc &arc, double flow, double unit_cost) {
             const double moved = supplies_.to_mass(arc.tail, flow);
@@ -168,9 +169,11 @@ class Simplex {
             mass += moved;
             dearest = larger(std::abs(unit_cost), dearest);
             cheapest = unit_cost == 0 ? cheapest : smaller(std::abs(unit_cost), cheapest);
-            noise += moved * blur * (std::abs(parts_[0][arc.tail]) + std::abs(parts_[0][arc.head]));
+            noise += moved * dual_roundoff *
+                     (std::abs(parts_[0][arc.tail]) + std::abs(parts_[0][arc.head]));
         });
-        const double harmless = smaller(larger(noise, mass * noise_), mass * faint * usual_cost());
+        const double harmless =
+            smaller(larger(noise, mass * dual_error_), mass * harmless_share * usual_cost());
         scale(unmoved, 1 / supplies_.total);
         vertex.cost = cost.high;
         vertex.gap = larger(0.0, gap) + (noise > harmless ? 4 * noise : 0);
@@ -179,7 +182,7 @@ class Simplex {
         vertex.error = std::sqrt(dot(unmoved, unmoved));
         vertex.stranded = stranded() / supplies_.total;
         vertex.rounds = rounds_;
-        vertex.hides_costs = blur * dearest > faint * cheapest;
+        vertex.hides_costs = dual_roundoff * dearest > harmless_share * cheapest;
         write_feasible_duals(least, vertex);
         return vertex;
     }
@@ -191,11 +194,12 @@ class Simplex {
     /// Huge costs that are paid must not make ties of all others, so nor may it gain this share of
     /// the least that is paid.
     static constexpr double of_cheapest = 1e-7;
-    /// Duals are uncertain by `blur` of their size. That is harmless below `faint` of the costs.
-    static constexpr double blur = 0x1p-96, faint = 0x1p-36;
+    /// The round-off in a dual over its size, and the share of the costs up to which it is
+    /// harmless.
+    static constexpr double dual_roundoff = 0x1p-96, harmless_share = 0x1p-36;
 
-    // Each node has an arc to or from the root, with its own number. The next arc is the heaviest
-    // node's in the other direction, and the rest are pairs.
+    // Each node has an artificial arc to or from the root, with its own number. The next arc is the
+    // heaviest node's in the other direction, and the rest are pairs.
     Index first_pair() const { return nodes_ + 1; }
 
     template <class Visit> void for_each_flow(Visit visit) const {
@@ -214,17 +218,17 @@ class Simplex {
             network_.tree.link(node) = {supplies_.all[node], node, node < n_};
         }
         is_anchored_ = false;
-        set_ceilings(f, g, scales_.penalty);
+        set_artificial_costs(f, g, scales_.penalty);
     }
 
-    void set_ceilings(In f, In g, double penalty) {
-        constexpr double least_share = 0x1p-60; // of the duals: well above their blur
+    void set_artificial_costs(In f, In g, double penalty) {
+        constexpr double least_share = 0x1p-60; // of the duals: well above their round-off
         const double least = least_share * larger(largest_size(f), largest_size(g));
         penalty_ = larger(penalty, larger(least, std::numeric_limits<double>::min()));
         largest_penalty_ = larger(largest_penalty_, penalty_);
         for (Node node = 0; node < nodes_; ++node) {
             const double margin = is_anchored_ && node == heaviest_ ? 0 : penalty_;
-            ceilings_[node] = Wide{node < n_ ? f[node] : g[node - n_]} + margin;
+            artificial_costs_[node] = DoubleDouble{node < n_ ? f[node] : g[node - n_]} + margin;
         }
         settle_duals();
     }
@@ -233,7 +237,7 @@ class Simplex {
     double usual_cost() const {
         double paid = 0, least = infinity;
         for_each_flow([&](const Arc & /*arc*/, double flow, double cost) {
-            paid += larger(flow, dust()) / supplies_.total * std::abs(cost);
+            paid += larger(flow, mass_roundoff()) / supplies_.total * std::abs(cost);
         });
         for (std::size_t k = 0; k < costs_.size() && paid == 0; ++k) {
             least = costs_[k] == 0 ? least : smaller(std::abs(costs_[k]), least);
@@ -241,14 +245,14 @@ class Simplex {
         return paid > 0 ? paid : least;
     }
 
-    /// Where nearly all costs are huge, so are the spread and the duals, whose blur may then hide
-    /// the costs that decide the plan. Returns whether it has started over.
-    bool start_over_if_blurred() {
+    /// Where nearly all costs are huge, so are the spread and the duals, whose round-off may then
+    /// hide the costs that decide the plan. Returns whether it has started over.
+    bool restart_if_costs_are_hidden() {
         const double usual = usual_cost();
-        if (!(noise_ > faint * usual && usual < faint * scales_.spread)) {
+        if (!(dual_error_ > harmless_share * usual && usual < harmless_share * scales_.spread)) {
             return false;
         }
-        const Buffer<> guess(nodes_, infinity);
+        Buffer<> guess(nodes_, infinity);
         const Arc *pairs = &network_.arcs[first_pair()];
         for (std::size_t k = 0; k < costs_.size(); ++k) {
             guess[pairs[k].tail] = smaller(costs_[k], guess[pairs[k].tail]);
@@ -272,12 +276,12 @@ class Simplex {
 
     void write_feasible_duals(In least, Vertex &vertex) const {
         // Measured from one of themselves, duals that are all equal come out as exact zeros.
-        const Wide origin = duals_[n_];
+        const DoubleDouble origin = duals_[n_];
         double mean = 0;
         for (Node node = n_; node < nodes_; ++node) {
             mean += supplies_.all[node] / supplies_.total * difference(duals_[node], origin);
         }
-        const auto round_down = [](Wide x) { return x.high - epsilon * std::abs(x.high); };
+        const auto round_down = [](DoubleDouble x) { return x.high - epsilon * std::abs(x.high); };
         vertex.f.resize(rows());
         vertex.g.resize(columns());
         for (Index i = 0; i < rows(); ++i) {
@@ -296,7 +300,7 @@ class Simplex {
         for (Node node = tree.next(tree.root); node != tree.root; node = tree.next(node)) {
             const Link &link = tree.link(node);
             if (link.arc < first_pair()) {
-                duals_[node] = ceilings_[node];
+                duals_[node] = artificial_costs_[node];
             } else {
                 const double cost = costs_[link.arc - first_pair()];
                 duals_[node] = -duals_[tree.parent(node)] + cost;
@@ -308,16 +312,16 @@ class Simplex {
             parts_[1][node] = duals_[node].low;
             largest = larger(std::abs(duals_[node].high), largest);
         }
-        noise_ = blur * largest;
+        dual_error_ = dual_roundoff * largest;
         const double tied = smaller(tie * scales_.spread, rounding * paid);
-        tolerance_ = larger(smaller(tied, of_cheapest * cheapest), noise_);
+        tolerance_ = larger(smaller(tied, of_cheapest * cheapest), dual_error_);
         reduce_costs();
     }
 
     void reduce_costs() {
         std::vector<Arc> &arcs = network_.arcs;
         for (Node node = 0; node < nodes_; ++node) {
-            arcs[node].cost = difference(ceilings_[node], duals_[node]);
+            arcs[node].cost = difference(artificial_costs_[node], duals_[node]);
         }
         arcs[nodes_].cost = is_anchored_ ? -arcs[heaviest_].cost : infinity;
         for (std::size_t k = 0; k < costs_.size(); ++k) {
@@ -341,35 +345,36 @@ class Simplex {
         return {rows, columns};
     }
 
-    /// The mass that has found no way yet, unless that is only dust.
+    /// The mass that has found no way yet, unless that is only round-off.
     double stranded() const {
         const auto [rows, columns] = left_over();
-        return is_anchored_ || smaller(rows, columns) <= dust() ? 0 : smaller(rows, columns);
+        return is_anchored_ || smaller(rows, columns) <= mass_roundoff() ? 0
+                                                                         : smaller(rows, columns);
     }
 
-    bool has_only_dust_left() const {
+    bool has_only_roundoff_left() const {
         const auto [rows, columns] = left_over();
-        return rows + columns > 0 && smaller(rows, columns) <= dust();
+        return rows + columns > 0 && smaller(rows, columns) <= mass_roundoff();
     }
 
     /// The mass that the rounding of the weights can explain.
-    double dust() const { return 64 * epsilon * supplies_.total; }
+    double mass_roundoff() const { return 64 * epsilon * supplies_.total; }
 
-    /// Once only dust is left, have the heaviest node take it up in either direction, for nothing.
-    /// On a light node it could be the whole weight.
+    /// Once only round-off is left, have the heaviest node take it up in either direction, for
+    /// nothing. On a light node it could be the whole weight.
     void anchor() {
         constexpr double nudge = 1e-3; // of the penalty: it need only break the tie
         is_anchored_ = true;
-        ceilings_[heaviest_] = duals_[heaviest_];
-        raise_ceilings(nudge * penalty_);
+        artificial_costs_[heaviest_] = duals_[heaviest_];
+        raise_artificial_costs(nudge * penalty_);
     }
 
-    /// Dust may stay where it hardly shows. Moving it could take a pair that is as good as
+    /// Round-off may stay where it hardly shows. Moving it could take a pair that is as good as
     /// forbidden, between groups of points whose masses agree but for rounding.
     bool lacks_mass() const {
         constexpr double unseen = 1e-10; // of a weight
         for (Node node = 0; node < nodes_ && is_anchored_; ++node) {
-            const double allowed = smaller(dust(), unseen * supplies_.all[node]);
+            const double allowed = smaller(mass_roundoff(), unseen * supplies_.all[node]);
             if (node != heaviest_ && left_at(node) > allowed) {
                 return true;
             }
@@ -377,11 +382,11 @@ class Simplex {
         return stranded() > 0;
     }
 
-    void raise_ceilings(double rise) {
+    void raise_artificial_costs(double rise) {
         penalty_ += rise;
         for (Node node = 0; node < nodes_; ++node) {
             if (!(is_anchored_ && node == heaviest_)) {
-                ceilings_[node] = ceilings_[node] + rise;
+                artificial_costs_[node] = artificial_costs_[node] + rise;
             }
         }
         settle_duals();
@@ -394,9 +399,9 @@ class Simplex {
     double largest_penalty_ = 0; // With it, mass takes any way that there is.
     Network network_;
     std::vector<double> costs_; // of the pairs, as given
-    Buffer<Wide> duals_, ceilings_;
+    Buffer<DoubleDouble> duals_, artificial_costs_;
     MatrixBuffer<> parts_; // the high and the low parts of the duals
-    double tolerance_ = 0, noise_ = 0;
+    double tolerance_ = 0, dual_error_ = 0;
     Node heaviest_ = 0;
     bool is_anchored_ = false;
     Index rounds_ = 0;

@@ -1,7 +1,8 @@
 // The weights of exact transport, in a form in which the simplex adds them with the least error.
 #pragma once
 
-#include "wide.hpp"
+#include "../base/double_double.hpp"
+#include "../base/vectors.hpp"
 
 namespace pot_accel::exact {
 

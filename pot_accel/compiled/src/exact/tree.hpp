@@ -1,7 +1,7 @@
 // A rooted spanning tree whose subtrees can be moved: the basis of the network simplex.
 #pragma once
 
-#include "../arrays.hpp"
+#include "../base/arrays.hpp"
 
 #include <stdexcept>
 #include <string>

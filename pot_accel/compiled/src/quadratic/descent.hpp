@@ -97,7 +97,7 @@ class Descent {
 
     /// Write `X` and `Y` with `X' Y = A(vertex - earlier vertex)`, and return how many rows they
     /// have: one for each row of the vertex that has changed, and each term of `A`.
-    Index write_change(const Curvature &A, Matrix<double> X, Matrix<double> Y) const {
+    Index write_change(const Curvature &A, Matrix<double> X, Matrix<double> Y) {
         Index count = 0;
         for (Index term = 0; term < A.first.count(); ++term) {
             for (Index i = 0; i < n_; ++i) {
@@ -143,7 +143,7 @@ class Descent {
     };
 
     /// Write a row of `weight * (vertex - earlier vertex) E`, unless that is zero.
-    bool write_row_change(Index i, Matrix<const double> E, double weight, Out out) const {
+    bool write_row_change(Index i, Matrix<const double> E, double weight, Out out) {
         for (const auto &entry : vertex_[i]) {
             change_[entry.column] += entry.mass;
         }

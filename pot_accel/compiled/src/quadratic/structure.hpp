@@ -1,7 +1,7 @@
 // Passes over the matrices of Gromov-Wasserstein. See `quadratic/loss.py` for the notation.
 #pragma once
 
-#include "../vectors.hpp"
+#include "../base/vectors.hpp"
 
 namespace pot_accel::quadratic {
 

@@ -8,10 +8,12 @@ namespace pot_accel::small {
 /// The objective is `<a, f> + <b, g> - sum(P)`, with the rows balanced.
 class Balanced : public Transport {
   public:
-    using Transport::Transport;
+    /// The masses may differ by `mass_slack` of themselves, which is put down to rounding.
+    Balanced(const Inputs &in, const Options &options, const Outputs &out, double mass_slack)
+        : Transport(in, options, out), mass_slack_(mass_slack) {}
 
     bool load(Index k) {
-        if (!load_arrays(k) || !(std::abs(a_.mass - b_.mass) <= options_.mass_slack * a_.mass)) {
+        if (!load_arrays(k) || !(std::abs(a_.mass - b_.mass) <= mass_slack_ * a_.mass)) {
             return false;
         }
         tol_ = tolerance_for(a_.mass);
@@ -29,7 +31,7 @@ class Balanced : public Transport {
             point.f[i] = a[i] / point.kv[i];
         }
         take_logs(point.f, point.f);
-        raise_to_floor(point.columns, b, lost);
+        raise_to_floor(point.columns, b, column_floor);
         point.take(summarise({a, point.f, a}, {b, point.g, point.columns}, point.step));
     }
 
@@ -48,15 +50,15 @@ class Balanced : public Transport {
 
     /// After POT's first update of the columns, from zero potentials or from the warm start.
     void start_as_pot(Point &point) {
-        const Buffer<> f(rows(), 0);
+        Buffer<> f(rows(), 0);
         if (options_.rows_first) {
-            const Buffer<> zeros(columns(), 0);
+            Buffer<> zeros(columns(), 0);
             balance_rows(in_.warm ? start_g_ : zeros, point, f);
         } else if (in_.warm) {
             f.copy_from(start_f_);
         }
         if (!balance_columns(f, point)) {
-            const Buffer<> g(columns(), -infinity);
+            Buffer<> g(columns(), -infinity);
             column_tops(costs_, kernel_->gamma, f, g);
             scale(g, -1);
             build_own_kernel(kernel_->gamma, g);
@@ -123,6 +125,8 @@ class Balanced : public Transport {
         }
         return scaling(point.g, point.v) <= max_drift / 2;
     }
+
+    double mass_slack_;
 };
 
 } // namespace pot_accel::small

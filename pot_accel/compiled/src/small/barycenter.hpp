@@ -1,7 +1,7 @@
 // A barycenter as a small problem. See `problems/barycenter.py`.
 #pragma once
 
-#include "../spread.hpp"
+#include "../kernels/spread.hpp"
 #include "batch.hpp"
 #include "repeated.hpp"
 
@@ -11,6 +11,7 @@ struct BarycenterInputs {
     Summands costs;
     Matrix<const double> histograms; // a row for each
     In weights;
+    double mass_slack; // the relative difference of masses that rounding explains
 };
 
 struct BarycenterOutputs {
@@ -45,7 +46,6 @@ class Barycenter {
     double entropy() const { return std::log(static_cast<double>(columns())); }
 
     bool load(Index /*k*/) {
-        constexpr double negligible = 1e-14; // a weight that the general engine leaves out
         for (const Matrix<const double> &costs : in_.costs) {
             if (const Survey found = survey(costs); found.invalid || found.forbidden) {
                 return false;
@@ -53,10 +53,11 @@ class Barycenter {
             spread_ += spread_of(costs, tuning::tie);
         }
         scale(shares_, 1 / sum(in_.weights));
-        if (!(lowest(in_.weights) > 0 && lowest(shares_) > negligible && normalise_histograms())) {
+        if (!(lowest(in_.weights) > 0 && lowest(shares_) > tuning::negligible_share &&
+              normalise_histograms())) {
             return false;
         }
-        tol_ = larger(options_.tol, std::sqrt(2 * dot(a_, a_)) * options_.least_error());
+        tol_ = larger(options_.tol, std::sqrt(2 * dot(a_, a_)) * options_.least_error);
         return true;
     }
 
@@ -92,7 +93,7 @@ class Barycenter {
     }
 
     /// The columns' target, raised a little where it is far below the error.
-    In weights(const Point &point) const {
+    In weights(const Point &point) {
         const double background = 1e-3 * smaller(point.l1, 1.0) / static_cast<double>(mean_.size());
         for (Index k = 0; k < count_; ++k) {
             const Out own = kernel_.by_plan(weights_)[k];
@@ -143,7 +144,7 @@ class Barycenter {
             mass_ += mass / static_cast<double>(count_);
             scale(a, 1 / mass);
         }
-        return most - least <= options_.mass_slack * most;
+        return most - least <= in_.mass_slack * most;
     }
 
     void write_weighted_sum(In all, Out out) const {
@@ -154,7 +155,7 @@ class Barycenter {
     }
 
     /// Make the weighted sum zero. This overwrites `log_mean_`.
-    void centre(Out all) const {
+    void centre(Out all) {
         write_weighted_sum(all, log_mean_);
         for (Index k = 0; k < count_; ++k) {
             add_multiple(-1, log_mean_, kernel_.by_plan(all)[k]);

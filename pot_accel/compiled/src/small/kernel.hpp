@@ -1,13 +1,15 @@
 // The dense kernel of a small problem.
 #pragma once
 
-#include "../products.hpp"
+#include "../kernels/products.hpp"
+#include "../tuning.hpp"
 #include "point.hpp"
 
 namespace pot_accel::small {
 
-inline constexpr double max_drift = 200; // nats over which a kernel stays valid
-inline constexpr double lost = 1.4e-87;  // exp(-max_drift): the share that a column may have lost
+inline constexpr double max_drift = tuning::float64_depth; // nats over which a kernel stays valid
+/// `exp(-max_drift)`: the share of its weight that underflow may have taken from a column.
+inline constexpr double column_floor = 1.4e-87;
 
 /// `exp(anchor - gamma * costs - top)`, where `top` has each row's largest exponent.
 struct Kernel {

@@ -1,7 +1,7 @@
 // Partial transport as a small problem. See `problems/partial.py` for the notation.
 #pragma once
 
-#include "../level.hpp"
+#include "../steps/level.hpp"
 #include "transport.hpp"
 
 namespace pot_accel::small {
@@ -36,7 +36,7 @@ class Partial : public Transport {
     double entropy() const { return entropy_; }
 
     void build(double gamma, In g, Point &point) {
-        const Buffer<> admissible(g);
+        Buffer<> admissible(g);
         make_admissible(zeros_, admissible);
         Transport::build(gamma, admissible, point);
         origin_ = not_a_number;
@@ -51,11 +51,11 @@ class Partial : public Transport {
         const In a = a_.weights, b = b_.weights, g = point.g, fills = fills_;
         const double level = fill_rows(point);
         kernel_->multiply_columns(point);
-        raise_to_floor(point.columns, b, lost);
+        raise_to_floor(point.columns, b, column_floor);
 
         take_logs(point.columns, point.step);
         for (Index j = 0; j < columns(); ++j) {
-            point.step[j] = smaller(b_.logs[j] - point.step[j], room(point, j));
+            point.step[j] = smaller(b_.logs[j] - point.step[j], dual_slack(point, j));
         }
         exponentiate(point.step, 0, point.target);
         write_products(point.target, point.columns, point.target);
@@ -73,7 +73,7 @@ class Partial : public Transport {
     bool newton_step(const Point &point, double radius, Out move) {
         roots_.resize(rows());
         diagonal_.resize(columns());
-        const Buffer<> v(columns()), shared(columns(), 0);
+        Buffer<> v(columns()), shared(columns(), 0);
         double shared_mass = 0;
         for (Index i = 0; i < rows(); ++i) {
             const bool is_full = point.rows[i] == a_.weights[i];
@@ -84,7 +84,7 @@ class Partial : public Transport {
             }
         }
         for (Index j = 0; j < columns(); ++j) {
-            const bool is_full = point.step[j] < room(point, j);
+            const bool is_full = point.step[j] < dual_slack(point, j);
             v[j] = is_full ? point.v[j] : 0;
             move[j] = is_full ? point.target[j] - point.columns[j] : 0;
             diagonal_[j] = point.columns[j] + damping(point.target[j], move[j], point.l1, radius);
@@ -93,11 +93,12 @@ class Partial : public Transport {
             return false;
         }
         write_products(shared, v, shared);
-        const Buffer<> response(In{shared});
-        factor_.solve(response);
+        Buffer<> solved_shared(In{shared});
+        factor_.solve(solved_shared);
         factor_.solve(move);
-        if (const double rest = shared_mass - dot(shared, response); rest > 1e-14 * shared_mass) {
-            add_multiple(dot(shared, move) / rest, In(response), move); // Sherman and Morrison
+        if (const double rest = shared_mass - dot(shared, solved_shared);
+            rest > 1e-14 * shared_mass) {
+            add_multiple(dot(shared, move) / rest, In(solved_shared), move); // Sherman and Morrison
         }
         for (Index j = 0; j < columns(); ++j) {
             move[j] = v[j] > 0 ? std::clamp(move[j], -radius, radius) : point.step[j];
@@ -116,7 +117,7 @@ class Partial : public Transport {
         add_constant(f_, top);
         Index fullest = 0; // the row whose potential has the highest lower bound
         const auto rounding = [&](Index i) {
-            return 8 * epsilon * (std::abs(f_[i]) + std::abs(df_[i]));
+            return tuning::equal_potentials * epsilon * (std::abs(f_[i]) + std::abs(df_[i]));
         };
         for (Index i = 0; i < rows(); ++i) {
             fullest = f_[i] - rounding(i) > f_[fullest] - rounding(fullest) ? i : fullest;
@@ -125,7 +126,7 @@ class Partial : public Transport {
         for (Index i = 0; i < rows(); ++i) {
             f_[i] = level - f_[i] > margin + rounding(i) ? f_[i] : level;
         }
-        const double lack = larger(std::abs(sum(row_sums_) - 1) - options_.least_error(), 0.0);
+        const double lack = larger(std::abs(sum(row_sums_) - 1) - options_.least_error, 0.0);
         return std::hypot(lack, distance_from(target_of(a_.weights, row_sums_, f_),
                                               target_of(b_.weights, column_sums_, g_)));
     }
@@ -143,14 +144,14 @@ class Partial : public Transport {
     /// For a plan of mass one, which never reaches a bound of two. Returns their slack.
     double turn_into_bounds(Marginal &side) const {
         for (double &weight : side.weights) {
-            weight = smaller(weight * side.mass / mass_, 2.0);
+            weight = smaller(weight * side.mass / mass_, tuning::loosest_bound);
         }
         take_logs(side.weights, side.logs);
         return slack_of(side.weights);
     }
 
     /// How far a column's potential may rise.
-    double room(const Point &point, Index j) const {
+    double dual_slack(const Point &point, Index j) const {
         return column_slack_ > 0 ? -anchor()[j] - point.g[j] : infinity;
     }
 
@@ -187,7 +188,7 @@ class Partial : public Transport {
         return level;
     }
 
-    double write_fills(const Point &point) const {
+    double write_fills(const Point &point) {
         for (Index i = 0; i < rows(); ++i) {
             fills_[i] = point.f[i] - (kernel_->top[i] + origin_);
         }
@@ -205,7 +206,8 @@ class Partial : public Transport {
     }
 
     double mass_, entropy_ = 0, row_slack_ = 0, column_slack_ = 0;
-    double origin_ = 0; // of the levels, which keeps the digits of those that matter
+    double origin_ =
+        0; // Levels are measured from the stage's first, so that they keep their digits.
     Buffer<> zeros_, fills_;
 };
 

@@ -27,7 +27,9 @@
 //   double measure()                      the answer's error, against the full cost
 #pragma once
 
-#include "../vectors.hpp"
+#include "../base/vectors.hpp"
+
+#include <vector>
 
 namespace pot_accel::small {
 
@@ -76,5 +78,8 @@ struct Counts {
     bool in_newton = false;
     bool plain_sinkhorn = false; // whether that gave the answer
 };
+
+/// The l2 error and the count of sweeps after each iteration.
+using History = std::vector<std::pair<double, Index>>;
 
 } // namespace pot_accel::small

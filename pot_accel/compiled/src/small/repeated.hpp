@@ -1,7 +1,7 @@
 // The kernels of several plans on one cost. See `costs/repeated.py`.
 #pragma once
 
-#include "../gibbs.hpp"
+#include "../kernels/gibbs.hpp"
 #include "kernel.hpp"
 
 namespace pot_accel::small {
@@ -12,7 +12,7 @@ class RepeatedKernel {
   public:
     RepeatedKernel(const Summands &summands, Index count, Index n, Index m)
         : anchor(count * m), top(count * n), summands_(summands), count_(count), n_(n), m_(m),
-          scalings_(count * m), scaled_(count * m), responses_(count * n) {}
+          scalings_(count * m), scaled_(count * m), row_scalings_(count * n) {}
 
     /// Returns false if the plans' own kernels are needed, and would be too large.
     bool build(double gamma, In g) {
@@ -48,16 +48,16 @@ class RepeatedKernel {
             gibbs_.apply(by_plan(v), false, by_plan(point.kv));
 #pragma omp simd
             for (Index i = 0; i < a.size(); ++i) {
-                responses_[i] = a[i] / point.kv[i];
+                row_scalings_[i] = a[i] / point.kv[i];
             }
-            gibbs_.apply(by_plan(responses_), true, by_plan(point.columns));
+            gibbs_.apply(by_plan(row_scalings_), true, by_plan(point.columns));
         } else {
             point.columns.fill(least_sum);
             for (Index k = 0; k < count_; ++k) {
-                const Response response{by_plan(a)[k], -1, by_plan(point.kv)[k]};
-                dense_product<double, double>(is_shared_ ? gibbs_.matrix()
-                                                         : Matrix<const double>(each(k)),
-                                              by_plan(v)[k], response, by_plan(point.columns)[k]);
+                const RowScaling row_scaling{by_plan(a)[k], -1, by_plan(point.kv)[k]};
+                dense_product<double, double>(
+                    is_shared_ ? gibbs_.matrix() : Matrix<const double>(each(k)), by_plan(v)[k],
+                    row_scaling, by_plan(point.columns)[k]);
             }
         }
         write_products(point.columns, v, point.columns);
@@ -68,11 +68,12 @@ class RepeatedKernel {
     template <class T> Matrix<T> by_plan(Span<T> all) const {
         return {all.begin(), count_, all.size() / count_};
     }
+    Matrix<double> by_plan(Buffer<> &all) const { return by_plan(all.span()); }
 
     Buffer<> anchor, top; // as in `Kernel`
 
   private:
-    Matrix<double> each(Index k) const { return Stack(entries_.begin(), count_, n_, m_)[k]; }
+    Matrix<double> each(Index k) { return Stack(entries_.begin(), count_, n_, m_)[k]; }
 
     void build_shared(double gamma) {
         if (gibbs_.gamma != gamma) {
@@ -116,7 +117,7 @@ class RepeatedKernel {
     bool is_shared_ = true;
     Gibbs gibbs_;
     Buffer<> scalings_; // of the anchor, over each plan's largest
-    Buffer<> scaled_, responses_;
+    Buffer<> scaled_, row_scalings_;
     MatrixBuffer<> whole_cost_;
     Buffer<> entries_; // of the plans' own kernels
 };

@@ -1,9 +1,9 @@
 // The step of `solvers/rna.py`, with its default options.
 #pragma once
 
-#include "../mixing.hpp"
+#include "../base/vectors.hpp"
+#include "../steps/mixing.hpp"
 #include "../tuning.hpp"
-#include "../vectors.hpp"
 #include "point.hpp"
 
 namespace pot_accel::small {

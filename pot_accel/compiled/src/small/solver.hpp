@@ -23,7 +23,7 @@ class Path {
     }
 
     /// Eq. 14 of Kemertas et al.
-    In guess(double gamma) const {
+    In guess(double gamma) {
         const double known = latest_gamma_ - earlier_gamma_;
         const double reach = known > 0 ? (gamma - latest_gamma_) / known : 0;
         for (Index j = 0; j < guess_.size(); ++j) {
@@ -118,9 +118,9 @@ template <class Problem> Verdict solve(Iteration<Problem> &run, double reg, Inde
     if (is_given_up(problem, outcome)) {
         return {};
     }
-    const bool was_solved = is_warm && run.counts.n_iter == 0;
-    if (extra > 0 && outcome == Outcome::converged && !was_solved &&
-        run.converge({tuning::tight, true}, extra) == Outcome::unfinished) {
+    const Index further = is_warm && run.counts.n_iter == 0 ? tuning::warm_extra : extra;
+    if (extra > 0 && outcome == Outcome::converged &&
+        run.converge({tuning::tight, true}, further) == Outcome::unfinished) {
         return {};
     }
     problem.keep(run.point);

@@ -47,13 +47,14 @@ class Pace {
 /// The iterations on one problem. Its memory serves each problem of a batch in turn.
 template <class Problem> class Iteration {
   public:
-    Iteration(Problem &problem, Index budget) : problem(problem), budget(budget) {}
+    Iteration(Problem &problem, Index budget) : problem(problem), budget(budget) {
+        constexpr std::size_t usual_iterations = 64;
+        history.reserve(usual_iterations);
+    }
 
-    /// `history` gets the l2 error and the count of sweeps after each iteration, unless it is
-    /// empty.
-    void reset(Matrix<double> history) {
-        history_ = history;
+    void reset() {
         counts = {};
+        history.clear();
         point.resize(problem.rows(), problem.columns());
         trial_.resize(problem.rows(), problem.columns());
         move_.resize(problem.columns());
@@ -104,11 +105,10 @@ template <class Problem> class Iteration {
     const Index budget; // of iterations, over all stages
     Point point;
     Counts counts;
+    History history;
 
   private:
     static constexpr Index patience = 30; // iterations without a lower error
-    /// Weights that depend on the point are renewed once the error has fallen by this factor.
-    static constexpr double reweigh = 1e-3;
 
     void sweep(Point &at) {
         problem.sweep(at);
@@ -116,10 +116,7 @@ template <class Problem> class Iteration {
     }
 
     void record() {
-        if (history_.rows() > 0) {
-            history_[counts.n_iter][0] = point.l2;
-            history_[counts.n_iter][1] = static_cast<double>(counts.n_sweeps);
-        }
+        history.push_back({point.l2, counts.n_sweeps});
         ++counts.n_iter;
     }
 
@@ -175,7 +172,8 @@ template <class Problem> class Iteration {
     }
 
     void rna_step() {
-        if (rna_.is_empty() || (Problem::has_moving_weights && point.l1 < reweigh * weighed_at_)) {
+        if (rna_.is_empty() ||
+            (Problem::has_moving_weights && point.l1 < tuning::reweigh * weighed_at_)) {
             rna_.restart(problem.weights(point));
             weighed_at_ = point.l1;
         }
@@ -205,7 +203,6 @@ template <class Problem> class Iteration {
                               : larger(moved, tuning::least_radius);
     }
 
-    Matrix<double> history_;
     Point trial_;
     Buffer<> move_, best_;
     Rna rna_;

@@ -1,8 +1,8 @@
 // What all small problems with one plan share: their input, their kernel and their check.
 #pragma once
 
-#include "../cholesky.hpp"
-#include "../spread.hpp"
+#include "../kernels/spread.hpp"
+#include "../linalg/cholesky.hpp"
 #include "batch.hpp"
 #include "kernel.hpp"
 #include "marginal.hpp"
@@ -94,7 +94,7 @@ class Transport {
     double tolerance_for(double mass) const {
         const double norm = std::sqrt(dot(a_.weights, a_.weights) + dot(b_.weights, b_.weights));
         const double wanted = options_.tol / larger(options_.absolute_tol ? mass : 1, 1.0);
-        return larger(wanted, norm * options_.least_error());
+        return larger(wanted, norm * options_.least_error);
     }
 
     void build_own_kernel(double gamma, In g) {
@@ -187,7 +187,7 @@ class Transport {
                                                   plan_, row_sums_, column_sums_);
             return;
         }
-        const Buffer<> u(rows()), v(columns()), entries(columns());
+        Buffer<> u(rows()), v(columns()), entries(columns());
         exponentiate(df_, 0, u);
         exponentiate(dg_, 0, v);
         linear_ = 0;

@@ -14,7 +14,7 @@ struct Penalty {
         : rho(rho), k(rho / reg), kappa(1 / (1 + k)), tau(k < infinity ? k * kappa : 1) {}
 
     /// Beyond these limits the general engine takes more care of rounding.
-    bool is_usual() const { return rho == infinity || (1e-3 <= tau && k <= 1e8); }
+    bool is_usual() const { return rho == infinity || (tuning::least_k <= tau && k <= 1e8); }
 
     /// Write Sinkhorn's step in the potential `phi`, and the target of mass one for the sums.
     void write_step(const Marginal &side, In sums, In phi, Out step, Out target) const {
@@ -31,9 +31,8 @@ struct Penalty {
 
     /// `-k log <weights, exp(-phi / k)>`, and the size of its terms. It overwrites `phi`.
     std::pair<double, double> soft_minimum(In weights, Out phi) const {
-        constexpr double series_below = 1e-3; // the range of phi / k
         const double low = lowest(phi), high = highest(phi);
-        if (high - low < series_below * k) {
+        if (high - low < tuning::series_below * k) {
             const double mean = dot(weights, phi);
             add_constant(phi, -mean);
             const double rest = sum_of(phi.size(), [=, k = k](auto at) {
@@ -83,7 +82,7 @@ class Unbalanced : public Transport {
         add_constant(log_w_, -highest(log_w_));
     }
 
-    void sweep(Point &point) const {
+    void sweep(Point &point) {
         if (!kernel_->multiply_rows(point)) {
             point.invalidate();
             return;
@@ -131,11 +130,12 @@ class Unbalanced : public Transport {
     void keep(const Point &point) {
         Transport::keep(point);
         for (Index j = 0; j < columns(); ++j) {
-            if (point.columns[j] < smaller(1e3 * tol_, 1e-2 * b_.weights[j])) {
+            if (point.columns[j] <
+                smaller(tuning::light_per_tol * tol_, tuning::light_per_weight * b_.weights[j])) {
                 dg_[j] += point.step[j];
             }
         }
-        is_lost_ = lowest(point.columns) < 1e20 * least_column;
+        has_empty_column_ = lowest(point.columns) < 1e20 * least_column;
     }
 
     /// It also finds the mass, as one that overflows is left to the general engine.
@@ -145,14 +145,15 @@ class Unbalanced : public Transport {
         psi_.copy_from(g_);
         add_multiple(-1, a_.logs, phi_);
         add_multiple(-1, b_.logs, psi_);
-        const Buffer<> row_target(rows()), column_target(columns()), column_work(columns());
+        Buffer<> row_target(rows()), column_target(columns()), column_work(columns());
         on_rows_.write_step(a_, row_sums_, phi_, row_work_, row_target);
         on_columns_.write_step(b_, column_sums_, psi_, column_work, column_target);
         softmins_ = {soft_minimum_at(on_rows_, a_, phi_, row_sums_),
                      soft_minimum_at(on_columns_, b_, psi_, column_sums_)};
         find_mass();
         const bool is_in_range = std::abs(log_mass_) < (options_.single ? 60 : 600);
-        return is_in_range && !is_lost_ ? distance_from(row_target, column_target) : not_a_number;
+        return is_in_range && !has_empty_column_ ? distance_from(row_target, column_target)
+                                                 : not_a_number;
     }
 
     Values store(Index k) const {
@@ -182,7 +183,7 @@ class Unbalanced : public Transport {
         on_columns_ = {given_.rho_b, reg};
     }
 
-    void write_variables(const Point &point) const {
+    void write_variables(const Point &point) {
         for (Index i = 0; i < rows(); ++i) {
             phi_[i] = point.f[i] - kernel_->top[i] - a_.logs[i];
         }
@@ -224,7 +225,8 @@ class Unbalanced : public Transport {
     /// `rho * KL(mass * exp(t) | mass)`.
     static double penalty_of_masses(const Penalty &penalty, double mass, double t) {
         const double series = t * t * (0.5 + t * (1.0 / 3 + t * (0.125 + t / 30)));
-        const double kl = std::abs(t) < 1e-3 ? series : t * std::exp(t) - std::expm1(t);
+        const double kl =
+            std::abs(t) < tuning::series_below ? series : t * std::exp(t) - std::expm1(t);
         return penalty.rho < infinity ? penalty.rho * mass * kl : 0;
     }
 
@@ -232,7 +234,8 @@ class Unbalanced : public Transport {
     Penalties given_;
     Buffer<> log_w_; // The row scalings are `w * kv^-tau`.
     Buffer<> phi_, psi_, row_work_;
-    bool is_lost_ = false; // whether some column is too light for the kernel to tell its potential
+    bool has_empty_column_ =
+        false; // whether some column is too light for the kernel to tell its potential
     std::array<double, 2> softmins_{}, log_ratios_{};
     double log_mass_ = 0;
 };

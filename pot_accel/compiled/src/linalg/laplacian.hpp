@@ -5,7 +5,7 @@
 // whose expectation is the clique that exact elimination would leave.
 #pragma once
 
-#include "vectors.hpp"
+#include "../base/vectors.hpp"
 
 #include <numeric>
 #include <vector>

@@ -2,10 +2,8 @@
 // contiguous, is refused. Only unaligned inputs are copied: Dask delivers such arrays.
 #pragma once
 
-#include "distances.hpp"
-#include "scans.hpp"
-#include "small/barycenter.hpp"
-#include "small/unbalanced.hpp"
+#include "../kernels/gibbs.hpp"
+#include "../points/distances.hpp"
 
 #include <nanobind/nanobind.h>
 #include <nanobind/ndarray.h>
@@ -115,7 +113,7 @@ template <class T> struct type_caster<core::Span<T>> : view_caster<core::Span<T>
 template <class T> struct type_caster<core::Matrix<T>> : view_caster<core::Matrix<T>, 2> {};
 template <class T> struct type_caster<core::Stack<T>> : view_caster<core::Stack<T>, 3> {};
 
-/// A struct that Python passes as a tuple of its fields.
+/// A small struct that Python passes as a tuple of its fields.
 template <class Struct, class... Fields> struct fields_caster {
     NB_TYPE_CASTER(Struct, make_caster<std::tuple<Fields...>>::Name)
 
@@ -140,25 +138,6 @@ struct type_caster<core::Distances> : fields_caster<core::Distances, core::Matri
 template <>
 struct type_caster<core::Potentials>
     : fields_caster<core::Potentials, core::In, core::In, core::In, core::In> {};
-
-template <>
-struct type_caster<core::small::Inputs>
-    : fields_caster<core::small::Inputs, core::Stack<const double>, core::Matrix<const double>,
-                    core::Matrix<const double>, bool> {};
-template <>
-struct type_caster<core::small::Options>
-    : fields_caster<core::small::Options, double, double, bool, double, core::Index, core::Index,
-                    bool, bool> {};
-template <>
-struct type_caster<core::small::Outputs>
-    : fields_caster<core::small::Outputs, core::Stack<double>, core::Matrix<double>,
-                    core::Matrix<double>> {};
-template <>
-struct type_caster<core::small::Reports>
-    : fields_caster<core::small::Reports, core::Matrix<double>, core::Stack<double>> {};
-template <>
-struct type_caster<core::small::Penalties>
-    : fields_caster<core::small::Penalties, double, double, double, bool> {};
 
 template <> struct type_caster<core::Summands> {
     NB_TYPE_CASTER(core::Summands, const_name("list[numpy.ndarray]"))

@@ -4,7 +4,7 @@
 // the next loop from cache.
 #pragma once
 
-#include "packs.hpp"
+#include "../base/packs.hpp"
 
 #include <array>
 
@@ -68,7 +68,7 @@ inline void squared_distances(Matrix<const double> X, Matrix<const double> Y,
                               Span<const std::int64_t> chosen, Matrix<double> out) {
     constexpr Index width = Panel<double>::width;
     Panel<double> panel(X.columns());
-    const Buffer<> last(width);
+    Buffer<> last(width);
     for (Index first = 0; first < chosen.size(); first += width) {
         const Index count = std::min(width, chosen.size() - first);
         for (Index slot = 0; slot < count; ++slot) {

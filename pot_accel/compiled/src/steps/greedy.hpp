@@ -3,12 +3,10 @@
 // Rows and columns share one numbering of *lines*, rows first.
 #pragma once
 
-#include "lottery.hpp"
+#include "../tuning.hpp"
+#include "sum_tree.hpp"
 
 namespace pot_accel {
-
-/// Under this `|mass / weight - 1|`, eq. 6 cancels, and four terms of its series give 8 digits.
-inline constexpr double series_below = 1e-2;
 
 /// The state of every line. Its mass is its scaling times its sum.
 struct Lines {
@@ -26,7 +24,7 @@ inline void write_violations(const Lines &lines, Out out) {
     for (Index k = 0; k < out.size(); ++k) {
         const double z = excess(k);
         out[k] = lines.weights[k] * z * z * (0.5 - z * (1.0 / 3 - z * (0.25 - z * 0.2)));
-        n_far += std::abs(z) < series_below ? 0 : 1;
+        n_far += std::abs(z) < tuning::violation_series_below ? 0 : 1;
     }
     if (n_far == 0) {
         return;
@@ -35,7 +33,7 @@ inline void write_violations(const Lines &lines, Out out) {
     for (Index k = 0; k < out.size(); ++k) {
         const double z = excess(k), near_value = out[k];
         const double far_value = lines.weights[k] * (z - fast_log(larger(1e-300, 1 + z)));
-        out[k] = std::abs(z) < series_below ? near_value : far_value;
+        out[k] = std::abs(z) < tuning::violation_series_below ? near_value : far_value;
     }
 }
 
@@ -66,7 +64,7 @@ void balance_line(const Kernel &rows, const Kernel &columns, const Lines &lines,
     };
     double &scaling = lines.scalings[line], &sum = lines.sums[line];
     if (!(scaling * sum > trusted * lines.weights[line])) {
-        const Buffer<> entries(other_side(lines.sums).size(), 0);
+        Buffer<> entries(other_side(lines.sums).size(), 0);
         add_line(1, entries);
         sum = dot(entries, other_side(lines.scalings));
     }
@@ -75,29 +73,29 @@ void balance_line(const Kernel &rows, const Kernel &columns, const Lines &lines,
     scaling = balanced;
 }
 
-/// Make up to one update for each of the `dice`, in blocks that share their violations. `columns`
-/// is the transpose of the kernel `rows`. Given odds serve for one block.
+/// Make up to one update for each of the uniform `draws`, in blocks that share their violations.
+/// `columns` is the transpose of the kernel `rows`. Given odds serve for one block.
 ///
-/// Returns how many were made, and whether it stopped because a scaling passed its ceiling.
+/// Returns how many were made, and whether it stopped because a scaling passed its maximum.
 template <class Kernel>
 std::pair<Index, bool> run_blocks(const Kernel &rows, const Kernel &columns, const Lines &lines,
-                                  In ceilings, Lottery &lottery, Index block_size, In dice) {
-    const Buffer<std::int64_t> block(block_size);
+                                  In max_scalings, SumTree &tree, Index block_size, In draws) {
+    Buffer<std::int64_t> block(block_size);
     Index done = 0;
-    while (done < dice.size()) {
-        if (lottery.rule() != Rule::given && lottery.rule() != Rule::uniform) {
-            write_violations(lines, lottery.violations());
+    while (done < draws.size()) {
+        if (tree.rule() != Rule::given && tree.rule() != Rule::uniform) {
+            write_violations(lines, tree.violations());
         }
         const Index count =
-            lottery.draw(dice.slice(done, std::min(done + block_size, dice.size())), block);
+            tree.draw(draws.slice(done, std::min(done + block_size, draws.size())), block);
         for (const Index line : block.first(count)) {
             balance_line(rows, columns, lines, line);
             ++done;
-            if (lines.scalings[line] > ceilings[line]) {
+            if (lines.scalings[line] > max_scalings[line]) {
                 return {done, true};
             }
         }
-        if (count == 0 || lottery.rule() == Rule::given) {
+        if (count == 0 || tree.rule() == Rule::given) {
             break;
         }
     }

@@ -4,9 +4,9 @@
 // the row's largest by more than `Reach::at(j)`.
 #pragma once
 
+#include "../kernels/scans.hpp"
 #include "distances.hpp"
 #include "panels.hpp"
-#include "scans.hpp"
 
 namespace pot_accel {
 
@@ -44,7 +44,7 @@ struct Box {
 inline Buffer<std::int64_t> screen_by_box(const Distances &costs, double gamma, In g,
                                           const Reach &reach) {
     const Box box(costs.X);
-    const Buffer<> bound(g.size());
+    Buffer<> bound(g.size());
     double top = write_logits(costs.from(box.centre), gamma, g, bound);
     const Index best = std::find(bound.begin(), bound.end() - 1, top) - bound.begin();
     if (costs.metric == Metric::sqeuclidean) {
@@ -84,7 +84,7 @@ inline Buffer<std::int64_t> screen_in_float32(Matrix<const float> X, Matrix<cons
     for (Index slot = 0; slot < width; ++slot) {
         panel.set(slot, X[std::min(slot, X.rows() - 1)]);
     }
-    const Buffer<float> sums(width), tops(width, -std::numeric_limits<float>::infinity());
+    Buffer<float> sums(width), tops(width, -std::numeric_limits<float>::infinity());
     const double unit = 0.5 / gamma, terms = static_cast<double>(X.columns() + 4);
 
     // It also raises the lower bounds on the rows' maxima.

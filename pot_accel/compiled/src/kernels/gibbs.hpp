@@ -83,7 +83,7 @@ class Gibbs {
         for (std::size_t axis = 0; axis < summands.size(); ++axis) {
             const Matrix<const double> costs = summands[axis];
             auto &[K, transposed] = factors_[axis];
-            const Buffer<> tops(costs.rows());
+            Buffer<> tops(costs.rows());
             K.resize(costs.rows(), costs.columns());
             fill_kernel<Matrix<const double>, double>(costs, gamma, Buffer<>(K.columns(), 0), tops,
                                                       K);

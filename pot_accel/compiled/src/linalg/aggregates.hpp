@@ -1,7 +1,7 @@
 // Groups of strongly joined nodes in the graph of a plan, as in algebraic multigrid.
 #pragma once
 
-#include "packs.hpp"
+#include "../base/packs.hpp"
 
 namespace pot_accel {
 

@@ -1,4 +1,6 @@
 // Views of contiguous arrays, and the two types that own one.
+//
+// As with a pointer, a view is read-only if its elements are `const`: `In` is, and `Out` is not.
 #pragma once
 
 #include <algorithm>
@@ -124,17 +126,21 @@ template <class T> struct Compressed {
 };
 
 /// A vector that owns its memory. Unlike `std::vector`, it spends no time on initialising that.
-template <class T = double> class Buffer : public Span<T> {
+///
+/// It is a view for reading, and gives a view for writing unless it is `const`.
+template <class T = double> class Buffer : public Span<const T> {
+    using View = Span<const T>;
+
   public:
     Buffer() = default;
     explicit Buffer(Index size) { resize(size); }
-    Buffer(Index size, T value) : Buffer(size) { this->fill(value); }
-    explicit Buffer(Span<const T> values) : Buffer(values.size()) { this->copy_from(values); }
+    Buffer(Index size, T value) : Buffer(size) { fill(value); }
+    explicit Buffer(View values) : Buffer(values.size()) { copy_from(values); }
     Buffer(Buffer &&other) noexcept { *this = std::move(other); }
 
     /// The other is left empty, and not as a view of memory that it no longer owns.
     Buffer &operator=(Buffer &&other) noexcept {
-        Span<T>::operator=(std::exchange<Span<T>>(other, {}));
+        View::operator=(std::exchange<View>(other, {}));
         memory_ = std::move(other.memory_);
         capacity_ = std::exchange(other.capacity_, 0);
         return *this;
@@ -148,8 +154,20 @@ template <class T = double> class Buffer : public Span<T> {
         }
         // It starts on a cache line, so that no wide load straddles two.
         const auto to_next_line = -reinterpret_cast<std::uintptr_t>(memory_.get()) % cache_line;
-        Span<T>::operator=({memory_.get() + to_next_line / sizeof(T), size});
+        View::operator=({memory_.get() + to_next_line / sizeof(T), size});
     }
+
+    using View::begin, View::end, View::operator[], View::slice, View::first, View::from;
+    Span<T> span() { return {const_cast<T *>(View::begin()), View::size()}; }
+    operator Span<T>() { return span(); }
+    T *begin() { return span().begin(); }
+    T *end() { return span().end(); }
+    T &operator[](Index k) { return span()[k]; }
+    Span<T> slice(Index start, Index stop) { return span().slice(start, stop); }
+    Span<T> first(Index count) { return span().first(count); }
+    Span<T> from(Index start) { return span().from(start); }
+    void fill(T value) { span().fill(value); }
+    void copy_from(View other) { span().copy_from(other); }
 
   private:
     static constexpr std::size_t cache_line = 64;
@@ -160,22 +178,29 @@ template <class T = double> class Buffer : public Span<T> {
 };
 
 /// The same for a matrix.
-template <class T = double> class MatrixBuffer : public Matrix<T> {
+template <class T = double> class MatrixBuffer : public Matrix<const T> {
+    using View = Matrix<const T>;
+
   public:
     MatrixBuffer() = default;
     MatrixBuffer(Index rows, Index columns) { resize(rows, columns); }
     MatrixBuffer(MatrixBuffer &&other) noexcept { *this = std::move(other); }
 
     MatrixBuffer &operator=(MatrixBuffer &&other) noexcept {
-        Matrix<T>::operator=(std::exchange<Matrix<T>>(other, {}));
+        View::operator=(std::exchange<View>(other, {}));
         entries_ = std::move(other.entries_);
         return *this;
     }
 
     void resize(Index rows, Index columns) {
         entries_.resize(rows * columns);
-        Matrix<T>::operator=({entries_.begin(), rows, columns});
+        View::operator=({entries_.begin(), rows, columns});
     }
+
+    using View::flat, View::operator[];
+    operator Matrix<T>() { return {entries_.begin(), View::rows(), View::columns()}; }
+    Span<T> flat() { return entries_; }
+    Span<T> operator[](Index i) { return Matrix<T>(*this)[i]; }
 
   private:
     Buffer<T> entries_;

@@ -1,7 +1,7 @@
 // The weights by which RNA combines its last few steps.
 #pragma once
 
-#include "arrays.hpp"
+#include "../base/arrays.hpp"
 
 #include <cmath>
 

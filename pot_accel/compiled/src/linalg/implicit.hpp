@@ -1,9 +1,9 @@
 // The linear system of implicit differentiation, for a small plan. See `linalg/implicit.py`.
 #pragma once
 
+#include "../kernels/products.hpp"
+#include "../tuning.hpp"
 #include "cholesky.hpp"
-#include "products.hpp"
-#include "tuning.hpp"
 
 namespace pot_accel {
 
@@ -104,7 +104,7 @@ template <class T> class ImplicitSystem {
     }
 
     bool solve_directly() {
-        const Buffer<> ones(y_.size(), 1);
+        Buffer<> ones(y_.size(), 1);
         for (Index i = 0; i < row_work_.size(); ++i) {
             row_work_[i] = std::sqrt(row_inverses_[i]);
         }

@@ -1,7 +1,7 @@
 // Drawing lines by their violations, without replacement: eq. 10-12 of Abid and Gower.
 #pragma once
 
-#include "vectors.hpp"
+#include "../base/vectors.hpp"
 
 namespace pot_accel {
 
@@ -15,9 +15,9 @@ enum class Rule : std::uint8_t {
 };
 
 /// A binary heap over the odds, whose inner nodes hold sums, or maxima for the greedy rule.
-class Lottery {
+class SumTree {
   public:
-    Lottery(Index size, Rule rule, double parameter) : rule_(rule), parameter_(parameter) {
+    SumTree(Index size, Rule rule, double parameter) : rule_(rule), parameter_(parameter) {
         while (first_leaf_ < size) {
             first_leaf_ *= 2;
         }
@@ -27,13 +27,13 @@ class Lottery {
 
     Rule rule() const { return rule_; }
     /// Where the violations must be written before each draw.
-    Out violations() const { return leaves_; }
+    Out violations() { return leaves_; }
 
-    /// Draw a line for each of the `dice`, while any has positive odds. Returns how many.
-    Index draw(In dice, Span<std::int64_t> lines) {
+    /// Draw a line for each of the uniform `draws`, while any has positive odds. Returns how many.
+    Index draw(In draws, Span<std::int64_t> lines) {
         turn_into_odds();
-        return rule_ == Rule::greedy ? draw_from_heap<true>(dice, lines)
-                                     : draw_from_heap<false>(dice, lines);
+        return rule_ == Rule::greedy ? draw_from_heap<true>(draws, lines)
+                                     : draw_from_heap<false>(draws, lines);
     }
 
   private:
@@ -54,7 +54,7 @@ class Lottery {
         }
     }
 
-    template <bool greedy> Index draw_from_heap(In dice, Span<std::int64_t> lines) {
+    template <bool greedy> Index draw_from_heap(In draws, Span<std::int64_t> lines) {
         const auto combine = [](double x, double y) { return greedy ? larger(x, y) : x + y; };
         const Out tree = tree_;
         for (Index level = first_leaf_ / 2; level > 0; level /= 2) {
@@ -64,9 +64,9 @@ class Lottery {
             }
         }
         Index count = 0;
-        for (; count < dice.size() && tree[1] > 0; ++count) {
+        for (; count < draws.size() && tree[1] > 0; ++count) {
             Index node = 1;
-            for (double mark = dice[count] * tree[1]; node < first_leaf_;) {
+            for (double mark = draws[count] * tree[1]; node < first_leaf_;) {
                 // Without branches, which could not be predicted.
                 const double left = tree[2 * node], right = tree[2 * node + 1];
                 const Index turn =

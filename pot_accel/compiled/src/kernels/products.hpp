@@ -7,8 +7,8 @@
 
 namespace pot_accel {
 
-/// What the product does between its two halves.
-struct Response {
+/// The scaling of the rows between the two halves of a product: `w * s^power`.
+struct RowScaling {
     In w;
     double power;
     Out s;
@@ -30,7 +30,8 @@ struct Response {
 ///
 /// Some rows are read from memory while the ones before them, still in cache, are added to `t`.
 template <class Entry, class T>
-void dense_product(Matrix<const Entry> K, Span<const T> x, const Response &response, Span<T> t) {
+void dense_product(Matrix<const Entry> K, Span<const T> x, const RowScaling &row_scaling,
+                   Span<T> t) {
     constexpr Index group = 4;
     const Index n = K.rows(), m = K.columns(), packed = m - m % lanes<T>;
     std::array<Span<const Entry>, group> ahead, behind;
@@ -58,14 +59,14 @@ void dense_product(Matrix<const Entry> K, Span<const T> x, const Response &respo
                 sum += ahead[k][j] * x[j];
                 t[j] += y[k] * behind[k][j];
             }
-            y[k] = first + k < n ? static_cast<T>(response(first + k, sum)) : 0;
+            y[k] = first + k < n ? static_cast<T>(row_scaling(first + k, sum)) : 0;
         }
     }
 }
 
 /// With compressed rows.
 template <class T>
-void sparse_product(const Compressed<T> &K, In x, const Response &response, Out t) {
+void sparse_product(const Compressed<T> &K, In x, const RowScaling &row_scaling, Out t) {
     for (Index i = 0; i < K.rows(); ++i) {
         const auto columns = K.columns_of(i);
         const auto row = K[i];
@@ -80,7 +81,7 @@ void sparse_product(const Compressed<T> &K, In x, const Response &response, Out 
         for (; k < row.size(); ++k) {
             sums[0] += row[k] * x[columns[k]];
         }
-        const double y = response(i, (sums[0] + sums[1]) + (sums[2] + sums[3]));
+        const double y = row_scaling(i, (sums[0] + sums[1]) + (sums[2] + sums[3]));
 #pragma GCC unroll 4
         for (Index entry = 0, size = row.size(); entry < size; ++entry) {
             t[columns[entry]] += y * row[entry];
@@ -91,13 +92,13 @@ void sparse_product(const Compressed<T> &K, In x, const Response &response, Out 
 /// With the rows of `fill_kernel`, which are computed anew in the precision `T`.
 template <class T, class Costs>
 void streamed_product(const Costs &costs, double gamma, In g, In top, In x,
-                      const Response &response, Out t) {
-    const Buffer<> logits(g.size());
-    const Buffer<T> row(g.size());
+                      const RowScaling &row_scaling, Out t) {
+    Buffer<> logits(g.size());
+    Buffer<T> row(g.size());
     for (Index i = 0; i < top.size(); ++i) {
         write_logits(costs[i], gamma, g, logits);
         exponentiate(logits, top[i], row);
-        add_multiple(response(i, dot(row, x)), row, t);
+        add_multiple(row_scaling(i, dot(row, x)), row, t);
     }
 }
 

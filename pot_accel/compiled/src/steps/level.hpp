@@ -1,13 +1,16 @@
 // The level to which the rows of a partial plan are filled. See `problems/partial.py`.
 #pragma once
 
-#include "exact/wide.hpp"
+#include "../base/double_double.hpp"
+#include "../base/vectors.hpp"
+
+#include <vector>
 
 namespace pot_accel {
 
 /// By how much the bounds exceed a mass of one; zero if rounding explains that.
 inline double slack_of(In bounds) {
-    const double slack = exact::accurate_sum(bounds) - 1;
+    const double slack = accurate_sum(bounds) - 1;
     return slack > 4 * epsilon ? slack : 0;
 }
 
@@ -22,7 +25,7 @@ inline double find_level(In bounds, In fills, double slack) {
     }
     std::sort(rows.begin(), rows.end(), [](auto x, auto y) { return x.first > y.first; });
     // The level falls from one row's fill to the next. `mass` is that in the rows above it.
-    exact::Wide excess{-slack}; // their bounds, less the slack
+    DoubleDouble excess{-slack}; // their bounds, less the slack
     double mass = 0;
     for (auto row = rows.begin();; ++row) {
         const auto [fill, bound] = *row;

@@ -4,7 +4,7 @@
 // when other processes keep the cores busy. Nor does it skip the many entries that are negligible.
 #pragma once
 
-#include "vectors.hpp"
+#include "../base/vectors.hpp"
 
 namespace pot_accel {
 
@@ -17,7 +17,7 @@ class Cholesky {
         upper_.resize(m, m);
         roots_.resize(m);
         used_.resize(std::max(m, chunk));
-        const Buffer<> scaled_v(m);
+        Buffer<> scaled_v(m);
 #pragma omp simd
         for (Index j = 0; j < m; ++j) { // The margin keeps it positive despite cancellation.
             roots_[j] = 1 / std::sqrt(diagonal[j] * (1 + 1e-14));

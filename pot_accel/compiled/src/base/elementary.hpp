@@ -100,6 +100,10 @@ template <class Log, class T> void exponentiate(Span<Log> logs, double shift, Sp
     });
 }
 
+template <class Log, class T> void exponentiate(Span<Log> logs, double shift, Buffer<T> &out) {
+    exponentiate(logs, shift, out.span());
+}
+
 /// `out = log(x)`. They may be the same array.
 inline void take_logs(In x, Out out) {
     at_full_width(out.size(), [=](auto /*bytes*/) {

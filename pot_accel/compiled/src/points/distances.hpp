@@ -1,7 +1,7 @@
 // Costs between points in few dimensions, computed a row at a time.
 #pragma once
 
-#include "arrays.hpp"
+#include "../base/arrays.hpp"
 
 #include <cmath>
 
@@ -62,7 +62,7 @@ class Distances {
         }
     }
 
-    Buffer<> row_;
+    mutable Buffer<> row_; // a cache of the latest row
 };
 
 } // namespace pot_accel

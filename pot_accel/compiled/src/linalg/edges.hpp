@@ -5,7 +5,7 @@
 // Laplacian is the plan's on average.
 #pragma once
 
-#include "vectors.hpp"
+#include "../base/vectors.hpp"
 
 #include <vector>
 
@@ -100,7 +100,7 @@ Edges dense_edges(Matrix<const T> K, Span<const std::uint32_t> columns, const Dr
 
 template <class T> Edges sparse_edges(const Compressed<T> &K, const Draw &draw) {
     EdgeSampler sampler(draw);
-    const Buffer<> scales(draw.v.size());
+    Buffer<> scales(draw.v.size());
     for (Index i = 0; i < K.rows(); ++i) {
         const auto columns = K.columns_of(i);
         const auto row = K[i];

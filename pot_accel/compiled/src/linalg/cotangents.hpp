@@ -1,7 +1,7 @@
 // The backward pass from a plan to its cost: `autodiff/rules/common.py`, fused.
 #pragma once
 
-#include "arrays.hpp"
+#include "../base/arrays.hpp"
 
 namespace pot_accel {
 
@@ -65,7 +65,7 @@ template <class T> class Backward {
 
     Matrix<const T> plan_, costs_, plan_bar_;
     double linear_bar_;
-    Buffer<> row_;
+    mutable Buffer<> row_; // scratch space
 };
 
 } // namespace pot_accel

@@ -3,7 +3,7 @@
 // `Costs` is a `Matrix` of either precision, or `Distances`.
 #pragma once
 
-#include "vectors.hpp"
+#include "../base/vectors.hpp"
 
 namespace pot_accel {
 
@@ -63,7 +63,7 @@ template <class T> double write_logits(Span<T> costs, double gamma, In g, Out lo
 
 /// Write each row's largest logit.
 template <class Costs> void row_tops(const Costs &costs, double gamma, In g, Out top) {
-    const Buffer<> logits(g.size());
+    Buffer<> logits(g.size());
     for (Index i = 0; i < top.size(); ++i) {
         top[i] = write_logits(costs[i], gamma, g, logits);
     }
@@ -84,7 +84,7 @@ template <class Costs> void column_tops(const Costs &costs, double gamma, In f, 
 /// Write each row's largest logit to `top`, and `exp(logit - top)` to `K`.
 template <class Costs, class T>
 void fill_kernel(const Costs &costs, double gamma, In g, Out top, Matrix<T> K) {
-    const Buffer<> logits(g.size());
+    Buffer<> logits(g.size());
     for (Index i = 0; i < top.size(); ++i) {
         top[i] = write_logits(costs[i], gamma, g, logits);
         exponentiate(logits, top[i], K[i]);
@@ -129,7 +129,7 @@ template <class Costs, class T>
 std::pair<Index, Index> select_entries(const Costs &costs, Span<const std::int64_t> columns,
                                        Index first, double gamma, In g, const Cutoff &cutoff,
                                        Out top, Selection<T> out) {
-    const Buffer<> buffer(g.size());
+    Buffer<> buffer(g.size());
     const In logits = buffer, log_b = cutoff.log_b;
     Index size = 0, i = first;
     for (; i < top.size() && size + g.size() <= out.values.size(); ++i) {
@@ -179,7 +179,7 @@ template <class Rounded, class Costs, class T>
 double measure(const Costs &costs, double gamma, const Potentials &at, Matrix<T> plan, Out rows,
                Out columns) {
     const In g = at.g, dg = at.dg;
-    const Buffer<> entries(g.size());
+    Buffer<> entries(g.size());
     double linear = 0;
     for (Index i = 0; i < rows.size(); ++i) {
         const auto row_costs = costs[i];

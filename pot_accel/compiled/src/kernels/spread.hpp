@@ -1,8 +1,8 @@
 // The scale of a cost, from which annealing starts.
 #pragma once
 
-#include "tuning.hpp"
-#include "vectors.hpp"
+#include "../base/vectors.hpp"
+#include "../tuning.hpp"
 
 namespace pot_accel {
 
@@ -12,7 +12,7 @@ class ReducedSample {
     /// It overwrites the costs. Forbidden pairs become infinite, and ties zero: those
     /// differences that are less than `tie` of their terms.
     ReducedSample(Matrix<double> sample, double tie) : entries_(sample.flat()), tie_(tie) {
-        const Buffer<> column_lows(sample.columns(), infinity);
+        Buffer<> column_lows(sample.columns(), infinity);
         for (Index i = 0; i < sample.rows(); ++i) {
             subtract_least(sample[i], column_lows);
         }
@@ -95,8 +95,8 @@ class ReducedSample {
 inline double spread_of(Matrix<const double> costs, double tie, Index side = tuning::sample_side) {
     const Index down = std::max<Index>(1, costs.rows() / side) | 1;
     const Index across = std::max<Index>(1, costs.columns() / side) | 1;
-    const MatrixBuffer<> sample((costs.rows() + down / 2) / down,
-                                (costs.columns() + across / 2) / across);
+    MatrixBuffer<> sample((costs.rows() + down / 2) / down,
+                          (costs.columns() + across / 2) / across);
     for (Index i = 0; i < sample.rows(); ++i) {
         const In row = costs[down / 2 + i * down];
         for (Index j = 0; j < sample.columns(); ++j) {

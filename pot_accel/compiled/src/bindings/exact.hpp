@@ -1,0 +1,154 @@
+// Exact transport, and the steps of exact Gromov-Wasserstein.
+#pragma once
+
+#include "../quadratic/descent.hpp"
+#include "../quadratic/structure.hpp"
+#include "common.hpp"
+
+namespace pot_accel::bindings {
+
+inline void bind_pricing(nb::module_ &m) {
+    using exact::Pricing;
+    nb::class_<Pricing> type(m, "Pricing");
+    def(type, "__init__", {"width", "limit", "rounding"},
+        [](Pricing *self, Index width, double limit, double rounding) {
+            new (self) Pricing(width, limit, rounding, Pricing::usual_classes);
+        });
+    def(type, "scan", {"costs", "first_row", "columns", "duals", "least"},
+        [](Pricing &self, const Costs &any, Index first_row, Indices columns, Potentials duals,
+           Out least) {
+            check(duals, least.size(), columns.empty() ? self.width() : columns.size());
+            ARE_BELOW(self.width(), columns);
+            require(columns.size() <= self.width(), "No column may be given twice.");
+            with_costs(any, least.size(), duals.g.size(),
+                       [&](auto &costs) { self.scan(costs, first_row, columns, duals, least); });
+        });
+    type.def("finish", [](Pricing &self) {
+        exact::Pairs pairs = self.finish();
+        return std::pair(std::move(pairs.rows), std::move(pairs.columns));
+    });
+    def(m, "reduced_costs", {"rows", "columns", "costs", "duals"},
+        [](Indices rows, Indices columns, In costs, Potentials duals) {
+            check(duals, duals.f.size(), duals.g.size());
+            HAVE_LENGTH(costs.size(), rows, columns);
+            ARE_BELOW(duals.f.size(), rows);
+            ARE_BELOW(duals.g.size(), columns);
+            Buffer<> reduced(costs.size());
+            for (Index k = 0; k < costs.size(); ++k) {
+                const Index i = rows[k], j = columns[k];
+                reduced[k] =
+                    reduced_cost(costs[k], {duals.f[i], duals.df[i]}, {duals.g[j], duals.dg[j]});
+            }
+            return reduced;
+        });
+}
+
+inline void bind_vertex(nb::module_ &m) {
+    using exact::Vertex;
+    nb::class_<Vertex> type(m, "Vertex");
+    def_array(type, "rows", &Vertex::rows);
+    def_array(type, "columns", &Vertex::columns);
+    def_array(type, "masses", &Vertex::masses);
+    def_array(type, "f", &Vertex::f);
+    def_array(type, "g", &Vertex::g);
+    type.def_ro("cost", &Vertex::cost)
+        .def_ro("gap", &Vertex::gap)
+        .def_ro("scale", &Vertex::scale)
+        .def_ro("rounding", &Vertex::rounding)
+        .def_ro("error", &Vertex::error)
+        .def_ro("stranded", &Vertex::stranded)
+        .def_ro("rounds", &Vertex::rounds)
+        .def_ro("hides_costs", &Vertex::hides_costs);
+}
+
+inline void bind_simplex(nb::module_ &m) {
+    using exact::Simplex;
+    nb::class_<Simplex> type(m, "Simplex");
+    def(type, "__init__", {"a", "b", "f", "g", "spread", "penalty", "widest"},
+        [](Simplex *self, In a, In b, In f, In g, double spread, double penalty, double widest) {
+            HAVE_LENGTH(a.size(), f);
+            HAVE_LENGTH(b.size(), g);
+            require(!a.empty() && !b.empty(), "The weights must not be empty.");
+            require(penalty > 0, "`penalty` must be positive.");
+            new (self) Simplex(a, b, f, g, {spread, penalty, widest});
+        });
+    def(type, "add", {"rows", "columns", "costs"},
+        [](Simplex &self, Indices rows, Indices columns, In costs) {
+            HAVE_LENGTH(costs.size(), rows, columns);
+            ARE_BELOW(self.rows(), rows);
+            ARE_BELOW(self.columns(), columns);
+            bool has_violated = false;
+            for (Index k = 0; k < costs.size(); ++k) {
+                has_violated = self.add(rows[k], columns[k], costs[k]) || has_violated;
+            }
+            return has_violated;
+        });
+    def(type, "optimise", {"work"}, &Simplex::optimise);
+    def(type, "extend", {"has_violated"}, &Simplex::extend);
+    type.def("tolerance", &Simplex::tolerance);
+    type.def("duals", [](const Simplex &self) {
+        const Potentials x = self.duals();
+        return std::tuple(Buffer<>(x.f), Buffer<>(x.g), Buffer<>(x.df), Buffer<>(x.dg));
+    });
+    def(type, "finish", {"least"}, [](const Simplex &self, In least) {
+        HAVE_LENGTH(self.rows(), least);
+        return self.finish(least);
+    });
+    def(m, "solve_exactly", {"costs", "a", "b", "mass_slack"},
+        [](Matrix<const double> costs, In a, In b, double mass_slack) {
+            HAVE_SHAPE(a.size(), b.size(), costs);
+            require(!a.empty() && !b.empty(), "The weights must not be empty.");
+            return exact::solve_dense(costs, a, b, mass_slack);
+        });
+}
+
+inline void bind_quadratic(nb::module_ &m) {
+    using namespace quadratic;
+    def(m, "centre", {"C", "weights", "sign", "part", "means"},
+        [](Matrix<const double> C, In weights, double sign, Matrix<double> part, Out means) {
+            HAVE_SHAPE(weights.size(), weights.size(), C, part);
+            HAVE_LENGTH(weights.size(), means);
+            const Moments found = centre(C, weights, sign, part, means);
+            return std::tuple(found.mean, found.variance, found.rest);
+        });
+    def(m, "write_difference", {"x", "y", "factor", "out"},
+        [](In x, In y, double factor, Span<float> out) {
+            HAVE_LENGTH(out.empty() ? x.size() : out.size(), x, y);
+            return write_difference(x, y, factor, out);
+        });
+
+    nb::class_<Descent> type(m, "Descent");
+    def(type, "__init__", {"a", "b", "linear", "along_gradient"},
+        [](Descent *self, In a, In b, double linear, double along_gradient) {
+            require(!a.empty() && !b.empty(), "The weights must not be empty.");
+            new (self) Descent(a, b, linear, along_gradient);
+        });
+    def(type, "choose_vertex", {"gradient", "plan", "x", "y"},
+        [](Descent &self, Matrix<double> gradient, Matrix<const double> plan, In x, In y) {
+            HAVE_SHAPE(self.rows(), self.columns(), gradient, plan);
+            HAVE_LENGTH(x.empty() ? 0 : self.rows(), x);
+            HAVE_LENGTH(x.empty() ? 0 : self.columns(), y);
+            return self.choose_vertex(gradient, plan, x, y);
+        });
+    def(type, "write_change", {"first", "second", "weight", "X", "Y"},
+        [](Descent &self, Stack<const double> first, Stack<const double> second, double weight,
+           Matrix<double> X, Matrix<double> Y) {
+            const Index n = self.rows(), m = self.columns();
+            HAVE_SHAPE(n, n, first);
+            HAVE_SHAPE(m, m, second);
+            HAVE_SHAPE(first.count() * n, n, X);
+            HAVE_SHAPE(first.count() * n, m, Y);
+            require(first.count() == second.count(), "Both sides must have as many terms.");
+            return self.write_change({first, second, weight}, X, Y);
+        });
+    def(type, "move", {"linear", "at_vertex", "gradient", "plan"},
+        [](Descent &self, Matrix<const double> linear, Matrix<const double> at_vertex,
+           Matrix<double> gradient, Matrix<double> plan) {
+            HAVE_SHAPE(self.rows(), self.columns(), linear, at_vertex, gradient, plan);
+            return self.move(linear, at_vertex, gradient, plan);
+        });
+    type.def("loss", &Descent::loss);
+    type.def("take_vertex", [](Descent &self) { return std::move(self.found()); });
+}
+
+} // namespace pot_accel::bindings
