@@ -19,7 +19,9 @@ SUITES = {
     "cluster": "cluster:run",
     "constants": "constants:run",
     "soak": "soak:run",
+    "shapes": "shapes:run",
     "small": "small:run",
+    "named": "named:run",
     "tiny": "tiny:run",
     "startup": "startup:run",
     "exact": "exact:run",
@@ -41,6 +43,7 @@ def main():
     parser.add_argument("--limit", type=float, default=15, help="seconds for a peer in the race")
     parser.add_argument("--device", help="for POT and us: a torch device such as cuda, or cupy")
     parser.add_argument("--seed", type=int, default=0, help="the first of three")
+    parser.add_argument("--count", type=int, default=2000, help="the calls of `shapes`")
     parser.add_argument("--output", default=Path(__file__).parents[1] / "docs" / "results")
     options = parser.parse_args()
     options.seeds = range(options.seed, options.seed + _SEEDS)

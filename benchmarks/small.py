@@ -125,9 +125,6 @@ def _groups():
 
 def run(report, options):
     groups = [(*group, compare) for group in _groups()]
-    for name in ("newton", "rna", "sor", "mdot_pncg", "greedy_stochastic"):
-        by_name = partial(compare, ours=partial(pot_accel.use, name))
-        groups.append((f"ot.sinkhorn by {name}", sweep(_plain, n=[12], reg=(0.1, 1.0)), by_name))
     write_table(report, "small", groups, options.seeds)
 
 

@@ -47,7 +47,7 @@ def solve(
         transport. Other methods return a feasible plan whose cost is within ``rtol`` of
         ``result.lower_bound``.
     method : str, default "auto"
-        One of :func:`methods`.
+        One of :func:`methods`, or ``"sinkhorn"`` for the plain iteration without annealing.
     unbalanced : float or pair of floats, optional
         Replace the constraints by the penalties :math:`\rho_a \mathrm{KL}(P \mathbf{1} \,|\, a)`
         and :math:`\rho_b \mathrm{KL}(P^\top \mathbf{1} \,|\, b)`. ``inf`` fixes that marginal.

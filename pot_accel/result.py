@@ -13,8 +13,9 @@ from .arrays.blocks import ALL, row_blocks
 from .arrays.kind import ArrayKind, to_host
 from .arrays.ops import Array, astype, dtype_name
 from .guards import memory
-from .guards.errors import InputError
+from .guards.errors import InputError, Unsupported
 from .plans.lazy import LazyPlan
+from .plans.mapping import EntropicMap
 from .plans.sparse import SparsePlan
 from .stored import migration, state
 
@@ -64,12 +65,14 @@ class Result(OTResult):
 
     Notes
     -----
-    ``log`` holds ``method``, what ran; ``err`` and ``sweeps``, the error and the work after each
-    iteration; ``regs``, the stages; and the method's own counts.
+    ``log`` holds ``method``, what ran; ``err``, ``sweeps`` and ``seconds``, the error, the work and
+    the time after each iteration; ``regs``, the stages; and the method's own counts.
     """
 
     _attach: Callable[[Array], Array] | None = None
     """It joins what a lazy plan gives to the graph of the caller's arrays."""
+
+    _map: EntropicMap | None = None
 
     def __init__(
         self,
@@ -111,6 +114,8 @@ class Result(OTResult):
         fields, added = state.decode(migration.upgrade(stored))
         Result.__init__(self, **fields)
         self.__dict__.update(added)
+        if stored.get("map"):  # It came with format 3.
+            self._map = EntropicMap(**stored["map"])
 
     def __repr__(self) -> str:
         return f"Result(value={self.value}, converged={self.converged}, error={self.error})"
@@ -170,6 +175,22 @@ class Result(OTResult):
     def apply_transpose(self, y: Any) -> Array:
         """``P.T @ y``, for ``y`` of shape (n,) or (n, k)."""
         return self._apply("y", y, transpose=True)
+
+    @_on_its_device
+    def map(self, points: Any) -> Array:
+        """Where points go, seen or not: the mean of ``Y`` under their row of the entropic plan.
+
+        This needs a :class:`PointCloud` and a positive ``reg``. With torch it has gradients in
+        ``points``, and in whatever the potentials have them.
+        """
+        if self._map is None:
+            why = "its cost is no PointCloud, or it is of Gromov-Wasserstein or an earlier release"
+            why = why if self.lower_bound is None else "that needs a positive `reg`"
+            raise Unsupported(
+                f"This result has no map for new points, as {why}. "
+                "For the given points, divide apply(Y) by the row sums."
+            )
+        return self._map(points, self._kind)
 
     @_on_its_device
     def _apply(self, name: str, x: Any, transpose: bool) -> Array:

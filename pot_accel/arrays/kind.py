@@ -139,9 +139,12 @@ class ArrayKind:
             return jax.device_put(array, self._sharding)
         return self.nx.from_numpy(array, type_as=self._like if self.on_device else None)
 
-    @contextlib.contextmanager
-    def plain_arithmetic(self) -> Iterator[None]:
+    def plain_arithmetic(self) -> contextlib.AbstractContextManager[Any]:
         """Within this block there are no gradients, no autocast and no floating-point warnings."""
+        return np.errstate(all="ignore") if self.name == "numpy" else self._in_a_framework()
+
+    @contextlib.contextmanager
+    def _in_a_framework(self) -> Iterator[None]:
         with contextlib.ExitStack() as stack:
             stack.enter_context(np.errstate(all="ignore"))
             if self.name == "torch":

@@ -57,7 +57,8 @@ def shares(work: float) -> int:
 
 def split(length: int, parts: int) -> list[slice]:
     """Cut ``range(length)`` into at most ``parts`` even slices, none of them empty."""
-    parts = max(1, min(parts, length))
+    if (parts := min(parts, length)) <= 1:
+        return [slice(0, length)]
     return [slice(*ends) for ends in pairwise(length * k // parts for k in range(parts + 1))]
 
 

@@ -162,13 +162,22 @@ class CloudCost(TiledCost, LazyCost):
         return self.measure_into(None, gamma, potentials, anchor)
 
     def merge(self, a: np.ndarray, b: np.ndarray) -> Merged | None:
-        pairs = math.prod(self.shape)
-        if not self.in_boxes or pairs < _COARSEN_ABOVE:
-            return None
-        if count_distinct(self.X) * count_distinct(self.Y) > _MERGE_BELOW * pairs:
+        is_large = self.in_boxes and math.prod(self.shape) >= _COARSEN_ABOVE
+        return self.distinct(a, b) if is_large else None
+
+    def distinct(self, a: np.ndarray, b: np.ndarray) -> Merged | None:
+        if count_distinct(self.X) * count_distinct(self.Y) > _MERGE_BELOW * math.prod(self.shape):
             return None
         (X, rows), (Y, columns) = distinct(self.X), distinct(self.Y)
-        return Merged(self._with(X, Y), np.bincount(rows, a), np.bincount(columns, b), columns)
+        if (len(X), len(Y)) == self.shape:  # Their projections were equal only by rounding.
+            return None
+        return Merged(
+            self._with(X, Y), np.bincount(rows, a), np.bincount(columns, b), rows, columns
+        )
+
+    def on_a_line(self) -> tuple[np.ndarray, np.ndarray] | None:
+        is_line = self.X.shape[1] == 1 and not callable(self.metric)
+        return (self.X[:, 0], self.Y[:, 0]) if is_line else None
 
     def coarsen(self, a: np.ndarray, b: np.ndarray, reg: float) -> Coarse | None:
         if not self._is_screened or math.prod(self.shape) < _COARSEN_ABOVE:

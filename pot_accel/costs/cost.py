@@ -133,7 +133,18 @@ class HostCost(Cost):
 
     @abstractmethod
     def price(self, duals: Potentials, tolerance: float) -> Priced:
-        """Check the duals of exact transport against every pair, to twice the usual digits."""
+        """Check the duals of exact transport against every pair, to twice the usual digits.
+
+        A negative ``tolerance`` asks for candidates: more pairs, of those that are nearly tight.
+        """
+
+    def on_a_line(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """The positions of the rows and columns, if the cost is convex in their difference."""
+        return None
+
+    def distinct(self, a: Array, b: Array) -> "Merged | None":
+        """As `merge`, at any size."""
+        return None
 
     def whole(self) -> np.ndarray:
         """All the costs as a float64 matrix, as accurate as `pairs`."""
@@ -160,8 +171,9 @@ class Merged(NamedTuple):
     cost: Cost
     a: np.ndarray
     b: np.ndarray
+    rows: np.ndarray
     columns: np.ndarray
-    """Which of its columns each original one is."""
+    """Which of its rows, and of its columns, each original one is."""
 
 
 def invalid_cost(position: Any, value: float) -> InputError:

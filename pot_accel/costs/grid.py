@@ -53,6 +53,9 @@ class GridCost(LazyCost):
     def price(self, duals: Potentials, tolerance: float) -> Priced:
         return self._cloud.price(duals, tolerance)
 
+    def on_a_line(self) -> tuple[np.ndarray, np.ndarray] | None:
+        return self._cloud.on_a_line()
+
     def restrict(self, rows: Index, columns: Index) -> "GridCost":
         return GridCost(self.axes, self.metric, (rows, columns), self._max_memory)
 

@@ -54,9 +54,13 @@ class SparseCost(LazyCost):
         """They must be stored."""
         return np.asarray(self.matrix[rows, columns]).ravel() if len(rows) else np.zeros(0)
 
+    def all_pairs(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The rows, the columns and the costs."""
+        return self._row_of.astype(np.int64), self.matrix.indices.astype(np.int64), self.matrix.data
+
     def price(self, duals: Potentials, tolerance: float) -> Priced:
-        i, j = self._row_of.astype(np.int64), self.matrix.indices.astype(np.int64)
-        reduced = core.reduced_costs(i, j, self.matrix.data, duals)
+        i, j, costs = self.all_pairs()
+        reduced = core.reduced_costs(i, j, costs, duals)
         violated = reduced < -tolerance
         return Priced(-self._maxima(-reduced, 1), i[violated], j[violated])
 
@@ -65,6 +69,9 @@ class SparseCost(LazyCost):
 
     def validate(self) -> bool:
         return bool(self.matrix.nnz < self.shape[0] * self.shape[1])
+
+    def widest_row(self) -> float:
+        return float((self._maxima(self.matrix.data, 1) + self._maxima(-self.matrix.data, 1)).max())
 
     def sample(self) -> np.ndarray:
         # A block would hold next to nothing, so take whole rows, each packed to the left.

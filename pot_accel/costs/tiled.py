@@ -12,6 +12,7 @@ from ..kernels.truncated import truncate_all
 from .cost import HostCost, Measurement, Priced, invalid_cost
 
 _PRICING_MARGIN = 1e-9  # the share of the duals' size that one nat stands for in `price`
+_CANDIDATES, _VIOLATIONS = 32, 2  # the pairs that `price` picks for each row and each column
 _SCAN_WORK = 8  # multiplications that take as long as one entry of a pass with `exp`
 
 
@@ -84,16 +85,24 @@ class TiledCost(HostCost):
     def price(self, duals: Potentials, tolerance: float) -> Priced:
         least, every = np.empty(self.shape[0]), np.empty(0, np.int64)
         # Tiles may leave out the columns that are no row's cheapest, by a margin for rounding.
-        gamma = 1 / (_PRICING_MARGIN * (abs(duals.f).max() + abs(duals.g).max()) or 1.0)
+        margin = _PRICING_MARGIN * (abs(duals.f).max() + abs(duals.g).max())
+        gamma, parts = 1 / (max(margin, -tolerance) or 1.0), self.parts()
         anchor = self._even_anchor(gamma, gamma * duals.g, 1.0)
+        picks, count = (
+            _CANDIDATES if tolerance < 0 else _VIOLATIONS,
+            min(threads.available(), len(parts)),
+        )
 
-        def search(part: slice) -> tuple[np.ndarray, np.ndarray]:
-            pricing = core.Pricing(self.shape[1], -tolerance, self.rounding)
-            for i, j, source in self.tiles(part, anchor):
-                pricing.scan(source, i.start, every if j is ALL else j, duals.at(i, j), least[i])
+        def search(first: int) -> tuple[np.ndarray, np.ndarray]:
+            pricing = core.Pricing(self.shape[1], -tolerance, self.rounding, picks)
+            for part in parts[first::count]:
+                for i, j, source in self.tiles(part, anchor):
+                    pricing.scan(
+                        source, i.start, every if j is ALL else j, duals.at(i, j), least[i]
+                    )
             return pricing.finish()
 
-        rows, columns = map(np.concatenate, zip(*threads.run(search, self.parts()), strict=True))
+        rows, columns = map(np.concatenate, zip(*threads.run(search, range(count)), strict=True))
         return Priced(least, rows, columns)
 
     def measure_into(

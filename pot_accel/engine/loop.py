@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import time
 from collections import Counter
 
 from ..arrays.ops import Array
@@ -42,6 +43,8 @@ class Run:
         self.counts: Counter[str] = Counter()
         self.errors: list[float] = []
         self.sweeps: list[int] = []
+        self.seconds: list[float] = []
+        self._began = time.perf_counter()
         self.regs: list[float] = []
         self.stop = Stop.CONVERGED
         self.may_restart = False
@@ -53,6 +56,13 @@ class Run:
         self._norm = problem.norm(problem.a.weights, problem.b.weights)
         if monitor.active:
             monitor.begin(problem.reg, self.counts)
+
+    def elapsed(self) -> float:
+        return time.perf_counter() - self._began
+
+    def for_problem(self, problem: Problem) -> "Run":
+        """A run with the same method and settings, for a problem that serves this one's."""
+        return Run(problem, self.method, self.settings, self._monitor)
 
     @property
     def floor(self) -> float:
@@ -232,6 +242,7 @@ class Run:
     def _record(self, l2: float, error: float, target: float) -> None:
         self.errors.append(l2)
         self.sweeps.append(self.counts["n_sweeps"])
+        self.seconds.append(self.elapsed())
         if self._monitor.active:
             progress = Progress(len(self.errors), self.sweeps[-1], self.regs[-1], error, target)
             self._monitor.report(progress, len(self.regs))

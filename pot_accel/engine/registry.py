@@ -2,6 +2,7 @@
 
 from ..guards.errors import InputError, InputTypeError
 from .method import Method
+from .sinkhorn import PlainSinkhorn
 
 POT_METHODS = (
     "sinkhorn",
@@ -48,8 +49,14 @@ def is_registered(name: object) -> bool:
     return isinstance(name, str) and name.lower() in _methods
 
 
-def lookup(name: str) -> type[Method]:
-    """The method of that name."""
+def require_registered(name: str) -> None:
     if not is_registered(name):
         raise InputError(f"Unknown method {name!r}. Choose from {', '.join(map(repr, _methods))}.")
+
+
+def lookup(name: str) -> type[Method]:
+    """The method of that name. Outside POT's functions, ``"sinkhorn"`` is the plain iteration."""
+    if isinstance(name, str) and name.lower() == "sinkhorn":
+        return PlainSinkhorn
+    require_registered(name)
     return _methods[name.lower()]

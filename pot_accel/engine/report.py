@@ -15,6 +15,10 @@ _POTS_WARNING = (
 )
 
 
+History = tuple[list[float], list[int], list[float]]
+"""The error, the sweeps and the seconds after each iteration."""
+
+
 class Report(NamedTuple):
     """The fields of a result that are not arrays."""
 
@@ -31,15 +35,22 @@ class Report(NamedTuple):
         cls,
         error: float,
         n_sweeps: int,
-        history: tuple[list[float], list[int]],
+        seconds: float,
+        history: History,
         entries: dict[str, Any],
         failure: str | None = None,
         lower_bound: float | None = None,
     ) -> "Report":
-        """``history`` has the error and the sweeps after each iteration, and the log gets
-        ``entries``. The last iteration's figures are replaced by those of the final check."""
-        errors, sweeps = history
-        log = {"err": [*errors[:-1], error], "sweeps": [*sweeps[:-1], n_sweeps], **entries}
+        """The log gets the ``entries``. The figures of the final check end its history."""
+        errors, sweeps, times = history
+        log = {
+            "err": [*errors[:-1], error],
+            "sweeps": [*sweeps[:-1], n_sweeps],
+            "seconds": [*times[:-1], seconds],
+            **entries,
+        }
+        if errors and (failure or "plain_sinkhorn" in entries):  # That may not be the method's.
+            log["last_iteration"] = {"err": errors[-1], "sweeps": sweeps[-1], "seconds": times[-1]}
         status = failure or "Converged"
         return cls(not failure, error, len(errors), n_sweeps, lower_bound, status, log)
 
@@ -50,7 +61,8 @@ class Report(NamedTuple):
         return cls.of(
             solution.error,
             run.counts["n_sweeps"],
-            (run.errors, run.sweeps),
+            run.elapsed(),
+            (run.errors, run.sweeps, run.seconds),
             {"method": name, "regs": run.regs, "n_builds": run.counts["n_builds"]}
             | run.context.log,
             missed and fail(name, missed, run.stop, run.settings, *causes),

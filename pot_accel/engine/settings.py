@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cache, lru_cache
 from typing import Any, NamedTuple
@@ -14,6 +14,8 @@ from ..guards import checks
 from ..guards.errors import InputTypeError
 from .method import Method
 from .registry import lookup
+
+_FEW_ITERATIONS = 5
 
 
 class Progress(NamedTuple):
@@ -59,6 +61,10 @@ class Settings:
     """Whether POT's iteration, which a solve must not fall behind, starts with the rows."""
     overshoot: int = 0
     """The iterations between POT's tests, by which it may be better than a loose ``tol`` asks."""
+    is_unasked: bool = False
+    """Whether the call was written for POT. With a very low limit it then gets POT's iterations."""
+    tests_steps: bool = False
+    """Whether ``tol`` may bound the steps of a debiased barycenter, in place of its marginals."""
     least_dtype: str = "float32"
     """The results have at least this precision."""
     reference_mass: bool = True
@@ -86,16 +92,38 @@ class Settings:
         return self.overshoot if self.tol > tuning.TIGHT else 0
 
     @property
+    def limit(self) -> float:
+        return math.inf if self.max_iter is None else self.max_iter
+
+    @property
+    def is_cut_short(self) -> bool:
+        """Whether POT's caller allows so few iterations that only plain ones pay."""
+        return self.is_unasked and 0 < self.limit <= _FEW_ITERATIONS
+
+    @property
     def is_watched(self) -> bool:
         """Whether the caller wants to hear of each iteration."""
         return bool(self.callback or self.progress or self.verbose)
 
 
 _PLAIN = {bool, int, float, str, type(None), np.float64}
+# The papers' symbols, and the options that each may mean.
+_SYMBOLS = {
+    **dict.fromkeys(("omega", "theta", "w"), ("relaxation",)),
+    **dict.fromkeys(("lambda", "lam", "lmbda"), ("ridge",)),
+    **dict.fromkeys(("n", "m", "depth", "memory"), ("order",)),
+    "delta": ("security",),
+    "t": ("temperature",),
+    "d": ("block_size",),
+    "q": ("ratio",),
+    "seed": ("random_state",),
+}
 _NOT_OPTIONS = {
     "absolute_tol",
     "rows_first",
     "overshoot",
+    "is_unasked",
+    "tests_steps",
     "least_dtype",
     "reference_mass",
     "warning_source",
@@ -111,6 +139,19 @@ def _fields(cls: type) -> frozenset[str]:
 def option_names(method: str) -> frozenset[str]:
     """Every option that goes with this method."""
     return _fields(Settings) | _fields(lookup(method)) | {"init"}
+
+
+def option_hint(method: str, name: str, known: Iterable[str]) -> str:
+    """What an unknown option may stand for, and the options that this method has of its own."""
+    known, own = set(known), sorted(_fields(lookup(method)) - _fields(Method))
+    meant = [option for option in _SYMBOLS.get(name.lower().rstrip("_0"), ()) if option in known]
+    hint = f" The paper's {name} is `{meant[0]}`." if meant else checks.suggestion(name, known)
+    listed = ", ".join(f"`{x}`" for x in own or sorted(_fields(Method)))
+    return (
+        f"{hint} Its options are {listed}, beside those that all methods share."
+        if own
+        else f"{hint} Its options are {listed}."
+    )
 
 
 def configure(method: str, options: dict[str, Any], **conventions: Any) -> tuple[Method, Settings]:
@@ -135,7 +176,7 @@ def _configure(
     for name in options:
         if name not in known:
             raise InputTypeError(
-                f"Method {method!r} has no option `{name}`.{checks.suggestion(name, known)}"
+                f"Method {method!r} has no option `{name}`.{option_hint(method, name, known)}"
             )
     shared = {name: value for name, value in options.items() if name in general}
     own = {name: value for name, value in options.items() if name not in shared and name != "init"}

@@ -15,3 +15,10 @@ class Sinkhorn(Method):
         while True:
             point = objective.sweep(point.g + point.step)
             yield point
+
+
+@dataclass(frozen=True, kw_only=True)
+class PlainSinkhorn(Sinkhorn):
+    """The baseline that the other methods are compared with. By default it does not anneal."""
+
+    anneal: bool = False

@@ -1,7 +1,5 @@
 """The stages of a regularised solve: a warm start, or annealing, and then the last stage."""
 
-from functools import cache
-
 import numpy as np
 
 from ..arrays.kind import to_host
@@ -80,7 +78,7 @@ def _anneal(run: Run, reg: float, tol: float) -> Solution:
     must move by their size, which is quick only at a ``reg`` of that size.
     """
     scale, run.may_restart = annealing.spread(run.problem.cost), True
-    widest = cache(lambda: max(run.problem.cost.widest_row(), run.problem.forced_cost))
+    widest = 0.0
     while True:
         g = cold_start(run, reg, tol, scale)
         if not run.stalled:
@@ -89,14 +87,15 @@ def _anneal(run: Run, reg: float, tol: float) -> Solution:
                 return solution
             g = solution.potentials.whole_g
             del solution
+        widest = widest or max(run.problem.cost.widest_row(), run.problem.forced_cost)
         if (
-            widest() < _WORTH_RESTARTING * max(scale, reg)
+            widest < _WORTH_RESTARTING * max(scale, reg)
             or run.method.schedule is not None
             or run.method.first_reg
         ):
             run.may_restart = False
             return _finish(run, reg, g, tol)
-        scale, run.stop = min(_RESTART_FACTOR * max(scale, reg), widest()), Stop.CONVERGED
+        scale, run.stop = min(_RESTART_FACTOR * max(scale, reg), widest), Stop.CONVERGED
 
 
 def _finish(run: Run, reg: float, g: Array | None, tol: float) -> Solution:

@@ -37,6 +37,10 @@ class DenseStorage(TiledStorage):
         if in_float32:
             x = x.astype(K.dtype, copy=False)
 
+        if len(self.parts) == 1:
+            core.dense_product(K, x, w, power, s, t := np.zeros(len(x), x.dtype))
+            return s, t
+
         def multiply(rows: slice) -> np.ndarray:
             t = np.zeros(len(x), x.dtype)
             core.dense_product(K[rows], x, w[rows], power, s[rows], t)

@@ -3,6 +3,7 @@
 import math
 import sys
 from operator import attrgetter
+from types import SimpleNamespace
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -18,6 +19,8 @@ _LONGEST_CALL = 2**25  # steps of the simplex, a tenth of a second or so: Ctrl-C
 _MOST_ERROR = 1e-12  # of the marginals, relative to the mass; rounding explains far less
 _HUGE = 1e-8  # of the largest cost that a plan pays: the others are chosen by a second solve
 _MOST_GAP = 1e-6  # of that solve, relative to its own costs
+_MODERATE = 1e280
+_DENSE_FROM, _FEW_ENTRIES = 8, 10_000  # one pair in so many makes a larger matrix the quicker
 _TIE = 1e-12  # of that cost: huge ones that differ by less count as equal
 
 
@@ -136,14 +139,11 @@ def with_small_costs(found: Vertex, M: np.ndarray, a: np.ndarray, b: np.ndarray)
     )
 
 
-def solve_in_rounds(
-    simplex: core.Simplex, cost: Priceable, rows: np.ndarray, columns: np.ndarray
-) -> Vertex:
-    """From some pairs, adding those that the duals violate.
+def solve_in_rounds(simplex: core.Simplex, cost: Priceable) -> Vertex:
+    """From the pairs that it has, adding those that the duals violate.
 
     If a callback stops it, the vertex is the latest, and its certificate shows that.
     """
-    simplex.add(rows, columns, cost.pairs(rows, columns))
     goes_on = True
     while goes_on:
         while not (simplex.optimise(_LONGEST_CALL) or heartbeat.beat()):
@@ -152,3 +152,38 @@ def solve_in_rounds(
         has_violated = simplex.add(rows, columns, cost.pairs(rows, columns))
         goes_on = not heartbeat.beat() and simplex.extend(has_violated)
     return Vertex.of(simplex.finish(least))
+
+
+def solve_pairs(
+    rows: np.ndarray, columns: np.ndarray, costs: np.ndarray, a: np.ndarray, b: np.ndarray
+) -> Vertex | None:
+    """Solve among the given pairs alone, for positive weights of equal mass.
+
+    A pair may be given twice. Returns None unless each line has a pair and all costs are moderate.
+    """
+    shape = len(a), len(b)
+    if core.is_thin(*shape) or _DENSE_FROM * len(costs) >= len(a) * len(b) > _FEW_ENTRIES:
+        M = np.full(len(a) * len(b), np.inf)
+        np.minimum.at(M, rows * len(b) + columns, costs)
+        return solve_matrix(M.reshape(shape), a, b, np.inf)
+    f = least_of(rows, costs, len(a))
+    g = least_of(columns, above := costs - f[rows], len(b))
+    if not abs(f).max() + g.max() + (widest := above.max(initial=0)) < _MODERATE:
+        return None
+    spread = 3 * float((above - g[columns]).mean()) or widest or 1.0
+    simplex, none = core.Simplex(a, b, f, g, spread, spread / 4, widest), rows[:0]
+    simplex.add(rows, columns, costs)
+
+    def price(duals: Potentials, tolerance: float) -> Priced:
+        return Priced(
+            least_of(rows, core.reduced_costs(rows, columns, costs, duals), len(a)), none, none
+        )
+
+    return solve_in_rounds(simplex, SimpleNamespace(price=price, pairs=lambda *_: costs[:0]))
+
+
+def least_of(lines: np.ndarray, values: np.ndarray, size: int) -> np.ndarray:
+    """The least value on each line."""
+    least = np.full(size, np.inf)
+    np.minimum.at(least, lines, values)
+    return least

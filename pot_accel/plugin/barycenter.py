@@ -36,7 +36,10 @@ def _solve(call: Call, route: Route) -> Any:
         _require_pots_meaning(call)
     if conventions.as_pot or "tol" in options:
         options["tol"] = _tolerance(call)
-    rules = conventions.rules | {"absolute_tol": False}
+    rules = conventions.rules | {
+        "absolute_tol": False,
+        "tests_steps": conventions.as_pot and _tests_steps(call),
+    }
     task = BarycenterTask(
         cost, A, weights, reg, route.method, debiased, options | route.options, **rules
     )
@@ -52,6 +55,11 @@ def _solve(call: Call, route: Route) -> Any:
     return answer, log
 
 
+def _tests_steps(call: Call) -> bool:
+    """Whether POT's test is on the largest change of an entry, and not on the marginals."""
+    return call.seam.debiased and call.seam.returns != "image" and "log" not in call.algorithm
+
+
 def _tolerance(call: Call) -> float:
     """Our ``tol`` that implies POT's test with its ``stopThr``."""
     A, on_grid = to_host("A", call["A"]), call.seam.returns == "image"
@@ -59,7 +67,7 @@ def _tolerance(call: Call) -> float:
     if not (count and A.size and (mass := A.sum(dtype=float) / count) > 0):
         return 0.0  # The solve will say what is wrong.
     mass = max(mass, 1)  # POT's test is absolute, and would pass anything that is light enough.
-    if call.seam.debiased and not (on_grid or "log" in call.algorithm):  # It tests a single entry.
+    if _tests_steps(call):
         return float(call["stopThr"] / mass)
     # It adds up, over the points, the standard deviation of the plans' marginals.
     return float(call["stopThr"] / mass * count / math.sqrt(A.size))

@@ -32,7 +32,7 @@ class Conventions:
             self.rules["overshoot"] = _TESTED_EVERY
         if self.as_pot:
             least = "float64" if self.dtype == "float64" else "float32"
-            self.rules.update(least_dtype=least, warning_source=source)
+            self.rules.update(least_dtype=least, warning_source=source, is_unasked=True)
 
     def cast(self, array: Array) -> Array:
         """An array of ours, in POT's dtype."""

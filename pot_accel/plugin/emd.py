@@ -19,6 +19,7 @@ from .routing import ActiveRoute, Route, follow
 from .seams import Call
 
 _NOT_PROVED = 3  # POT's result code for a solve that was cut off. It then warns too.
+_LEAST_MEMORY, _BYTES_PER_POINT = 12e6, 600  # for the kernels of a call that asks to be lazy
 
 
 def exact_route() -> Route | None:
@@ -63,6 +64,8 @@ def _dense(route: Route, a: np.ndarray, b: np.ndarray, M: np.ndarray, *options: 
 def _sparse(route: Route, a: np.ndarray, b: np.ndarray, *arguments: Any) -> Any:
     rows, columns, costs, *options = arguments
     _ignore(options, "numItermax")
+    if not route.options and (answer := emd_usual.among_pairs(a, b, rows, columns, costs)):
+        return answer
     # POT takes the cheapest entry of a pair that is stored twice, where SciPy would add them up.
     order = costs.argsort()
     kept = order[np.unique((rows * np.uint64(len(b)) + columns)[order], return_index=True)[1]]
@@ -75,7 +78,12 @@ def _lazy(route: Route, a: np.ndarray, b: np.ndarray, *arguments: Any) -> Any:
     _ignore(options, "numItermax", "alpha_init", "beta_init")
     if metric not in ("sqeuclidean", "euclidean", "cityblock"):
         raise Unsupported(f"POT has its own meaning, or none, for the metric {metric!r}.")
-    return _with_entries(route.solve(PointCloud(X, Y, metric), a, b, 0, {}))
+    if not route.options and (answer := emd_usual.between_points(a, b, X, Y, metric)):
+        return answer
+    cloud = PointCloud(
+        X, Y, metric, max_memory=_LEAST_MEMORY + _BYTES_PER_POINT * (len(X) + len(Y))
+    )
+    return _with_entries(route.solve(cloud, a, b, 0, {}))
 
 
 def _ignore(options: Any, *known: str) -> None:

@@ -9,12 +9,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import ot.backend
 from ot.utils import OTResult
+from scipy.spatial.distance import cdist
 
+from ..arrays.blocks import scatter
 from ..arrays.eager import is_transformed
 from ..arrays.ops import Array, backend_of, dtype_name
 from ..engine.settings import Settings
 from ..linalg import simplex
-from ..problems.vertex import is_direct
+from ..problems.vertex import FEW_PAIRS, is_direct
 
 OPTIMAL = 1  # POT's result code
 _MASS_SLACK = 1e-6  # POT refuses masses that are 1.5e-6 apart
@@ -93,6 +95,49 @@ def solve(a: Any, b: Any, M: Any) -> OTResult | None:
     log = solved.log(cost := solved.cost())
     plan, nx = solved.plan(), backend_of(M)
     return OTResult((log["u"], log["v"]), cost, cost, plan=plan, status="Converged", backend=nx)
+
+
+def among_pairs(
+    a: np.ndarray, b: np.ndarray, rows: np.ndarray, columns: np.ndarray, costs: np.ndarray
+) -> tuple[Any, ...] | None:
+    """The answer of POT's compiled solver for a sparse cost."""
+    is_few = len(costs) <= FEW_PAIRS * (len(a) + len(b)) or is_direct((len(a), len(b)), _SETTINGS)
+    if not (len(costs) and is_few and min(a.min(), b.min()) >= 0 and costs.min() > -np.inf):
+        return None
+    rows, columns, (i,), (j,) = (
+        rows.astype(np.int64),
+        columns.astype(np.int64),
+        a.nonzero(),
+        b.nonzero(),
+    )
+    pairs, has_zeros = (rows, columns, costs), len(i) + len(j) < len(a) + len(b)
+    if has_zeros:
+        kept = (a[rows] > 0) & (b[columns] > 0)
+        pairs = i.searchsorted(rows[kept]), j.searchsorted(columns[kept]), costs[kept]
+    found = simplex.solve_pairs(*pairs, a[i], b[j]) if len(pairs[0]) and a.sum() < np.inf else None
+    if not found or found.hides_costs or not found.is_closed(_SETTINGS.rtol):
+        return None
+    f, g = found.f, found.g
+    if has_zeros:  # Those get the largest duals that are feasible.
+        f = simplex.least_of(rows, costs - scatter(found.g, j, len(b), -np.inf)[columns], len(a))
+        f[i], f[f == np.inf] = found.f, 0
+        g = simplex.least_of(columns, costs - f[rows], len(b))
+        g[j], g[g == np.inf] = found.g, 0
+    ends = i[found.rows].astype(np.uint64), j[found.columns].astype(np.uint64)
+    return *ends, found.masses, found.cost, f, g, OPTIMAL
+
+
+def between_points(
+    a: np.ndarray, b: np.ndarray, X: np.ndarray, Y: np.ndarray, metric: str
+) -> tuple[Any, ...] | None:
+    """The same for its lazy solver, if the matrix is tiny or thin."""
+    if not (X.size and Y.size and is_direct((len(X), len(Y)), _SETTINGS, is_lazy=True)):
+        return None
+    found = simplex.solve_matrix(cdist(X, Y, metric), a, b, _MASS_SLACK)
+    if not (found and found.is_closed(_SETTINGS.rtol)):
+        return None
+    ends = found.rows.astype(np.uint64), found.columns.astype(np.uint64)
+    return *ends, found.masses, found.cost, found.f, found.g, OPTIMAL
 
 
 def _solve(a: Any, b: Any, M: Any, needs_duals: bool, like: Any = None) -> _Solved | None:

@@ -28,7 +28,6 @@ _MOST_ABSOLUTE = 1e-6
 _LOOSE = 1e-8  # the loosest of POT's default tolerances
 # The loss's curvature, over its size. A step lowers the loss by at least the gap's square over it.
 _CURVATURE = 16
-_MOST_CORRECTIONS = 200  # steps after POT's loop, and a tenth of its own: they take far longer
 
 
 class LossTolerance(NamedTuple):
@@ -116,11 +115,9 @@ class _Descent:
             losses.append(self._loss(mixture.plan))
             return bool(losses[-1] < min(losses[-1 - PATIENCE : -1]))
 
-        left, most = given["numItermax"] - (len(losses) - 1), _MOST_CORRECTIONS + len(losses) // 10
-        stop = descend_to_stationary(mixture, best_vertex, record, min(left, most))
-        return mixture.plan.astype(
-            plan.dtype
-        ), Stop.STALLED if stop is Stop.BUDGET and most < left else stop
+        steps_left = given["numItermax"] - (len(losses) - 1)
+        stop = descend_to_stationary(mixture, best_vertex, record, steps_left)
+        return mixture.plan.astype(plan.dtype), stop
 
     def _loss(self, plan: np.ndarray) -> Any:
         return np.sum(self._given["M"] * plan) + self._given["reg"] * self._given["f"](plan)

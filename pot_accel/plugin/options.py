@@ -2,8 +2,7 @@
 
 from typing import Any
 
-from ..engine.settings import option_names
-from ..guards import checks
+from ..engine.settings import option_hint, option_names
 from ..guards.errors import InputError, warn
 from .conventions import is_unregularised
 from .routing import Route
@@ -45,7 +44,7 @@ def options_of(call: Call, route: Route) -> dict[str, Any]:
                 options[name] = value
             elif name not in _FOREIGN:
                 own = [spelling for spelling in _SPELLINGS if call.takes(spelling)]
-                hint = checks.suggestion(_MISSPELLINGS.get(name, name), [*known, *own])
+                hint = option_hint(route.method, _MISSPELLINGS.get(name, name), [*known, *own])
                 warn(f"Method {route.method!r} has no option `{name}`, so it is ignored.{hint}")
     return options
 

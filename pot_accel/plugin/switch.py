@@ -8,7 +8,7 @@ from typing import Any
 import ot
 
 from .. import solvers  # noqa: F401  A worker may come here first, and needs the methods' names.
-from ..engine.registry import lookup, register
+from ..engine.registry import lookup, register, require_registered
 from ..engine.settings import configure
 from ..guards import checks
 from ..guards.errors import InputError, warn
@@ -115,6 +115,7 @@ def _inherit(config: children.WorkerConfig) -> None:
 
 
 def _checked_route(method: str, exact: bool, options: dict[str, Any]) -> Route:
+    require_registered(method)
     configure(method, options)
     checks.flag("exact", exact)
     if exact and method.lower() != "auto":

@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ..arrays.ops import Array, Ops
+from ..arrays.ops import HOST, Array, Ops
 from ..costs.cost import Cost, Measurement
 from ..engine.loop import Run
 from ..engine.objective import TRUNCATED, Objective, Point
@@ -135,10 +136,10 @@ def duals_and_value(
     sums = solution.sums
     f, g, df, dg, rows, columns = xp.to_float64(*solution.potentials, sums.rows, sums.columns)
     f, g, log_mass = (f + df).reshape(a.shape), (g + dg).reshape(b.shape), np.log(mass)
+    dot: Any = HOST.dot if a.ndim == 1 else partial(np.einsum, "ki,ki->k")
     share = a.sum(-1)
     # Since log P = f + g - M / reg, the costs cancel in <P, M> / reg + KL(P | a x b).
-    value = (rows.reshape(a.shape) * (f - np.log(a))).sum(-1) - share * log_mass
-    value += (columns.reshape(b.shape) * (g - np.log(b))).sum(-1)
-    shift = ((b * g).sum(-1) - (a * f).sum(-1)) / (2 * share)  # So that <a, f> = <b, g>.
+    value = dot(rows.reshape(a.shape), f - np.log(a)) + dot(columns.reshape(b.shape), g - np.log(b))
+    shift = (dot(b, g) - dot(a, f)) / (2 * share)  # So that <a, f> = <b, g>.
     f, g = f + (log_mass / 2 + shift)[..., None], g + (log_mass / 2 - shift)[..., None]
-    return f, g, solution.reg * mass * value
+    return f, g, solution.reg * mass * (value - share * log_mass)

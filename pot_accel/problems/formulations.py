@@ -53,6 +53,10 @@ class Formulation(ABC):
         """The entry to the solver of small problems, for a positive ``reg``, if it has one."""
         return None
 
+    def penalties(self) -> tuple[float, float] | None:
+        """Those on the two marginals, if that is all there is to it. An infinite one fixes it."""
+        return None
+
     def check(self, reg: float, method: Method, settings: Settings) -> None:
         """Refuse what `problem` cannot do."""
         if settings.rounding and not self.is_balanced:
@@ -77,6 +81,9 @@ class Balanced(Formulation):
     def compiled(self, a: Any, b: Any, dtype: str, settings: Settings) -> SmallSolver:
         return partial(core.solve_balanced, mass_slack(a, b))
 
+    def penalties(self) -> tuple[float, float]:
+        return math.inf, math.inf
+
 
 BALANCED = Balanced()
 
@@ -89,37 +96,39 @@ class Unbalanced(Formulation):
     rho_b: Any
 
     @classmethod
-    def from_argument(cls, *value: Any) -> "Unbalanced":
-        return cls(*penalty_pair(*value))
+    def from_argument(cls, *value: Any) -> Formulation:
+        rho_a, rho_b = penalty_pair(*value)
+        return BALANCED if rho_a is rho_b is None else cls(rho_a, rho_b)
 
     def problem(self, cost: Cost, a: Any, b: Any, reg: float, dtype: str, vertex: bool) -> Problem:
-        if rho := self._penalties():
+        if rho := self._unless_balanced():
             return UnbalancedProblem(cost, a, b, reg, dtype, rho)
         return BALANCED.problem(cost, a, b, reg, dtype, vertex)
 
     def compiled(self, a: Any, b: Any, dtype: str, settings: Settings) -> SmallSolver:
-        if not (rho := self._penalties()):
+        if not (rho := self._unless_balanced()):
             return BALANCED.compiled(a, b, dtype, settings)
         penalties = core.Penalties(*rho, mass_rounding(a, b, dtype), settings.reference_mass)
         return partial(core.solve_unbalanced, penalties)
 
     def check(self, reg: float, method: Method, settings: Settings) -> None:
-        if self._penalties():
+        if self._unless_balanced():
             super().check(reg, method, settings)
         if not reg:
             raise Unsupported("`unbalanced` needs a positive `reg`. Without one, use ot.solve.")
 
     def missing_value(self, a: Any, reg: float, settings: Settings) -> float:
         """The KL of balanced transport has no mass terms."""
-        if self._penalties():
+        if self._unless_balanced():
             return 0.0
         mass = 1.0 if a is None else float(to_host("a", a).sum(dtype=float)) or 1.0
         return reg * mass * (settings.reference_mass * mass - 1)
 
-    def _penalties(self) -> tuple[float, float] | None:
-        """As numbers, unless both are infinite."""
-        rho = penalty(self.rho_a), penalty(self.rho_b)
-        return rho if min(rho) < math.inf else None
+    def penalties(self) -> tuple[float, float]:
+        return penalty(self.rho_a), penalty(self.rho_b)
+
+    def _unless_balanced(self) -> tuple[float, float] | None:
+        return rho if min(rho := self.penalties()) < math.inf else None
 
 
 @dataclass(eq=False)

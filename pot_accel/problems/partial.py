@@ -249,6 +249,9 @@ class PartialVertex(PartialProblem, VertexProblem):
         bordered = self._bordered
         return simplex.solve_matrix(bordered.whole(), bordered.a, bordered.b, math.inf)
 
+    def _without_annealing(self, run: Run) -> None:
+        return None
+
     def _solve_among(self, pairs: Pairs, f: np.ndarray, g: np.ndarray, reg: float) -> Vertex:
         f, g = f + g.max(), g - g.max()
         level = reg * core.find_level(self.a.weights, f / reg, core.slack_of(self.a.weights))
@@ -325,7 +328,8 @@ class _Bordered:
         g = np.append(g, -level)[: len(self.b)]
         network = core.Simplex(self.a, self.b, f, g, spread, penalty, widest)
         rows, columns = map(np.concatenate, zip(pairs, self._spare_pairs, strict=True))
-        return simplex.solve_in_rounds(network, self, rows, columns)
+        network.add(rows, columns, self.pairs(rows, columns))
+        return simplex.solve_in_rounds(network, self)
 
     def without_spares(self, found: Vertex, factor: float) -> Vertex:
         """The vertex between the real points, times a factor, with ``max(g) = 0``."""

@@ -35,7 +35,7 @@ class Referenced(NamedTuple):
             )
             return M, a, b, [0, 0]
         log_c = nx.log(c + 1.0 * (c == 0)) - logs[0][:, None] - logs[1][..., None, :]
-        return nx.where(c == 0, nx.full((1,), math.inf, type_as=M), M - reg * log_c), a, b, logs
+        return nx.where(c == 0, nx.detach(0 * c) + math.inf, M - reg * log_c), a, b, logs
 
     def missing_value(self, a: Array, b: Array) -> Array:
         """What the value for the restated weights lacks, if it is without ``reg * sum(a x b)``."""
@@ -48,7 +48,7 @@ class Referenced(NamedTuple):
         return lost + reg * a.shape[-1] * b.shape[-1] - term
 
     def _log(self, weights: Array) -> Array:
-        return self.nx.log(self.nx.where(weights > 0, weights, self.nx.ones((1,), type_as=weights)))
+        return self.nx.log(weights + (weights == 0))
 
     def _lost_to_power(self, weights: Array, rho: Any) -> Array:
         """``rho * sum(weights - powered)``, in a form that does not cancel when rho is large."""

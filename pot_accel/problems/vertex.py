@@ -14,21 +14,23 @@ import scipy.special
 
 from ..arrays.blocks import ALL, spread_out
 from ..arrays.ops import Array
-from ..compiled import core
+from ..compiled import core, tuning
 from ..costs.cost import Cost, HostCost, LazyCost, Measurement
+from ..costs.sparse import SparseCost
 from ..engine import annealing
 from ..engine.loop import Run
 from ..engine.settings import Settings
 from ..engine.stages import cold_start
 from ..engine.stopping import Stop
 from ..inputs.weights import checked_weights
-from ..kernels.entries import as_sparse
-from ..kernels.storage import Anchor, Potentials
+from ..kernels.storage import Potentials
 from ..linalg import simplex
 from ..linalg.simplex import Flows, Vertex
 from ..plans.solution import Solution
 from ..plans.sparse import SparsePlan
+from . import starts
 from .exact import Exact, open_gap
+from .starts import Start
 
 DIRECT_ENTRIES = 2**21  # of a matrix: up to this size one compiled call is the quickest
 _TINY_ENTRIES = 200_000  # too few to be worth a callback, or to hold less than all of a lazy cost
@@ -42,10 +44,10 @@ _FIRST_SHARPNESS = 256.0  # spread / reg from which the plan may be sparse enoug
 _ANNEALING_ERROR = 1e-3  # in l1
 _NARROW = 25.0  # annealing ends once a row's mass goes to about this many columns more than it must
 _STILL_NARROWING = 0.7  # or once that number falls by less than this factor, as among ties
-_FEWEST = 8.0  # candidates come from a plan of at least this width, or duals need many rounds
 _PROBED_ROWS = 32  # by which it is judged
-_KEPT_SHARE = 3e-3  # of its row or column: a larger entry is a candidate, and a smaller one may be
-_MOST_PER_POINT = 10  # candidates; among ties that share is raised to keep to this
+_KEPT_SHARE = 1e-2  # of an even line: an entry that is not far below it may be a candidate
+FEW_PAIRS = 32  # for each point: a sparse cost with no more goes to the simplex whole
+_FEW_VALUES = 4  # among the sample of a matrix: annealing cannot choose among so many ties
 _HUGE = 1e8  # times the spread of the costs
 FIRST_PENALTY = 16.0  # times reg: about how far the duals of annealing are off
 
@@ -55,6 +57,8 @@ Pairs = tuple[np.ndarray, np.ndarray]
 
 def is_direct(shape: tuple[int, ...], settings: Settings, is_lazy: bool = False) -> bool:
     """Whether a problem is solved in one compiled call, which nothing can watch or interrupt."""
+    if core.is_thin(*shape) and not settings.is_watched:
+        return True
     entries = max(shape) * max(min(shape), _SHORTEST_SIDE)
     is_free = entries <= _TINY_ENTRIES or not (is_lazy or settings.is_watched)
     return entries <= DIRECT_ENTRIES and max(shape) <= _LONGEST_SIDE and is_free
@@ -73,13 +77,7 @@ class VertexProblem(Exact):
         self._given_b = checked_weights("b", b, cost.shape, 1)[0][self.b.support].copy()
 
     def solve(self, run: Run) -> Solution:
-        is_lazy = isinstance(self.cost, LazyCost)
-        if is_direct(self.cost.shape, run.settings, is_lazy) or not (
-            is_lazy or self._is_moderate()
-        ):
-            found = self._solve_matrix()
-        else:
-            found = self._in_rounds(run)
+        found = self._vertex(run)
         return self._without_simplex(run) if found is None else self._solution(run, found)
 
     def plan(self, solution: Solution) -> Array | SparsePlan:
@@ -91,39 +89,74 @@ class VertexProblem(Exact):
             return SparsePlan(scipy.sparse.csr_matrix((masses, (i, j)), (a.size, b.size)))
         return Flows(i, j, masses).as_matrix((a.size, b.size), self.dtype)
 
+    def _vertex(self, run: Run) -> Vertex | None:
+        """None if the callback stops it, as a plan of the simplex is feasible only at the end."""
+        is_lazy = isinstance(self.cost, LazyCost)
+        if is_direct(self.cost.shape, run.settings, is_lazy) or not (
+            is_lazy or self._may_anneal(run)
+        ):
+            return self._solve_matrix()
+        if not (found := self._without_annealing(run)):
+            run.most_work = _ANNEALING_BUDGET + sum(self.cost.shape) / _POINTS_PER_SWEEP
+            reg, potentials = self._anneal(run)
+            if run.heed_callback():
+                return None
+            found = self._solve_among(*self._candidates(reg, potentials), reg)
+        if run.heed_callback():
+            return None
+        has_overflowed = found.stranded and not self.forbids
+        return self._with_small_costs(found) if found.hides_costs or has_overflowed else found
+
+    def _may_anneal(self, run: Run) -> bool:
+        """For a matrix. It may not at extreme scales, and gains nothing where most costs tie."""
+        is_tied = len(np.unique(self.cost.sample())) <= _FEW_VALUES and not run.settings.is_watched
+        return not is_tied and self._is_moderate()
+
     def _is_moderate(self) -> bool:
         with np.errstate(over="ignore"):
             return _MODERATE[0] < self.scale < _MODERATE[1]
+
+    def _without_annealing(self, run: Run) -> Vertex | None:
+        cost, a, b = self.cost, self._given_a, self._given_b
+        if isinstance(cost, SparseCost) and cost.matrix.nnz <= FEW_PAIRS * sum(cost.shape):
+            return simplex.solve_pairs(*cost.all_pairs(), a, b)
+        if positions := cost.on_a_line():
+            return self._solve_from(starts.by_sorting(cost, *positions, a, b))
+        if merged := cost.distinct(a, b):
+            problem = VertexProblem(
+                merged.cost, merged.a, merged.b * (a.sum() / b.sum()), 0, "float64"
+            )
+            if (found := problem._vertex(run.for_problem(problem))) and not found.stranded:
+                found = problem._in_given_order(found)
+                return self._solve_from(starts.of_merged(cost, merged, found, a, b))
+        return None
+
+    def _in_given_order(self, found: Vertex) -> Vertex:
+        i, j = (np.arange(side.size)[side.support] for side in (self.a, self.b))
+        f, g = self.a.expand(found.f, 0), self.b.expand(found.g, 0)
+        return found._replace(rows=i[found.rows], columns=j[found.columns], f=f, g=g)
+
+    def _solve_from(self, start: Start, error: float | None = None) -> Vertex:
+        """``error`` is about how far the guess of the duals is off. Without one, it has a plan."""
+        is_plan, error = error is None, error or self.scale * tuning.CLOSE_GUESS
+        widest = self.cost.widest_row() if self.forbids else math.inf
+        network = core.Simplex(
+            self._given_a, self._given_b, start.f, start.g, self.scale, error, widest
+        )
+        network.add(start.rows, start.columns, start.costs)
+        if is_plan:
+            network.fill_greedily()
+        return simplex.solve_in_rounds(network, self.cost)
 
     def _solve_matrix(self) -> Vertex | None:
         return simplex.solve_matrix(self.cost.whole(), self._given_a, self._given_b, math.inf)
 
     def _solve_among(self, pairs: Pairs, f: np.ndarray, g: np.ndarray, reg: float) -> Vertex:
         """From some pairs, and the duals of annealing at ``reg``."""
-        widest = self.cost.widest_row() if self.forbids else math.inf
-        scales = self.scale, FIRST_PENALTY * reg, widest
-        network = core.Simplex(self._given_a, self._given_b, f, g, *scales)
-        return simplex.solve_in_rounds(network, self.cost, *pairs)
+        return self._solve_from(Start(*pairs, self.cost.pairs(*pairs), f, g), FIRST_PENALTY * reg)
 
     def _without_simplex(self, run: Run) -> Solution:
         return super().solve(run)
-
-    def _in_rounds(self, run: Run) -> Vertex | None:
-        """None if the callback stops it, as a plan of the simplex is feasible only at the end."""
-        run.most_work = _ANNEALING_BUDGET + sum(self.cost.shape) / _POINTS_PER_SWEEP
-        reg, potentials = self._anneal(run)
-        if run.heed_callback():
-            return None
-        rows, columns = self._candidates(reg, potentials)
-        g = reg * potentials.whole_g
-        f = np.full(self.cost.shape[0], math.inf)
-        np.minimum.at(f, rows, self.cost.pairs(rows, columns) - g[columns])
-        f[f == math.inf] = 0
-        found = self._solve_among((rows, columns), f, g, reg)
-        if run.heed_callback():
-            return None
-        has_overflowed = found.stranded and not self.forbids
-        return self._with_small_costs(found) if found.hides_costs or has_overflowed else found
 
     def _with_small_costs(self, found: Vertex) -> Vertex | None:
         """For a plan that pays huge costs. Only the whole matrix can choose among the others."""
@@ -178,22 +211,12 @@ class VertexProblem(Exact):
         needed = np.maximum(a / (shares @ self.b.weights), 1)
         return math.exp(a @ (scipy.special.entr(shares).sum(1) - np.log(needed)) / a.sum())
 
-    def _candidates(self, reg: float, potentials: Potentials) -> Pairs:
-        """The rows and columns of the entropic plan's large entries, and a sample of the rest."""
-        a, b = self.a.floored, self.b.floored
-        g = potentials.whole_g
-        # The weights are left out of this width, or one heavy column would keep it near 1.
-        origin = self.at_infinite_reg(b)
-        while self._width(reg, g - origin) < min(_FEWEST, len(b) / 2) and reg < self.scale:
-            reg, g = 1.5 * reg, (g + 0.5 * origin) / 1.5
-        storage = self.cost.truncated(Anchor(1 / reg, g, np.log(a), np.log(b), 1.0))
-        K = as_sparse(storage, len(b))
-        i = np.repeat(np.arange(len(a)), np.diff(K.indptr))
-        shares = K.data * (a / K.sum(1))[i] / np.minimum(a[i], b[K.indices])
-        odds, most = np.minimum(shares / _KEPT_SHARE, 1), _MOST_PER_POINT * (len(a) + len(b))
-        while (expected := odds.sum()) > 1.1 * most:
-            shares *= most / expected
-            odds = np.minimum(shares / _KEPT_SHARE, 1)
-        # Systematic sampling: an entry is drawn where the running sum passes a whole number.
-        drawn = np.diff(np.floor(odds.cumsum()), prepend=0) > 0
-        return i[drawn].astype(np.int64), K.indices[drawn].astype(np.int64)
+    def _candidates(
+        self, reg: float, potentials: Potentials
+    ) -> tuple[Pairs, np.ndarray, np.ndarray]:
+        """The largest few entries in each line of the entropic plan, and duals that suit them."""
+        f = reg * (potentials.whole_f - np.log(self.a.floored))
+        g = reg * (potentials.whole_g - self.at_infinite_reg(self.b.floored))
+        f -= reg * math.log(max(_KEPT_SHARE * min(self.cost.shape), 1))
+        least, rows, columns = self.cost.price(Potentials(f, g, 0 * f, 0 * g), -reg)
+        return (rows, columns), f + np.where(np.isfinite(least), least, 0), g

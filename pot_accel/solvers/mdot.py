@@ -39,20 +39,22 @@ class MdotPncg(Method):
     semi_dual: bool = True
 
     _needs_smooth_dual: ClassVar[bool] = True
+    _inner: ClassVar[Method]
+    """The projection, which each instance makes once."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
         checks.choice("projection", self.projection, ("pncg", "ncg", "sinkhorn", *methods()))
         checks.flag("semi_dual", self.semi_dual)
-        self._projection()
+        object.__setattr__(self, "_inner", self._projection())
 
     @property
     def _moves_rows(self) -> bool:
-        return self._projection()._moves_rows
+        return self._inner._moves_rows
 
     def iterate(self, objective: Objective, point: Point, context: Context) -> Iterator[Point]:
         context.log["projection"] = self.projection
-        return self._projection().iterate(objective, point, context)
+        return self._inner.iterate(objective, point, context)
 
     def _projection(self) -> Method:
         options = {} if self.projection_options is None else self.projection_options

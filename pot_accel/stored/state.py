@@ -22,7 +22,7 @@ from ..plans.lazy import LazyPlan
 from ..plans.solution import Patch
 from ..plans.sparse import SparsePlan
 
-FORMAT = 2
+FORMAT = 3
 
 State = dict[str, Any]
 
@@ -48,6 +48,7 @@ def encode(attributes: State) -> State:
         "values": {name: to_host(name, x) for name, x in values.items() if x is not None},
         "report": {name: attributes[name] for name in _REPORT}
         | {"status": attributes["_status"], "log": attributes["_log"]},
+        "map": _encode_map(attributes.get("_map")),
         "added": added_attributes(attributes),
     }
 
@@ -100,6 +101,13 @@ def _decode_plan(state: State, kind: ArrayKind) -> LazyPlan | SparsePlan:
     return LazyPlan(
         cost, a, b, state["mass"], state["gamma"], potentials, patch, state["marginals"]
     )
+
+
+def _encode_map(entropic_map: Any) -> State | None:
+    if entropic_map is None:
+        return None
+    arrays = {name: to_host(name, getattr(entropic_map, name)) for name in ("Y", "g")}
+    return arrays | {"metric": entropic_map.metric, "reg": to_host("reg", entropic_map.reg).item()}
 
 
 def _encode_matrix(M: Any) -> State:

@@ -23,7 +23,7 @@ from ..problems.debiased import DebiasedBarycenter
 from ..result import BarycenterResult
 from ..solvers.auto import Auto
 from . import small_barycenter
-from .small_reports import can_compile
+from .small_reports import AUTO, compiled_steps
 from .task import Task
 
 # Removing the blur is a deconvolution, and each further digit takes several times the iterations.
@@ -62,11 +62,13 @@ class BarycenterTask:
         kind, settings, found = self.kind, self.settings, None
         if not (reg := regularisation(self.constants[-1])):
             raise InputError("A barycenter needs a positive `reg`.")
-        is_usual = not (for_derivatives or self.debiased or kind.on_device) and self._init is None
-        if is_usual and can_compile(self.method, settings):
-            found = small_barycenter.solve(
-                self._given_cost, self.A, self._stacked, self.weights, reg, settings, kind.dtype
-            )
+        is_usual = not (for_derivatives or kind.on_device) and self._init is None
+        if is_usual and compiled_steps(self.method, settings) == AUTO:
+            cost, rest = self._given_cost, (self.weights, reg, settings, kind.dtype)
+            if settings.tests_steps or not self.debiased:
+                found = small_barycenter.solve_together(cost, self.A, *rest, self.debiased)
+            if not (found or self.debiased):
+                found = small_barycenter.solve(cost, self.A, self._stacked, *rest)
         mean, f, g, report = found or self._run_engine(reg)
         return BarycenterResult(
             kind.convert(mean.reshape(self._given_cost.shape) if self._stacked else mean),

@@ -12,10 +12,21 @@ from ..engine.settings import Settings
 from ..result import Result
 from .inputs import Inputs
 from .results import build_result
-from .small import Solved
-from .small_reports import CONVERGED, UNFINISHED, report_of
+from .small import Request, Solved, solve_batch
+from .small_reports import CONVERGED, UNFINISHED
 
 _AXES = {"a": 1, "b": 1, "M": 2, "log_u": 1, "log_v": 1}  # of one problem's arrays
+
+
+def with_small_solves(
+    found: Solved | None, inputs: Inputs, request: Request, count: int
+) -> Solved | None:
+    """With the compiled solver's answers for what is not yet ``found``."""
+    if found is None:
+        return solve_batch(inputs, request, count)
+    rest = np.flatnonzero(found.outcomes == UNFINISHED)
+    more = solve_batch(picked(inputs, rest), request, len(rest)) if len(rest) else None
+    return found.completed_by(more, rest) if more else found
 
 
 def finish(
@@ -33,26 +44,16 @@ def finish(
     Its report is that of the first problem that failed, or else of the one that took longest.
     """
 
-    def joined(name: str) -> np.ndarray:
-        return np.concatenate([getattr(part, name) for part in found.parts] if found else [])
-
-    rest = np.flatnonzero(joined("outcomes") == UNFINISHED).tolist() if found else range(count)
+    rest = np.flatnonzero(found.outcomes == UNFINISHED).tolist() if found else range(count)
     results = {}
     for k in rest:
-        own = {name: _pick(getattr(inputs, name), axes, k) for name, axes in _AXES.items()}
-        result = solve_one(inputs._replace(**own))
+        result = solve_one(picked(inputs, k))
         results[k] = result if keep_plan else result._amended(plan=None)
     if not found:
         return stack(list(results.values()), name, settings)
 
-    arrays = (
-        found.plans if keep_plan else None,
-        found.f,
-        found.g,
-        joined("values"),
-        joined("linear_values"),
-    )
-    converged, n_iter = joined("outcomes") == CONVERGED, joined("iterations")
+    arrays = found.plans if keep_plan else None, found.f, found.g, found.values, found.linear_values
+    converged, n_iter = found.outcomes == CONVERGED, found.iterations
     for k, result in results.items():
         converged[k], n_iter[k] = result.converged, result.n_iter
         for array, value in zip(arrays, _arrays(result), strict=True):
@@ -62,8 +63,7 @@ def finish(
         report, mass = _report(results[k]), results[k]._mass
     else:
         quiet = settings if converged[k] else dataclasses.replace(settings, warn=False)
-        worst = next(part.worst for part in found.parts if part.worst.index == k)
-        report, mass = report_of(worst, found.reg, name, quiet), worst.mass
+        report, mass = found.report(k, name, quiet)
     return build_result(kind, arrays, mass, for_all(report, converged, n_iter, name, settings))
 
 
@@ -79,8 +79,12 @@ def stack(results: list[Result], name: str, settings: Settings) -> Result:
     return build_result(kind, arrays, worst._mass, report)
 
 
-def _pick(array: Any, axes: int, k: int) -> Any:
-    return array[k] if len(getattr(array, "shape", ())) > axes else array
+def picked(inputs: Inputs, which: int | np.ndarray) -> Inputs:
+    """Those of one problem of a batch, or of some."""
+    own = {name: getattr(inputs, name) for name in _AXES}
+    return inputs._replace(
+        **{k: x[which] for k, x in own.items() if len(getattr(x, "shape", ())) > _AXES[k]}
+    )
 
 
 def _arrays(result: Result) -> list[Any]:

@@ -3,6 +3,8 @@
 It takes positive weights, and answers only with a certified plan. `problems.vertex` does the rest.
 """
 
+import time
+
 from ..arrays.kind import ArrayKind
 from ..engine.report import Report
 from ..engine.settings import Settings
@@ -17,6 +19,7 @@ from .results import build_result
 
 def solve(inputs: Inputs, kind: ArrayKind, name: str, settings: Settings) -> Result | None:
     """The certified vertex, or None if the problem is not of the usual kind."""
+    began = time.perf_counter()
     M = host_matrix(inputs.M, vertex.DIRECT_ENTRIES, batched=False)
     if M is None or not vertex.is_direct(M.shape, settings):
         return None
@@ -29,6 +32,13 @@ def solve(inputs: Inputs, kind: ArrayKind, name: str, settings: Settings) -> Res
     if kind.dtype == "float32":
         f, g = rounded_down(f, kind.dtype), rounded_down(g, kind.dtype)
     log = {"method": name, "regs": [], "n_builds": 0} | found.log
-    report = Report.of(found.error, 0, ([], []), log, lower_bound=found.lower_bound)
+    report = Report.of(
+        found.error,
+        0,
+        time.perf_counter() - began,
+        ([], [], []),
+        log,
+        lower_bound=found.lower_bound,
+    )
     arrays = found.flows.as_matrix(M.shape, kind.dtype), f, g, found.cost, found.cost
     return build_result(kind, arrays, float(found.masses.sum()), report)

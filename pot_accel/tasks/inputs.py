@@ -1,7 +1,7 @@
 """The arrays of a call, and the plain forms in which the shortcuts take them."""
 
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -52,20 +52,25 @@ def host_matrix(M: Any, most: int, batched: bool) -> np.ndarray | None:
 
 
 def plain_weights(
-    inputs: Inputs, shape: tuple[int, ...], count: int | None
+    inputs: Inputs, shape: tuple[int, ...], count: int | None, order: Literal["C", "F"] = "C"
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """The weights as rows of float64 matrices: one for each problem, or one for all.
 
     None if their shapes do not fit the cost's. Their values are for the solver to check.
     """
-    a, b = _rows("a", inputs.a, shape[0], count), _rows("b", inputs.b, shape[1], count)
+    a, b = (
+        _rows("a", inputs.a, shape[0], count, order),
+        _rows("b", inputs.b, shape[1], count, order),
+    )
     return None if a is None or b is None else (a, b)
 
 
-def _rows(name: str, weights: Any, size: int, count: int | None) -> np.ndarray | None:
+def _rows(
+    name: str, weights: Any, size: int, count: int | None, order: Literal["C", "F"]
+) -> np.ndarray | None:
     array = None if weights is None else to_host(name, weights)
     if array is None or array.shape == (0,):
         return np.full((1, size), 1 / size)
     if array.shape != (size,) and array.shape != (count, size):
         return None
-    return np.array(array, np.float64, order="C", ndmin=2)
+    return np.asarray(array, np.float64, order).reshape(-1, size)

@@ -1,22 +1,32 @@
-"""The thin way into the compiled solver, for a small barycenter with positive weights."""
+"""The quick ways to a barycenter with positive weights: if it is small, and if it is easy."""
 
+import time
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..arrays.kind import to_host
-from ..compiled import core
-from ..engine.report import Report
+from ..compiled import core, tuning
+from ..engine.problem import least_error
+from ..engine.report import Report, fail
 from ..engine.settings import Settings
+from ..engine.stages import shortfall
+from ..engine.stopping import Stop
 from ..geometry import Grid
-from ..inputs.costs import grid_cost
+from ..inputs.costs import grid_cost, is_matrix
+from ..inputs.histograms import checked_histograms, checked_shares
 from ..inputs.weights import mass_slack
+from ..problems import together
 from .inputs import host_matrix
-from .small_reports import UNFINISHED, compiled_options, report_of
+from .small_reports import AUTO, UNFINISHED, compiled_options, report_of
+from .together import plain_report
 
 # Beyond these sizes threads and truncation gain more than Python loses.
 _MOST_ENTRIES = 2**18  # of a matrix
 _MOST_CELLS = 2**16  # of all histograms together
+_MANY, _LONG = 32, 256  # histograms, or bins, from which plain iterations are tried first
+_LOOSE = 1e-6  # a bound on the steps for which float32 arithmetic will do
+_POTS_LIMIT = 1000
 
 
 class Solved(NamedTuple):
@@ -50,7 +60,57 @@ def solve(
         return None
     arrays = np.empty(m), np.empty(rows.shape), np.empty((len(rows), m))
     problem = summands, rows, np.array(shares, np.float64), mass_slack(A, A)
-    found = core.solve_barycenter(*problem, compiled_options(settings, reg, dtype), *arrays).worst
+    found = core.solve_barycenter(
+        *problem, compiled_options(settings, reg, dtype, AUTO), *arrays
+    ).worst
     if found.outcome == UNFINISHED:
         return None
     return Solved(*arrays, report_of(found, reg, "auto", settings))
+
+
+def solve_together(
+    cost: Any, A: Any, weights: Any, reg: float, settings: Settings, dtype: str, debiased: bool
+) -> Solved | None:
+    """The same by plain iterations, for many histograms on a matrix or for a debiased one."""
+    shape, began = np.shape(A), time.perf_counter()
+    if not (
+        settings.limit and len(shape) == 2 and (debiased or shape[1] >= _MANY or shape[0] >= _LONG)
+    ):
+        return None
+    if not is_matrix(cost) or getattr(cost, "is_sparse", False):
+        return None
+    if (M := to_host("M", cost)).ndim != 2 or not M.size or (debiased and not _is_symmetric(M)):
+        return None
+    rows, masses = checked_histograms(A, len(M), stacked=False)
+    shares, mass = checked_shares(weights, len(rows))[0], masses.mean()
+    tol = max(settings.tol, np.linalg.norm(rows) * 2**0.5 * least_error(dtype))
+    with np.errstate(all="ignore"):
+        K = together.kernel_of(M, reg, debiased and dtype == "float32" and settings.tol >= _LOOSE)
+        if K is None or not shares.min() > tuning.NEGLIGIBLE_SHARE:
+            return None
+        arrays = K, rows.T.astype(K.dtype, "C"), shares.astype(K.dtype)
+        if debiased:
+            found = together.average_debiased(
+                *arrays, settings.tol, min(settings.limit, _POTS_LIMIT)
+            )
+        else:
+            found = together.average(
+                *arrays, tol, together.Pace(settings.limit, 2, settings.is_cut_short)
+            )
+        is_final = debiased or settings.is_cut_short
+        if found is None or not (
+            found.is_solved or (is_final and len(found.history) == settings.limit)
+        ):
+            return None
+        failure = (
+            None
+            if found.is_solved
+            else fail("auto", shortfall(found.error, tol), Stop.BUDGET, settings)
+        )
+        f, g = np.log(mass * found.u).T, np.log(found.v).T
+    return Solved(mass * found.barycenter, f, g, plain_report(found.history, reg, began, failure))
+
+
+def _is_symmetric(M: np.ndarray) -> bool:
+    x = np.linspace(1, 2, len(M), dtype=M.dtype) ** 3
+    return M.shape == M.T.shape and bool(np.allclose(M @ x, x @ M, rtol=1e-5, atol=0))

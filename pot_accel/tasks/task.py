@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays.device import DeviceOps
-from ..arrays.kind import ArrayKind
+from ..arrays.kind import ArrayKind, to_host
 from ..compiled import threads
 from ..engine.loop import Run
 from ..engine.monitor import Monitor
@@ -19,12 +19,13 @@ from ..geometry import Grid, PointCloud
 from ..guards.errors import InputTypeError
 from ..inputs.costs import flat_weights, make_cost
 from ..inputs.scalars import regularisation
+from ..plans.mapping import EntropicMap
 from ..problems.formulations import BALANCED, Formulation
 from ..result import Result
-from . import batch, direct, small, stacked
+from . import batch, direct, small, stacked, together
 from .inputs import Inputs
 from .results import build_result
-from .small_reports import can_compile
+from .small_reports import compiled_steps
 
 _HOST_SCALARS = float, int, np.generic, np.ndarray
 
@@ -100,12 +101,20 @@ class Task:
         return result
 
     def _run(self, inputs: Inputs, reg: float, kind: ArrayKind, keep_plan: bool) -> Result:
-        found = None
+        found, name, settings = None, self.name, self.settings
         on_host = self.geometry is None and not self.kind.on_device
-        if reg and on_host and can_compile(self.method, self.settings):
-            found = small.solve(inputs, reg, self.count, self.settings, kind.dtype, keep_plan)
-        if found and not self.count and (result := found.result(kind, self.name, self.settings)):
-            return result
+        if reg and on_host and (steps := compiled_steps(self.method, settings)) is not None:
+            request = small.Request(reg, steps, name, settings, kind.dtype, keep_plan)
+            if together.suits(inputs.M, self.count, settings):
+                found = together.solve(inputs, request, self.count)
+            if self.count:
+                found = batch.with_small_solves(found, inputs, request, self.count)
+            elif (
+                result := found.single(request, kind)
+                if found
+                else small.solve(inputs, request, kind)
+            ):
+                return result
         inputs = inputs._replace(reg=reg)  # Reading it again might wait for a device.
         if self.count is None:
             return self._run_one(inputs, kind, self.settings)
@@ -143,4 +152,12 @@ class Task:
             solution = problem.solve(run)
             linear = problem.mass * float(solution.sums.linear) if problem.reg else solution.value
             arrays = problem.plan(solution), *solution.duals, solution.value, linear
-            return build_result(kind, arrays, problem.mass, Report.of_run(run, solution, self.name))
+            result = build_result(
+                kind, arrays, problem.mass, Report.of_run(run, solution, self.name)
+            )
+        if problem.reg and isinstance(self.geometry, PointCloud):
+            Y = to_host("Y", inputs.Y).copy()  # The caller may reuse the array.
+            result._map = EntropicMap(
+                Y, self.geometry.metric, problem.reg, solution.duals[1].copy()
+            )
+        return result

@@ -114,4 +114,52 @@ def test_plot_convergence():
     assert [line.get_label() for line in lines] == ["sor", "newton"]
     assert lines[1].get_xydata()[-1].tolist() == [results[1].n_sweeps, results[1].error]
     with pytest.raises(ValueError, match="results or logs"):
-        pot_accel.plot_convergence([{"err": [1.0]}])
+        pot_accel.plot_convergence([{"err": []}])
+
+
+def test_plots_beside_pots_log_and_against_seconds():
+    pytest.importorskip("matplotlib").use("Agg")
+    ours, pots = pot_accel.solve(M, a, b, 0.002, "newton"), pot_accel.solve(M, a, b, 1.0, "rna")
+    assert pot_accel.plot_convergence([ours, pots]).get_xscale() == "linear"
+    slow = pot_accel.solve(M, a, b, 0.002, "sinkhorn")
+    assert pot_accel.plot_convergence([slow, pots]).get_xscale() == "log"
+    log = ot.sinkhorn(a, b, M, 0.05, log=True)[1]
+    (line,) = pot_accel.plot_convergence(log).get_lines()
+    assert line.get_xydata()[-1].tolist() == [log["niter"] + 1, log["err"][-1]]
+    with pytest.raises(ValueError, match="no times"):
+        pot_accel.plot_convergence([ours, log], against="seconds")
+    lines = pot_accel.plot_convergence(
+        [ours, slow, log | {"seconds": 2.0}], against="seconds"
+    ).get_lines()
+    assert all((np.diff(line.get_xdata()) > 0).all() for line in lines)
+    assert lines[2].get_xdata()[-1] == pytest.approx(2)
+
+
+@pytest.mark.parametrize("name", ["sor", "newton"])
+def test_the_plain_run_at_a_limit_is_not_drawn(name):
+    pytest.importorskip("matplotlib").use("Agg")
+    cut, longer = (pot_accel.solve(M, a, b, 0.002, name, max_iter=k, warn=False) for k in (3, 9))
+    first, second = (x.get_xydata() for x in pot_accel.plot_convergence([cut, longer]).get_lines())
+    assert first.tolist() == second[:3].tolist()
+    assert cut.n_sweeps > first[-1, 0]
+
+
+def test_the_baseline_is_plain_sinkhorn_and_stays_pots_name():
+    result = pot_accel.solve(M, a, b, 0.005, "sinkhorn", max_iter=20, warn=False)
+    K, v = np.exp(-M / 0.005), b
+    for _ in range(20):
+        v = b / (K.T @ (a / (K @ v)))
+    assert result.log["regs"] == [0.005]
+    np.testing.assert_allclose(result.plan, (a / (K @ v))[:, None] * K * v, atol=1e-12)
+    assert "sinkhorn" not in pot_accel.methods()
+    assert "sweeps" not in ot.sinkhorn(a, b, M, 0.1, "sinkhorn", log=True)[1]
+    with pytest.raises(ValueError, match="Unknown method"), pot_accel.use("sinkhorn"):
+        pass
+
+
+def test_an_unknown_option_is_told_from_the_papers_symbol():
+    told = "omega is `relaxation`. Its options are `estimate_after`, `relaxation`, `safeguard`"
+    with pytest.raises(TypeError, match=told):
+        pot_accel.solve(M, a, b, 0.1, "sor", omega=1.5)
+    with pytest.warns(UserWarning, match=told):
+        ot.sinkhorn(a, b, M, 0.1, "sor", omega=1.5)

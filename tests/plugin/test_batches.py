@@ -39,7 +39,7 @@ def test_a_zero_padded_batch(method, engine_runs):
     result = solve_batch(M, u, v, 0.05, method)
     assert_allclose(result.plan, one_by_one(M, u, v, 0.05), atol=1e-9)
     assert np.isfinite(result.value).all()
-    assert len(engine_runs) == (0 if method == "auto" else 12)
+    assert len(engine_runs) == (0 if method in ("auto", "rna", "newton") else 12)
 
 
 @needs_batches
@@ -57,7 +57,7 @@ def test_the_columns_of_b(method):
     assert_allclose(costs, [(reference(a[0], v, M[0], 0.05) * M[0]).sum() for v in b], rtol=1e-7)
     assert log["converged"]
     assert log["niter"] > 3
-    assert log["method"] in (("rna", "newton") if method == "auto" else (method,))
+    assert log["method"] in (("sinkhorn", "rna", "newton") if method == "auto" else (method,))
 
 
 @needs_batches

@@ -78,7 +78,8 @@ def test_closed_forms():
 @pytest.mark.parametrize(("name", "runs"), [("newton", Newton), ("rna", Rna)])
 def test_the_method_that_is_named_runs(name, runs, monkeypatch):
     seen = {each: watch(monkeypatch, each) for each in (Newton, Rna)}
-    assert oracles.partial(solve(M, a, b, 0.01, name, partial=0.8), a, b, M, 0.01, 0.8) == []
+    with lowered():
+        assert oracles.partial(solve(M, a, b, 0.01, name, partial=0.8), a, b, M, 0.01, 0.8) == []
     assert [each for each in seen if seen[each]] == [runs]
 
 

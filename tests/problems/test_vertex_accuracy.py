@@ -117,7 +117,8 @@ def test_duals_too_large_to_show_the_costs_prove_nothing():
     ones, M = np.ones(20), problem(20, 20)[2]
     network = core.Simplex(ones, ones, 1e40 * ones, -1e40 * ones, 1.0, 1.0, np.inf)
     everything = np.indices(M.shape).reshape(2, -1)
-    assert not simplex.solve_in_rounds(network, MatrixCost(M, None), *everything).is_closed(1e-6)
+    network.add(*everything, M.ravel())
+    assert not simplex.solve_in_rounds(network, MatrixCost(M, None)).is_closed(1e-6)
 
 
 def test_a_light_row_with_nowhere_to_go_is_refused(route):
@@ -215,7 +216,7 @@ def test_the_certificate_refuses_a_plan_that_is_not_optimal(offset):
     found = judged()
     assert not found.is_closed(1e-6)
     assert found.lower_bound <= 20 * least(M) < found.cost
-    assert simplex.solve_in_rounds(network, MatrixCost(M, None), rows, columns).is_closed(1e-12)
+    assert simplex.solve_in_rounds(network, MatrixCost(M, None)).is_closed(1e-12)
 
 
 def test_a_plan_that_is_not_proved_is_kept_with_a_warning(route, monkeypatch):

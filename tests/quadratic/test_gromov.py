@@ -174,7 +174,8 @@ def test_each_method_finds_the_plan(method):
 @pytest.mark.parametrize(("name", "runs"), [("newton", Newton), ("rna", Rna), ("sor", Sor)])
 def test_the_method_that_is_named_runs(name, runs, monkeypatch):
     seen = {each: watch(monkeypatch, each) for each in (Newton, Rna, Sor)}
-    gromov(Ca, Cb, reg=0.05, method=name)
+    with lowered():
+        gromov(Ca, Cb, reg=0.05, method=name)
     assert [each for each in seen if seen[each]] == [runs]
 
 

@@ -182,3 +182,19 @@ def test_torch_backward_passes_agree(size, reg):
     expected = gradient(compiled=False, create_graph=False)
     for create_graph in (False, True):
         torch.testing.assert_close(gradient(True, create_graph), expected, atol=1e-8, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("name", "own", "other"),
+    [("rna", "n_rejected", "n_newton"), ("newton", "n_newton", "n_rejected")],
+)
+@pytest.mark.parametrize("reg", [0.3, 0.003])
+def test_a_name_runs_only_that_method_in_the_compiled_solver(monkeypatch, name, own, other, reg):
+    a, b, M = problem()
+    general = pot_accel.solve(M, a, b, reg, name, **GENERAL)
+    monkeypatch.delattr(Entropic, "objective")
+    small = pot_accel.solve(M, a, b, reg, name)
+    assert small.log.keys() == general.log.keys() >= {own}
+    assert (small.log["method"], other in small.log) == (name, False)
+    assert small.n_iter == pytest.approx(general.n_iter, rel=0.35, abs=1)
+    assert_allclose(small.plan, general.plan, atol=1e-8)

@@ -14,6 +14,7 @@ from ...arrays.device import as_float64
 from ...arrays.kind import to_host
 from ...arrays.ops import dtype_name
 from ...costs.device_cloud import DeviceCloud
+from ...costs.tensors import distances
 from ...geometry import PointCloud
 from ...linalg import implicit
 from ...plans.lazy import LazyPlan
@@ -104,7 +105,7 @@ class _LazyDerivatives(Derivatives):
         cast = self._task.kind.convert if callable(self._metric) else torch.as_tensor
         X, Y = (cast(x).detach().requires_grad_() for x in (self._X[rows], self._Y))
         with torch.enable_grad():
-            X_bar, Y_bar = torch.autograd.grad(self._distances(X, Y), (X, Y), cast(M_bar))
+            X_bar, Y_bar = torch.autograd.grad(distances(self._metric, X, Y), (X, Y), cast(M_bar))
         self._points_bar[0][rows] = self.tensor(X_bar)
         self._points_bar[1].add_(self.tensor(Y_bar))
         return self._points_bar
@@ -153,13 +154,3 @@ class _LazyDerivatives(Derivatives):
 
     def _costs(self, rows: Index, columns: Index) -> Tensor:
         return self.tensor(self._cost.block(rows, columns))
-
-    def _distances(self, X: Tensor, Y: Tensor) -> Any:
-        if callable(self._metric):
-            return self._metric(X, Y)
-        if self._metric == "cosine":
-            X, Y = (torch.nn.functional.normalize(x, eps=0) for x in (X, Y))
-            return 1 - X @ Y.T
-        power = 1 if self._metric == "cityblock" else 2
-        distances = torch.cdist(X, Y, power, compute_mode="donot_use_mm_for_euclid_dist")
-        return distances**2 if self._metric == "sqeuclidean" else distances

@@ -43,6 +43,11 @@ def solve_with_derivatives(task: Task) -> Result:
         *(None if x is None else x.clone() for x in (plan if task.wants_plan else None, *others))
     )
     result = copies.into(max(call.results, key=lambda found: (not found.converged, found.error)))
+    if result._map:
+        tracked = {"Y": inputs.Y, "reg": inputs.reg, "g": outputs[2]}
+        result._map = result._map._replace(
+            **{k: x.clone() for k, x in tracked.items() if is_tracked(x)}
+        )
     if isinstance(result._lazy, LazyPlan) and (
         refusal := RULES[type(inputs.formulation)].lazy_refusal
     ):
@@ -53,18 +58,21 @@ def solve_with_derivatives(task: Task) -> Result:
 def _with_tensors_for_the_rules(task: Task, inputs: Inputs) -> Inputs:
     """They read a matrix, the parameters, and weights that are not the plan's marginals."""
 
-    def tensor(x: Any) -> Any:
+    def tensor(name: str, x: Any) -> Any:
         if x is None or torch.is_tensor(x):
             return x
-        array = to_host("input", x).copy()
+        array = to_host(name, x).copy()
         return torch.from_numpy(array) if array.ndim == 0 else task.kind.convert(array)
 
     if task.geometry is None and is_matrix(inputs.M):
-        inputs = inputs._replace(M=tensor(inputs.M))
+        inputs = inputs._replace(M=tensor("M", inputs.M))
     if (formulation := inputs.formulation).is_balanced:
         return inputs
-    formulation = type(formulation)(*map(tensor, formulation.parameters))
-    return inputs._replace(a=tensor(inputs.a), b=tensor(inputs.b), formulation=formulation)
+    name = type(formulation).__name__.lower()
+    formulation = type(formulation)(*(tensor(name, x) for x in formulation.parameters))
+    return inputs._replace(
+        a=tensor("a", inputs.a), b=tensor("b", inputs.b), formulation=formulation
+    )
 
 
 class _Call:

@@ -43,6 +43,7 @@ void bind_tuning(nb::module_ &m) {
     type.attr("LEAST_K") = tuning::least_k;
     type.attr("LIGHT_PER_TOL") = tuning::light_per_tol;
     type.attr("LIGHT_PER_WEIGHT") = tuning::light_per_weight;
+    type.attr("CLOSE_GUESS") = tuning::close_guess;
     type.attr("LOOSEST_BOUND") = tuning::loosest_bound;
     type.attr("EQUAL_POTENTIALS") = tuning::equal_potentials;
     type.attr("NEGLIGIBLE_SHARE") = tuning::negligible_share;

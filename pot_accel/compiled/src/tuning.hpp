@@ -50,6 +50,10 @@ inline constexpr double least_k = 1e-3; // A target has 1 / k times the rounding
 // A point is light if its mass is below both this times the tolerance and this share of its weight.
 inline constexpr double light_per_tol = 1e3, light_per_weight = 1e-2;
 
+// Exact transport
+inline constexpr Index thin_side = 24, thin_aspect = 12; // within which a problem counts as thin
+inline constexpr double close_guess = 1e-4; // of the spread: the error allowed for in exact duals
+
 // Partial transport and barycenters
 inline constexpr double loosest_bound = 2;    // in moved masses: a larger weight is never used up
 inline constexpr double equal_potentials = 8; // rounding errors within which two count as equal

@@ -10,9 +10,11 @@ namespace pot_accel::bindings {
 inline void bind_pricing(nb::module_ &m) {
     using exact::Pricing;
     nb::class_<Pricing> type(m, "Pricing");
-    def(type, "__init__", {"width", "limit", "rounding"},
-        [](Pricing *self, Index width, double limit, double rounding) {
-            new (self) Pricing(width, limit, rounding, Pricing::usual_classes);
+    def(type, "__init__", {"width", "limit", "rounding", "classes"},
+        [](Pricing *self, Index width, double limit, double rounding, Index classes) {
+            require(classes > 0 && (classes & (classes - 1)) == 0,
+                    "`classes` must be a power of two.");
+            new (self) Pricing(width, limit, rounding, classes);
         });
     def(type, "scan", {"costs", "first_row", "columns", "duals", "least"},
         [](Pricing &self, const Costs &any, Index first_row, Indices columns, Potentials duals,
@@ -83,6 +85,7 @@ inline void bind_simplex(nb::module_ &m) {
             }
             return has_violated;
         });
+    type.def("fill_greedily", &Simplex::fill_greedily);
     def(type, "optimise", {"work"}, &Simplex::optimise);
     def(type, "extend", {"has_violated"}, &Simplex::extend);
     type.def("tolerance", &Simplex::tolerance);
@@ -94,6 +97,7 @@ inline void bind_simplex(nb::module_ &m) {
         HAVE_LENGTH(self.rows(), least);
         return self.finish(least);
     });
+    def(m, "is_thin", {"n", "m"}, exact::is_thin);
     def(m, "solve_exactly", {"costs", "a", "b", "mass_slack"},
         [](Matrix<const double> costs, In a, In b, double mass_slack) {
             HAVE_SHAPE(a.size(), b.size(), costs);

@@ -12,10 +12,15 @@ namespace pot_accel::bindings {
 inline void bind_small_types(nb::module_ &m) {
     using namespace small;
     using namespace nb::literals;
+    nb::enum_<Steps>(m, "Steps", nb::is_arithmetic())
+        .value("auto", Steps::automatic)
+        .value("rna", Steps::rna)
+        .value("newton", Steps::newton)
+        .value("plain", Steps::plain);
     nb::class_<Options>(m, "Options")
-        .def(nb::init<double, double, bool, double, Index, Index, bool, bool>(), nb::kw_only(),
-             "reg"_a, "tol"_a, "absolute_tol"_a, "least_error"_a, "budget"_a, "extra"_a,
-             "rows_first"_a, "single"_a);
+        .def(nb::init<double, double, bool, double, Index, Index, bool, bool, Steps>(),
+             nb::kw_only(), "reg"_a, "tol"_a, "absolute_tol"_a, "least_error"_a, "budget"_a,
+             "extra"_a, "rows_first"_a, "single"_a, "steps"_a);
     nb::class_<Penalties>(m, "Penalties")
         .def(nb::init<double, double, double, bool>(), "rho_a"_a, "rho_b"_a, "same_mass"_a,
              "reference_mass"_a);
@@ -28,6 +33,7 @@ inline void bind_small_types(nb::module_ &m) {
         .def_ro("outcome", &Report::outcome)
         .def_ro("error", &Report::error)
         .def_ro("tol", &Report::tol)
+        .def_ro("seconds", &Report::seconds)
         .def_ro("mass", &Report::mass)
         .def_ro("value", &Report::value)
         .def_ro("value_linear", &Report::value_linear)
@@ -40,12 +46,13 @@ inline void bind_small_types(nb::module_ &m) {
         .def_ro("in_newton", &Report::in_newton)
         .def_ro("plain_sinkhorn", &Report::plain_sinkhorn)
         .def_prop_ro("history", [](const Report &self) {
-            nb::list errors, sweeps;
-            for (const auto &[error, count] : self.history) {
+            nb::list errors, sweeps, times;
+            for (const auto &[error, count, seconds] : self.history) {
                 errors.append(error);
                 sweeps.append(count);
+                times.append(seconds);
             }
-            return std::pair(errors, sweeps);
+            return std::tuple(errors, sweeps, times);
         });
     nb::class_<Reports> reports(m, "Reports");
     reports.def_ro("worst", &Reports::worst);

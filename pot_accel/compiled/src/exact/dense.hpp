@@ -2,9 +2,9 @@
 #pragma once
 
 #include "guess.hpp"
-#include "pricing.hpp"
-#include "simplex.hpp"
+#include "starts.hpp"
 
+#include <numeric>
 #include <optional>
 
 namespace pot_accel::exact {
@@ -39,13 +39,7 @@ inline void add_all_pairs(Simplex &simplex, Matrix<const double> costs) {
 inline bool add_picked_pairs(Simplex &simplex, Matrix<const double> costs, Pricing pricing,
                              const Potentials &duals, Out least) {
     pricing.scan(costs, 0, {}, duals, least);
-    const Pairs pairs = pricing.finish();
-    bool has_violated = false;
-    for (std::size_t k = 0; k < pairs.rows.size(); ++k) {
-        const Index i = pairs.rows[k], j = pairs.columns[k];
-        has_violated = simplex.add(i, j, costs[i][j]) || has_violated;
-    }
-    return has_violated;
+    return add_pairs(simplex, costs, pricing.finish());
 }
 
 /// Take the simplex to the optimum over all pairs.
@@ -77,11 +71,21 @@ inline void add_first_pairs(Simplex &simplex, Matrix<const double> costs, In f, 
 /// A simplex with the pairs that a guess of the duals favours; none if a line has no finite cost.
 inline std::optional<Simplex> start_simplex(Matrix<const double> costs, In a, In b, Scales scales) {
     constexpr Index classes = 8;
+    if (scales.widest == infinity && costs.flat().size() > tiny &&
+        looks_monge(costs, scales.spread)) {
+        Buffer<Index> order(std::max(a.size(), b.size()));
+        std::iota(order.begin(), order.end(), 0);
+        scales.penalty = scales.spread / 4;
+        return start_in_order(costs, a, b, order.first(a.size()), order.first(b.size()), scales);
+    }
     Guess guess(costs, scales.spread);
     if (guess.has_dead_line) {
         return std::nullopt;
     }
-    if (costs.flat().size() > tiny) {
+    if (is_thin(a.size(), b.size())) {
+        return start_thin(costs, a, b, scales);
+    }
+    if (costs.flat().size() > tiny && !guess.is_widely_tied(costs)) {
         guess.refine(costs, a, b, scales.spread);
     }
     scales.penalty = guess.error;
@@ -93,6 +97,9 @@ inline std::optional<Simplex> start_simplex(Matrix<const double> costs, In a, In
 /// For costs of at most `largest` in size, which is far from overflow and underflow.
 inline std::optional<Vertex> solve_moderate(Matrix<const double> costs, In a, In b, bool forbids,
                                             double largest) {
+    if (std::min(a.size(), b.size()) == 1 && !forbids) {
+        return only_plan(costs.flat(), a, b);
+    }
     std::optional<Simplex> simplex = start_simplex(costs, a, b, scales_of(costs, forbids, largest));
     return simplex ? std::optional(solve_to_the_end(*simplex, costs)) : std::nullopt;
 }

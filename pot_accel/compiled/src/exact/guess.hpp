@@ -20,6 +20,21 @@ struct Guess {
         negate(g);
     }
 
+    /// Whether a row has so many tight pairs that annealing could not tell among them.
+    bool is_widely_tied(Matrix<const double> costs) const {
+        constexpr Index probed = 8, many = 16;
+        Index count = 0;
+        for (Index k = 0; k < probed; ++k) {
+            const Index i = (2 * k + 1) * costs.rows() / (2 * probed);
+            Index tight = 0;
+            for (Index j = 0; j < costs.columns(); ++j) {
+                tight += costs[i][j] - f[i] - g[j] <= 1e-9 * error ? 1 : 0;
+            }
+            count += tight >= many + costs.columns() / 4 ? 1 : 0;
+        }
+        return count == probed;
+    }
+
     /// Go on with a few stages of annealing, for as long as they reach their goal.
     void refine(Matrix<const double> costs, In a, In b, double spread) {
         constexpr double first_sharpness = 24, l1 = 0.02, error_per_reg = 3;

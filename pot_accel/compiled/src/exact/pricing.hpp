@@ -38,7 +38,7 @@ class Pricing {
             write_reduced(costs[i], {duals.f[i], duals.df[i]}, duals, reduced);
             least[i] = lowest(reduced);
             if (least[i] < limit_) {
-                pick(first_row + i, columns, reduced);
+                pick(first_row + i, columns, reduced, least[i]);
             }
         }
     }
@@ -80,12 +80,14 @@ class Pricing {
         return static_cast<std::uint32_t>((mixed ^ (mixed >> 15U)) * 0x2c1b3c6dU) * 0x1p-32;
     }
 
-    void pick(Index i, Span<const std::int64_t> columns, In reduced) {
+    void pick(Index i, Span<const std::int64_t> columns, In reduced, double least) {
+        constexpr Index hits_per_class = 8, stretch = 128;
         const Index mask = row_picks_.size() - 1;
         const double limit = limit_;
         row_picks_.fill({});
         const auto consider = [&](Index k) {
             const Index j = columns.empty() ? k : columns[k];
+            n_tied_ += reduced[k] == least ? 1 : 0;
             const double key = (reduced[k] - limit) * (1 + 1e-6 * scramble(i, j));
             Pick &of_row = row_picks_[j & mask], &of_column = column_picks_[j][i & mask];
             if (key < of_row.key) {
@@ -95,7 +97,20 @@ class Pricing {
                 of_column = {key, static_cast<std::int32_t>(i)};
             }
         };
-        for_each_hit(reduced.size(), [=](Index k) { return reduced[k] < limit; }, consider);
+        // Among many ties, a stretch of the row will do as well as all of it.
+        const Index enough = hits_per_class * row_picks_.size(), size = reduced.size();
+        const Index start =
+            n_tied_ > enough ? static_cast<Index>(scramble(i, 1) * static_cast<double>(size)) : 0;
+        n_tied_ = 0;
+        for (Index done = 0; done < size && n_tied_ <= enough;) {
+            const Index first = (start + done) % size,
+                        count = std::min({stretch, size - first, size - done});
+            const In part = reduced.slice(first, first + count);
+            for_each_hit(
+                count, [=](Index k) { return part[k] < limit; },
+                [&](Index k) { consider(first + k); });
+            done += count;
+        }
         for (const Pick &found : row_picks_) {
             if (found.key < infinity) {
                 add(i, found.partner);
@@ -115,6 +130,7 @@ class Pricing {
     MatrixBuffer<Pick> column_picks_;
     Buffer<> reduced_;
     Pairs pairs_;
+    Index n_tied_ = 0; // the pairs that the last row was seen to have at its least reduced cost
 };
 
 } // namespace pot_accel::exact

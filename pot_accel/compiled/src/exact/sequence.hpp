@@ -27,19 +27,10 @@ class Sequence {
 
     /// For costs that are a negative multiple of `x y'`. Their plan pairs the points in order.
     Vertex solve_by_sorting(Matrix<const double> costs, In x, In y) {
-        Buffer<> f(a_.size()), g(b_.size(), 0);
-        const Pairs steps = staircase(order_of(x), order_of(y));
-        for (std::size_t k = 0; k < steps.rows.size(); ++k) {
-            const Index i = steps.rows[k], j = steps.columns[k];
-            const bool is_new_row = k == 0 || i != steps.rows[k - 1];
-            (is_new_row ? f[i] : g[j]) = costs[i][j] - (is_new_row ? g[j] : f[i]);
-        }
         scales_ = scales_of(costs, false, largest_size(costs.flat()));
         scales_.penalty = scales_.spread;
-        Simplex &simplex = simplex_.emplace(a_, b_, f, g, scales_);
-        for (std::size_t k = 0; k < steps.rows.size(); ++k) {
-            simplex.add(steps.rows[k], steps.columns[k], costs[steps.rows[k]][steps.columns[k]]);
-        }
+        Simplex &simplex =
+            simplex_.emplace(start_in_order(costs, a_, b_, order_of(x), order_of(y), scales_));
         return finish(simplex, costs);
     }
 
@@ -75,23 +66,6 @@ class Sequence {
         std::sort(order.begin(), order.end(),
                   [=](Index p, Index q) { return std::pair(keys[p], p) < std::pair(keys[q], q); });
         return order;
-    }
-
-    /// The basis of the north-west corner rule, with the points in these orders.
-    Pairs staircase(Span<const Index> rows, Span<const Index> columns) const {
-        Pairs steps;
-        double ahead = a_[rows[0]] - b_[columns[0]]; // of the rows so far, over the columns
-        for (Index i = 0, j = 0;;) {
-            steps.rows.push_back(rows[i]);
-            steps.columns.push_back(columns[j]);
-            if (i + 1 < rows.size() && (ahead <= 0 || j + 1 == columns.size())) {
-                ahead += a_[rows[++i]];
-            } else if (j + 1 < columns.size()) {
-                ahead -= b_[columns[++j]];
-            } else {
-                return steps;
-            }
-        }
     }
 
     Buffer<> a_, b_;

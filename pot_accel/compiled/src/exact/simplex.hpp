@@ -94,6 +94,33 @@ class Simplex {
         return reduced < -tolerance_;
     }
 
+    /// Before any `optimise`: fill the pairs so far, in their order, each as far as it goes.
+    ///
+    /// Given the pairs of a good plan, this spares a search and a pivot for each.
+    void fill_greedily() {
+        Tree &tree = network_.tree;
+        Buffer<Node> parents(nodes_, tree.root), order(nodes_);
+        Index count = 0;
+        for (auto arc = first_pair(); arc < static_cast<Index>(network_.arcs.size()); ++arc) {
+            const Node row = network_.arcs[arc].tail, column = network_.arcs[arc].head;
+            if (parents[row] == tree.root && parents[column] == tree.root) {
+                // The one that is used up becomes the child. Only a row is ever left empty.
+                const bool is_row = tree.link(row).flow < tree.link(column).flow;
+                const Node child = order[count++] = is_row ? row : column;
+                parents[child] = is_row ? column : row;
+                tree.link(parents[child]).flow -= tree.link(child).flow;
+                tree.link(child).arc = static_cast<std::int32_t>(arc);
+            }
+        }
+        for (Node node = 0; node < nodes_; ++node) {
+            if (parents[node] == tree.root) {
+                order[count++] = node;
+            }
+        }
+        tree.rebuild(order, parents);
+        settle_duals();
+    }
+
     /// The mean of `costs - f - g` under the present plan.
     double mean_slack(Matrix<const double> costs, In f, In g) const {
         double total = 0;

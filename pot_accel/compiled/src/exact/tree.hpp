@@ -51,6 +51,30 @@ class Tree {
     Node size(Node node) const { return nodes_[node].size; }
     Node last(Node node) const { return nodes_[node].last; }
 
+    /// Give the nodes these parents. `order` has all but the root, each before its parent.
+    void rebuild(Span<const Node> order, Span<const Node> parents) {
+        for (Node node = 0; node <= root; ++node) {
+            nodes_[node].size = 1;
+        }
+        for (const Node node : order) {
+            nodes_[node].parent = parents[node];
+            nodes_[parents[node]].size += size(node);
+        }
+        Buffer<Node> ring(root + 1), next_free(root + 1);
+        ring[0] = root;
+        next_free[root] = 1;
+        for (Index k = order.size() - 1; k >= 0; --k) {
+            const Node node = order[k], place = next_free[parents[node]];
+            next_free[parents[node]] += size(node);
+            next_free[node] = place + 1;
+            ring[place] = node;
+        }
+        for (Node place = 0; place <= root; ++place) {
+            chain(ring[place], ring[place == root ? 0 : place + 1]);
+            nodes_[ring[place]].last = ring[place + size(ring[place]) - 1];
+        }
+    }
+
     /// Cut off the subtree of `old_top`, and hang it by its node `new_top` under `host`. `apex` is
     /// the lowest node above both the old place and the new.
     void move(Node old_top, Node new_top, Node host, Node apex, Link link) {

@@ -13,6 +13,7 @@ struct Options {
     Index extra = 0;           // iterations to make once a loose `tol` is met
     bool rows_first = false;   // whether POT's iteration starts with the rows
     bool single = false;       // whether plans are to be rounded as float32 would
+    Steps steps = Steps::automatic;
 
     double rounding() const { return single ? 0x1p-23 : epsilon; }
 };
@@ -25,7 +26,7 @@ struct Values {
 /// How the solve of problem `index` went.
 struct Report : Verdict, Values, Counts {
     Index index = -1;
-    double tol = 0;
+    double tol = 0, seconds = 0; // A batch is not timed.
     History history;
 
     /// Whether it has more to tell than an earlier one: it is the first to fail, or took longer.
@@ -48,8 +49,9 @@ struct Reports {
 /// `bool load(k)`, which is false for unusual input, and `Values store(k)`.
 template <class Problem>
 Reports solve_each(Problem &problem, const Options &options, Index first, Index last) {
-    Iteration<Problem> run(problem, options.budget);
+    Iteration<Problem> run(problem, options.budget, options.steps);
     Reports reports;
+    run.is_timed = last - first == 1;
     for (Index k = first; k < last; ++k) {
         Verdict verdict;
         if (problem.load(k)) {
@@ -61,7 +63,8 @@ Reports solve_each(Problem &problem, const Options &options, Index first, Index 
         reports.iterations.push_back(run.counts.n_iter);
         reports.values.push_back(values.value);
         reports.linear_values.push_back(values.value_linear);
-        if (const Report own{verdict, values, run.counts, k, problem.tolerance(), {}};
+        if (const Report own{
+                verdict, values, run.counts, k, problem.tolerance(), run.seconds(), {}};
             own.is_worse_than(reports.worst)) {
             reports.worst = own;
             reports.worst.history = run.history;

@@ -72,6 +72,9 @@ enum class Outcome : std::uint8_t {
     unfinished, // Anything unusual, invalid input included. The general engine starts it afresh.
 };
 
+/// The steps that a solve may take.
+enum class Steps : std::uint8_t { automatic, rna, newton, plain };
+
 /// The work of one solve.
 struct Counts {
     Index n_iter = 0, n_sweeps = 0, n_rna = 0, n_rejected = 0, n_newton = 0, n_stages = 0;
@@ -79,7 +82,13 @@ struct Counts {
     bool plain_sinkhorn = false; // whether that gave the answer
 };
 
-/// The l2 error and the count of sweeps after each iteration.
-using History = std::vector<std::pair<double, Index>>;
+/// The state after an iteration.
+struct Record {
+    double error; // in l2
+    Index n_sweeps;
+    double seconds;
+};
+
+using History = std::vector<Record>;
 
 } // namespace pot_accel::small

@@ -101,11 +101,35 @@ struct Verdict {
     double error = not_a_number;
 };
 
+/// POT's own iterations, for a budget in which no other steps gain enough to pay for themselves.
+template <class Problem> Verdict solve_plainly(Iteration<Problem> &run, double reg) {
+    Problem &problem = run.problem;
+    run.start(1 / reg, problem.log_weights());
+    problem.start_as_pot(run.point);
+    problem.sweep(run.point);
+    while (run.counts.n_iter < run.budget && run.point.l2 > tuning::aim * problem.tolerance()) {
+        run.sinkhorn_step();
+        run.record();
+    }
+    run.counts.plain_sinkhorn = true;
+    problem.keep(run.point);
+    const double error = std::isnan(run.point.l2) ? not_a_number : problem.measure();
+    if (error <= problem.tolerance()) {
+        return {Outcome::converged, error};
+    }
+    const bool is_cut_off =
+        error < infinity && run.counts.n_iter == run.budget && !problem.forbids();
+    return is_cut_off ? Verdict{Outcome::out_of_iterations, error} : Verdict{};
+}
+
 template <class Problem> Verdict solve(Iteration<Problem> &run, double reg, Index extra) {
     Problem &problem = run.problem;
     const double spread = problem.spread(), tol = problem.tolerance();
     if (!(spread <= sharpest * reg)) {
         return {};
+    }
+    if (run.steps == Steps::plain) {
+        return solve_plainly(run, reg);
     }
     const double sharpness = larger(spread / (tuning::first_sharpness * reg), 1.0);
     const int stages = static_cast<int>(std::lround(std::log(sharpness) / std::log(tuning::ratio)));

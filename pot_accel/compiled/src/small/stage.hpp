@@ -3,6 +3,8 @@
 
 #include "rna.hpp"
 
+#include <chrono>
+
 namespace pot_accel::small {
 
 /// A solve that needs more is left to the general engine.
@@ -47,7 +49,8 @@ class Pace {
 /// The iterations on one problem. Its memory serves each problem of a batch in turn.
 template <class Problem> class Iteration {
   public:
-    Iteration(Problem &problem, Index budget) : problem(problem), budget(budget) {
+    Iteration(Problem &problem, Index budget, Steps steps = Steps::automatic)
+        : problem(problem), budget(budget), steps(steps) {
         constexpr std::size_t usual_iterations = 64;
         history.reserve(usual_iterations);
     }
@@ -55,6 +58,7 @@ template <class Problem> class Iteration {
     void reset() {
         counts = {};
         history.clear();
+        began_ = is_timed ? Clock::now() : began_;
         point.resize(problem.rows(), problem.columns());
         trial_.resize(problem.rows(), problem.columns());
         move_.resize(problem.columns());
@@ -101,23 +105,32 @@ template <class Problem> class Iteration {
         return Outcome::converged;
     }
 
+    /// Since the `reset`.
+    double seconds() const {
+        return is_timed ? std::chrono::duration<double>(Clock::now() - began_).count() : 0;
+    }
+
+    void record() {
+        history.push_back({point.l2, counts.n_sweeps, seconds()});
+        ++counts.n_iter;
+    }
+
     Problem &problem;
     const Index budget; // of iterations, over all stages
+    const Steps steps;
     Point point;
     Counts counts;
     History history;
+    bool is_timed = false; // A look at the clock takes as long as a tiny sweep.
 
   private:
+    using Clock = std::chrono::steady_clock;
+
     static constexpr Index patience = 30; // iterations without a lower error
 
     void sweep(Point &at) {
         problem.sweep(at);
         ++counts.n_sweeps;
-    }
-
-    void record() {
-        history.push_back({point.l2, counts.n_sweeps});
-        ++counts.n_iter;
     }
 
     Outcome stop_at_best(const Pace &pace) {
@@ -130,7 +143,13 @@ template <class Problem> class Iteration {
 
     /// Go over to Newton's method if RNA is slow. Returns false if that needs the general engine.
     bool choose_method(const Pace &pace, Goal goal) {
-        if (pace.age() < Pace::watch) {
+        if (steps == Steps::newton) {
+            if constexpr (Problem::has_hessian) {
+                counts.in_newton = problem.is_narrow();
+            }
+            return counts.in_newton;
+        }
+        if (steps == Steps::rna || pace.age() < Pace::watch) {
             return true;
         }
         const bool is_slow = pace.iterations_to(goal.error) > problem.newton_sweeps();
@@ -203,6 +222,7 @@ template <class Problem> class Iteration {
                               : larger(moved, tuning::least_radius);
     }
 
+    Clock::time_point began_;
     Point trial_;
     Buffer<> move_, best_;
     Rna rna_;

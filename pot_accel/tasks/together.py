@@ -1,0 +1,141 @@
+"""The way into `problems.together`: for many histograms on one matrix, and for a thin matrix."""
+
+import math
+import time
+from typing import Any
+
+import numpy as np
+
+from ..arrays.kind import to_host
+from ..engine.problem import least_error
+from ..engine.report import Report, fail
+from ..engine.settings import Settings
+from ..engine.stages import shortfall
+from ..engine.stopping import Stop
+from ..guards import memory
+from ..inputs.costs import is_matrix
+from ..inputs.weights import mass_slack, masses_agree
+from ..problems import together
+from .inputs import Inputs, plain_weights
+from .small import Request, Solved
+from .small_reports import AUTO, CONVERGED, OUT_OF_ITERATIONS, UNFINISHED
+
+_FEWEST = 8  # histograms, for which a product of matrices pays
+_THIN_SIDE, _LONG_SIDE = 24, 1000  # the methods' work on vectors then outweighs the products
+_LOOSE = 1e-4  # a tolerance, over the weights' norm, for which float32 arithmetic will do
+_STIFFNESS = 1e-3, 1e3  # the range of a finite rho / reg in which the value keeps its digits
+
+
+def suits(M: Any, count: int | None, settings: Settings) -> bool:
+    shape = getattr(M, "shape", ())
+    if len(shape) != 2:
+        return False
+    is_thin = max(shape) >= _LONG_SIDE and min(shape) <= _THIN_SIDE
+    is_brief = settings.is_cut_short and math.prod(shape) >= _LONG_SIDE * _THIN_SIDE
+    return (is_thin or is_brief or (count or 1) >= _FEWEST) and 0 not in shape
+
+
+def solve(inputs: Inputs, request: Request, count: int | None) -> Solved | None:
+    """None for what is not of the usual kind, or not easy. Stragglers are left unfinished."""
+    reg, steps, _, settings, dtype, keep_plan = request
+    rho, limit, began = inputs.formulation.penalties(), settings.limit, time.perf_counter()
+    is_dense = is_matrix(inputs.M) and not getattr(inputs.M, "is_sparse", False)
+    if not (rho and limit and is_dense and steps == AUTO) or settings.rows_first:
+        return None
+    if not all(x == math.inf or _STIFFNESS[0] <= x / reg <= _STIFFNESS[1] for x in rho):
+        return None
+    M = to_host("M", inputs.M)
+    if not (weights := plain_weights(inputs, M.shape, count, "F")):
+        return None
+    a, b = (w.T for w in weights)
+    (mass, other), total, is_balanced = (a.sum(0), b.sum(0)), count or 1, min(rho) == math.inf
+    is_valid = a.min() >= 0 and b.min() >= 0 and min(mass.min(), other.min()) > 0
+    if not is_valid or (
+        is_balanced and not masses_agree(mass, other, mass_slack(inputs.a, inputs.b)).all()
+    ):
+        return None
+    if keep_plan:
+        memory.require_plan((total, *M.shape))
+    with np.errstate(all="ignore"):
+        b = b * (mass / other) if is_balanced and (mass != other).any() else b
+        norms = np.sqrt(sum(np.einsum("ik,ik->k", w, w) / x**2 for w, x in ((a, mass), (b, other))))
+        wanted = settings.tol / np.maximum(mass if settings.absolute_tol else 1, 1)
+        tol = np.broadcast_to(np.maximum(wanted, norms * least_error(dtype)), total)
+        is_loose = (
+            dtype == "float32"
+            and settings.tol >= _LOOSE * norms.max()
+            and 1e-6 < mass.min() <= mass.max() < 1e6
+        )
+        K, u = together.kernel_of(M, reg, is_loose), _start(inputs, (len(a), total))
+        if K is None or u is None:
+            return None
+        powers = [1 / (1 + reg / x) for x in rho]
+        a, b, u = (x.astype(K.dtype, copy=False) for x in (a, b, u))
+        pace = together.Pace(limit, 1, settings.is_cut_short)
+        found = together.scale(K, a, b, powers, u, tol, pace, bool(settings.extra_iterations))
+        if found is None:
+            return None
+        f, g, values = _duals_and_values(found, a, b, reg, rho, settings.reference_mass)
+        plans = np.empty((0, *K.shape))
+        if keep_plan:
+            plans = K * found.v.T[:, None]
+            plans *= found.u.T[:, :, None]
+        K *= M
+        linear = np.einsum("ik,ik->k", found.u, K @ found.v)
+    n_iter, masses = len(found.history), found.rows.sum(0)
+    if count is None and not (found.errors[0] <= tol[0] or pace.is_cut_off(n_iter)):
+        return None
+    outcomes = np.where(
+        found.errors <= tol, CONVERGED, OUT_OF_ITERATIONS if pace.is_cut_off(n_iter) else UNFINISHED
+    )
+
+    def report(k: int, name: str, settings: Settings) -> tuple[Report, float]:
+        history = [float(errors[k]) for errors in found.history]
+        missed = None if outcomes[k] == CONVERGED else shortfall(history[-1], tol[k])
+        return plain_report(
+            history, reg, began, missed and fail(name, missed, Stop.BUDGET, settings)
+        ), float(masses[k])
+
+    return Solved(plans, f.T, g.T, values, linear, outcomes, np.full(total, n_iter), report)
+
+
+def plain_report(errors: list[float], reg: float, began: float, failure: str | None) -> Report:
+    count, seconds = len(errors), time.perf_counter() - began
+    sweeps = [*range(1, count + 1)]
+    history = errors, sweeps, [seconds * k / count for k in sweeps]
+    log = {"method": "sinkhorn", "regs": [reg], "n_builds": 1}
+    return Report.of(errors[-1], count, seconds, history, log, failure)
+
+
+def _start(inputs: Inputs, shape: tuple[int, int]) -> np.ndarray | None:
+    """The row scalings: POT's own, or those of a warm start that fits."""
+    if inputs.log_u is None:
+        return np.full(shape, 1 / shape[0])
+    f = to_host("the warm start", inputs.log_u).T.astype(np.float64)
+    if f.shape not in (shape, shape[:1]):
+        return None
+    f = f.reshape(len(f), -1)
+    return np.broadcast_to(np.exp(f - f.max(0) if inputs.formulation.is_balanced else f), shape)
+
+
+def _duals_and_values(
+    found: together.Scalings, a: np.ndarray, b: np.ndarray, reg: float, rho: tuple[float, float],
+    reference_mass: bool,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:  # fmt: skip
+    """In the conventions of `Result`."""
+
+    def inner(x: np.ndarray, logs: np.ndarray) -> np.ndarray:
+        total = np.einsum("ik,ik->k", x, logs)
+        return np.asarray(total if np.isfinite(total).all() else (x * logs).sum(0, where=x > 0))
+
+    f, g, mass = np.log(found.u), np.log(found.v), found.rows.sum(0)
+    sides = (found.rows, a, f, rho[0]), (found.columns, b, g, rho[1])
+    values = reg * sum(inner(sums, potential - np.log(w)) for sums, w, potential, _ in sides)
+    if min(rho) == math.inf:
+        shift = (inner(b, g) - inner(a, f)) / (2 * mass)
+        return f + shift, g - shift, np.asarray(values)
+    values += reg * (reference_mass * a.sum(0) * b.sum(0) - mass)
+    for sums, w, _, penalty in sides:
+        if penalty < math.inf:
+            values += penalty * (inner(sums, np.log(sums / w)) - sums.sum(0) + w.sum(0))
+    return f, g, np.asarray(values)

@@ -1,0 +1,93 @@
+"""Plain iterations on a shared kernel: for many histograms, thin matrices and barycenters."""
+
+from functools import partial
+
+import numpy as np
+import ot
+import pytest
+from numpy.testing import assert_allclose
+from support import assert_solves, problem
+
+import pot_accel
+from pot_accel.problems.formulations import take_formulation
+from pot_accel.tasks.task import Task
+
+GENERAL = {"callback": lambda progress: False}
+
+
+def histograms(n, count, concentration=2.0):
+    return np.random.default_rng(0).dirichlet(np.full(n, concentration), count)
+
+
+@pytest.mark.parametrize("rho", [None, (1, 1), (np.inf, 0.3), (np.inf, np.inf)])
+@pytest.mark.parametrize("reg", [1.0, 0.08])
+def test_each_histogram_gets_its_own_answer(rho, reg):
+    (a, _, M), B = problem(9, 7), histograms(7, 40)
+    B[0] = np.r_[0, B[0, 1:] / B[0, 1:].sum()]
+    formulation = take_formulation({"unbalanced": rho})
+    task = Task(M, 3 * a, 3 * B, reg, "auto", {}, formulation=formulation, count=len(B))
+    found = task.run(task.inputs)
+    assert found.converged
+    assert reg < 1 or found.log["method"] == "sinkhorn"
+    for k in (0, 1, 39):
+        one = pot_accel.solve(M, 3 * a, 3 * B[k], reg, unbalanced=rho, **GENERAL)
+        assert_allclose(found.plan[k], one.plan, atol=1e-7)
+        assert_allclose(
+            [found.value[k], found.value_linear[k]], [one.value, one.value_linear], 1e-6
+        )
+        assert_allclose(found.potentials[1][k], one.potentials[1], atol=1e-5)
+
+
+def test_a_straggler_gets_a_solve_of_its_own():
+    x = np.linspace(0, 1, 6)[:, None]
+    M, a = ot.dist(x), np.r_[0.5, np.zeros(4), 0.5]
+    B = np.tile(np.eye(6)[2], (60, 1))
+    B[17] = a + np.r_[1e-4, np.zeros(4), -1e-4]
+    costs, log = ot.sinkhorn(a, B.T, M, 0.05, "auto", log=True)
+    assert log["converged"]
+    assert log["method"] != "sinkhorn"
+    assert_allclose(
+        costs[[0, 17]], [ot.sinkhorn2(a, B[k], M, 0.05, "newton") for k in (0, 17)], 1e-5
+    )
+
+
+@pytest.mark.parametrize("shape", [(2, 3000), (3000, 3)])
+@pytest.mark.parametrize(("reg", "is_plain"), [(1.0, True), (0.004, False)])
+def test_a_thin_matrix(shape, reg, is_plain):
+    a, b, M = problem(*shape)
+    result = pot_accel.solve(M, a, b, reg, max_iter=60)
+    assert_solves(result, a, b, M, reg)
+    assert (result.log["method"] == "sinkhorn") == is_plain
+
+
+@pytest.mark.parametrize("dtype", ["f8", "f4"])
+def test_a_call_of_pots_that_is_cut_short_gets_pots_plan_and_a_warning(dtype):
+    a, b, M = (x.astype(dtype) for x in problem(200, 150))
+    program = partial(ot.sinkhorn, a, b, M, 0.05, numItermax=3, stopThr=1e-4)
+    with pot_accel.use(), pytest.warns(pot_accel.ConvergenceWarning):
+        ours = program()
+    assert_allclose(ours, program(warn=False), rtol=1e-4)
+
+
+def test_a_barycenter_of_many_histograms():
+    M, A, weights = (
+        ot.dist(np.linspace(0, 1, 20)[:, None]),
+        histograms(20, 50).T,
+        histograms(50, 1)[0],
+    )
+    found, general = (pot_accel.barycenter(M, 2 * A, weights, 0.5, **x) for x in ({}, GENERAL))
+    assert (found.log["method"], found.converged) == ("sinkhorn", True)
+    assert_allclose(found.barycenter, general.barycenter, atol=1e-8)
+    f, g = found.potentials
+    assert_allclose(np.exp(f[:, 3, None] + g[:, 3] - M / 0.5).sum(0), found.barycenter, atol=1e-8)
+
+
+def test_a_debiased_barycenter_in_use_stops_as_pots_does_but_not_by_name():
+    M, A = ot.dist(np.linspace(0, 1, 30)[:, None]), histograms(30, 3).T
+    program = partial(ot.bregman.barycenter_debiased, A, M, 0.01, stopThr=1e-3, log=True)
+    pots = program()[0]
+    with pot_accel.use():
+        ours, log = program()
+    assert log["converged"]
+    assert_allclose(ours, pots / pots.sum(), atol=1e-3)
+    assert program(method="auto")[1]["method"] != "sinkhorn"
