@@ -10,6 +10,8 @@ collect_ignore_glob = [
     "pot_accel/autodiff/torch",
     "pot_accel/costs/cluster.py",
     "pot_accel/costs/distributed.py",
+    "pot_accel/costs/tensors.py",
+    "pot_accel/pairs/cluster.py",
     "tests/absent",
     "tests/counting_device.py",
 ]

@@ -17,7 +17,7 @@ if not _is_launching():
     import ot  # noqa: F401
 
     from . import solvers as solvers
-    from .api import barycenter, gromov, solve
+    from .api import barycenter, gromov, pairwise, solve
     from .engine.method import Method
     from .engine.registry import methods, register
     from .engine.settings import Progress
@@ -37,7 +37,7 @@ if not _is_launching():
 
     install()
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "ConvergenceWarning",
@@ -54,6 +54,7 @@ __all__ = [
     "install",
     "methods",
     "optimal_relaxation",
+    "pairwise",
     "plot_convergence",
     "register",
     "relaxation_range",

@@ -1,9 +1,8 @@
-"""Run a script with POT's Sinkhorn replaced by one of our methods."""
+"""Run a script or a module with POT's solvers replaced by ours."""
 
 import argparse
 import atexit
 import builtins
-import logging
 import pickle
 import pkgutil
 import runpy
@@ -24,26 +23,35 @@ def main() -> None:
         "--method", default="auto", type=str.lower, choices=_METHODS, help="default: auto"
     )
     parser.add_argument("--exact", action="store_true", help="take ot.emd and ot.emd2 too")
-    parser.add_argument("--verbose", action="store_true", help="end with a table of POT's calls")
+    parser.add_argument(
+        "--verbose", action="store_true", help="end with an account of the run's time"
+    )
+    parser.add_argument("-m", nargs=argparse.REMAINDER, help="a module to run, and its arguments")
     # As two arguments, they would lose a "--" between them.
     parser.add_argument("script", nargs=argparse.REMAINDER, help="the program, and its arguments")
     options = parser.parse_args()
     command = options.script[1:] if options.script[:1] == ["--"] else options.script
+    if options.m:  # Its own "--" ends the arguments that argparse gives to it.
+        command = [*options.m, *options.script]
     if not command:
-        parser.error("name a script to run")
-    if not (script := Path(command[0])).exists():
+        parser.error("name a script to run, or a module after -m")
+    if not (options.m or Path(command[0]).exists()):
         parser.error(f"there is no script {command[0]!r}")
     if options.exact and options.method != "auto":
         parser.error("--exact needs the method auto")
     if options.verbose:
-        atexit.register(Ledger(logging.getLogger("pot_accel")).show)
+        atexit.register(Ledger().show)
     _forget_the_empty_package()
     # Like a worker, this process imports us only once the script has imported POT.
     route = pickle.dumps((options.method, None, options.exact, {}))
     children.arrive(children.__file__, "pot_accel.plugin.switch", route)
     sys.argv = command
-    _search_beside(script)
-    _run(script)
+    if options.m:
+        sys.modules["__main__"] = ModuleType("__main__")
+        runpy._run_module_as_main(command[0])  # type: ignore[attr-defined]  # as `python -m` does
+    else:
+        _search_beside(script := Path(command[0]))
+        _run(script)
 
 
 def _run(script: Path) -> None:

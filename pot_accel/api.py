@@ -1,4 +1,4 @@
-"""The three functions that every entry point comes down to."""
+"""The four functions that every entry point comes down to."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,6 +6,7 @@ from typing import Any
 from . import autodiff
 from .arrays.eager import eager
 from .engine.settings import Progress
+from .pairs import task as pairs
 from .problems.formulations import take_formulation
 from .result import BarycenterResult, Result
 from .tasks.barycenter import BarycenterTask
@@ -181,9 +182,12 @@ def gromov(
     alpha: Any = 0.5,
     reg: Any = 0,
     method: str = "auto",
+    unbalanced: Any = None,
+    partial: Any = None,
+    loss: str = "square",
     **options: Any,
 ) -> Result:
-    r"""Align two spaces by Gromov-Wasserstein with the square loss, fused if ``M`` is given.
+    r"""Align two spaces by Gromov-Wasserstein, fused if ``M`` is given.
 
     .. math::
         \min_{P \mathbf{1} = a, \; P^\top \mathbf{1} = b} \; (1 - \alpha) \langle P, M \rangle
@@ -196,9 +200,10 @@ def gromov(
     Ca, Cb : arrays of shapes (n, n) and (m, m), or PointCloud
         The finite costs within each space, symmetric or not. A cloud must be ``PointCloud(X, X)``.
     M : array of shape (n, m) or PointCloud, optional
-        The finite costs between the spaces.
+        The costs between the spaces. ``inf`` forbids a pair.
     a, b : array, shapes (n,) and (m,), optional
-        Non-negative weights of equal mass. Uniform by default.
+        Non-negative weights, uniform by default. Their masses must be equal, unless
+        ``unbalanced`` or ``partial``.
     alpha : float, default 0.5
         The weight of the quadratic term, in [0, 1]. Without ``M`` it is taken to be 1.
     reg : float, default 0
@@ -206,6 +211,14 @@ def gromov(
         the gradient at the plan before.
     method : str, default "auto"
         One of :func:`methods`, which finds those entropic plans.
+    unbalanced : float or pair of floats, optional
+        Replace each constraint by a penalty, such as
+        :math:`\frac{\rho_a}{2} \mathrm{KL}(P \mathbf{1} \otimes P \mathbf{1} \,|\, a \otimes a)`.
+        ``value`` then includes those, and ``tol`` bounds a step in l1.
+    partial : float, optional
+        Move only this mass, with ``a`` and ``b`` as upper bounds of the marginals.
+    loss : {"square", "kl"}, default "square"
+        With ``"kl"``, :math:`x \log(x / y) - x + y` takes the place of :math:`(x - y)^2`.
     **options
         The options below. Those of the method, ``n_threads`` and ``warn`` are as in :func:`solve`.
 
@@ -240,4 +253,63 @@ def gromov(
     array([0, 2, 1])
     """
     arrays = Ca, Cb, M, a, b
+    options.update(unbalanced=unbalanced, partial=partial, loss=loss)
     return autodiff.gromov(arrays, alpha, reg, method, options)
+
+
+@eager
+def pairwise(
+    A: Any,
+    B: Any = None,
+    cost: Any = "sqeuclidean",
+    *,
+    reg: Any = 0,
+    debiased: bool = False,
+    nearest: int | None = None,
+    **options: Any,
+) -> Any:
+    """The transport costs between all pairs of two collections, on all threads.
+
+    Parameters
+    ----------
+    A, B : sequence, or matrix
+        For the name of a metric, sets of points of any sizes: each ``points`` or
+        ``(points, weights)``. For costs between bins, histograms as the rows of a dense or sparse
+        matrix. For ``"gromov"``, square matrices: each ``C`` or ``(C, weights)``. Without ``B``,
+        the pairs are those within ``A``.
+    cost : str, array, PointCloud or Grid, default "sqeuclidean"
+        A metric of :class:`PointCloud`, the costs between the bins, or ``"gromov"``.
+    reg : float, default 0
+        The regularisation.
+    debiased : bool, default False
+        Return Sinkhorn divergences: each pair's regularised ``value``, less half that of either
+        set with itself.
+    nearest : int, optional
+        Return only so many least values of each row.
+    **options
+        ``unbalanced``, ``partial``, ``method``, ``tol``, ``max_iter``, ``n_threads``, ``progress``,
+        ``warn`` and the method's options, as in :func:`solve` and :func:`gromov`. With a Dask
+        ``client``, its workers solve the pairs.
+
+    Returns
+    -------
+    array of shape (len(A), len(B)), or scipy.sparse.csr_matrix
+        In float64, each pair's ``value_linear``, its divergence, or its loss of
+        Gromov-Wasserstein. It is a tensor for tensors, without gradients. With ``nearest`` it is
+        sparse, with each row in rising order, as scikit-learn's ``metric="precomputed"`` takes it.
+
+    Raises
+    ------
+    ValueError
+        If an item is invalid. The message names it.
+    MemoryError
+        If the result would not fit in memory.
+
+    Examples
+    --------
+    >>> pot_accel.pairwise([[0.0, 1.0], [2.0], [0.0, 4.0]], cost="euclidean")
+    array([[0. , 1.5, 1.5],
+           [1.5, 0. , 2. ],
+           [1.5, 2. , 0. ]])
+    """
+    return pairs.pairwise(A, B, cost, reg, debiased, nearest, options)

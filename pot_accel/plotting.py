@@ -37,7 +37,10 @@ def plot_convergence(results: Any, ax: Any = None, against: str = "sweeps") -> A
     )
     logs = [(label, getattr(result, "log", result)) for label, result in labelled]
     if not logs or not all(isinstance(log, Mapping) and len(log.get("err", ())) for _, log in logs):
-        raise ValueError("`results` must hold results or logs that have a history of errors.")
+        raise ValueError(
+            "`results` must hold results or logs that have a history of errors. "
+            "For POT's methods, pass the log of ot.sinkhorn(..., log=True)."
+        )
     curves = [_curve(log, against) for _, log in logs]
     if ax is None:
         try:

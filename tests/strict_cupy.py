@@ -16,8 +16,8 @@ from cupy._core import _kernel
 
 NO_CUDA = cupy.cuda.runtime.CUDARuntimeError, ImportError
 FUNCTIONS = {
-    *("clip", "concatenate", "exp", "full", "isfinite", "log", "max", "maximum"),
-    *("min", "ones", "sort", "sqrt", "stack", "sum", "where", "zeros"),
+    *("clip", "concatenate", "exp", "isfinite", "log", "max", "maximum"),
+    *("min", "sort", "sqrt", "stack", "sum", "where", "zeros"),
 }
 
 state = SimpleNamespace(waits=0, largest=0, float64=True, devices=[0], accepted=set(), asking=False)

@@ -54,7 +54,16 @@ def test_the_coverage_table_has_every_public_function_that_is_patched():
 
 @pytest.mark.parametrize(("name", "by_name"), coverage().items())
 def test_the_coverage_table_says_which_functions_take_a_method(name, by_name):
-    modules = ot.bregman, ot.unbalanced._sinkhorn, ot.da, ot.gromov, ot.partial, ot.optim, ot.coot
+    modules = (
+        ot.bregman,
+        ot.unbalanced,
+        ot.unbalanced._sinkhorn,
+        ot.da,
+        ot.gromov,
+        ot.partial,
+        ot.optim,
+        ot.coot,
+    )
     function = next(getattr(module, name) for module in (ot, *modules) if hasattr(module, name))
     parameters = {*inspect.signature(function).parameters}
     seam = next((seam for seam in SEAMS if seam.path.endswith(f":{name}")), None)
@@ -62,7 +71,12 @@ def test_the_coverage_table_says_which_functions_take_a_method(name, by_name):
         parameters.add("method")
     # The `method` of solve_gromov is that of its outer loop.
     is_for_pot = name == "solve_gromov" or (seam and seam.only_if)
-    takes_one = not is_for_pot and parameters & {"method", "method_sinkhorn", "kwargs"}
+    takes_one = not is_for_pot and parameters & {
+        "method",
+        "method_sinkhorn",
+        "unbalanced_solver",
+        "kwargs",
+    }
     assert by_name == ("yes" if takes_one else "no")
 
 
@@ -71,6 +85,5 @@ def test_the_main_job_of_the_readme(tmp_path):
         r"&& python (gallery/\S+)", (ROOT / "README.md").read_text(encoding="utf-8")
     )
     output = python([str(ROOT / script)], frameworks=True, cwd=tmp_path, env={"MPLBACKEND": "Agg"})
-    stock, ours = map(float, re.findall(r"marginal error (\S+)", output))
-    assert ours <= 1e-9 < 1e-4 < stock
+    assert re.findall(r" s +(\w+)", output) == ["UNUSABLE", "right", "right"]
     assert (tmp_path / "colour_transfer.png").stat().st_size > 10_000

@@ -11,9 +11,9 @@ import pot_accel
 
 ROOT = Path(pot_accel.__file__).parent
 LAYERS = [
-    "__main__", "__init__", "plugin", "api", "autodiff", "quadratic", "tasks", "result", "stored",
-    "problems", "solvers", "engine", "plans", "inputs", "linalg", "costs", "kernels", "arrays",
-    "compiled", "geometry", "theory", "plotting", "guards",
+    "__main__", "__init__", "plugin", "api", "autodiff", "pairs", "sliced", "quadratic", "tasks",
+    "result", "stored", "problems", "solvers", "engine", "plans", "inputs", "linalg",
+    "costs", "kernels", "arrays", "compiled", "geometry", "theory", "plotting", "guards",
 ]  # fmt: skip
 
 

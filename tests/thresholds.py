@@ -16,6 +16,8 @@ from pot_accel.compiled import threads
 THRESHOLDS = [
     # The crossover of exact transport
     ("problems.vertex", "DIRECT_ENTRIES", 0),
+    ("problems.unbalanced_vertex", "COLD_POINTS", 0),
+    ("quadratic.unbalanced", "COLD_POINTS", 0),
     # The compiled solvers of small problems and of their derivatives
     ("tasks.small", "_ALONE", 0),
     ("tasks.small", "_IN_A_BATCH", 0),
@@ -28,6 +30,9 @@ THRESHOLDS = [
     ("costs.tilers", "LEAF", 8),
     ("costs.cloud", "LEAF", 8),
     ("costs.tilers", "_WORTH_SCREENING", float("inf")),
+    ("costs.kept", "_SHARE", 0),
+    ("costs.products", "_HEIGHT", 16),
+    ("costs.products", "_MOST_SIFTED", 0.7),
     ("costs.cloud", "_ORDER_ABOVE", 0),
     ("costs.cloud", "_COARSEN_ABOVE", 200),
     # Dense factors, and what else needs a whole plan
@@ -38,9 +43,16 @@ THRESHOLDS = [
     ("problems.unbalanced_dual", "_TRANSLATE_UP_TO", 0),
     # The products of Gromov-Wasserstein
     ("quadratic.task", "_MATRIX_SIDE", 0),
+    ("quadratic.tensor", "_SPARSE_FROM", 0),
     ("quadratic.matrices", "_PLAIN_SIDE", 0),
     ("plugin.gromov_products", "_FEWEST_ENTRIES", 0),
     ("plugin.gromov_products", "_DENSEST", 0.5),
+    # All pairs, and slices
+    ("pairs.task", "_BLOCK_PAIRS", 4),
+    ("pairs.solvers", "_MOST_EXACT", 30),
+    ("pairs.solvers", "_MOST_OTHER", 30),
+    ("sliced.slices", "_BLOCK_ENTRIES", 0),
+    ("sliced.slices", "_KEPT_ENTRIES", 0),
     # Threads, and large messages to Dask's workers
     ("compiled.threads", "_GRAIN", 500),
     ("costs.cluster", "_INLINE_BYTES", 0),

@@ -11,15 +11,16 @@ Value = TypeVar("Value")
 
 def eager(function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
     """``torch.compiler.disable``, but without importing torch or its compiler."""
-    disabled: list[Callable[Arguments, Value]] = []
+    disabled: Callable[Arguments, Value] | None = None
 
     @wraps(function)
     def wrapper(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Value:
-        if not disabled:
+        nonlocal disabled
+        if disabled is None:
             if not hasattr(sys.modules.get("torch._dynamo"), "disable"):
                 return function(*args, **kwargs)
-            disabled.append(sys.modules["torch"].compiler.disable(function))
-        return disabled[0](*args, **kwargs)
+            disabled = sys.modules["torch"].compiler.disable(function)
+        return disabled(*args, **kwargs)
 
     return wrapper
 

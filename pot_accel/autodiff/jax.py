@@ -112,8 +112,6 @@ def _push_forward(
     n_threads: int | None,
 ) -> Outputs:
     solve = partial(_solve_system, compiled, n_threads)
-    if not rules.has_exact_form:
-        return rules(jnp, at, outputs, solve).push_forward(tangents)
     # Whether reg is zero is not known while tracing, so both rules are traced.
     regularised = at.reg > 0
     positive = at._replace(reg=jnp.where(regularised, at.reg, 1))

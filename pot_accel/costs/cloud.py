@@ -1,13 +1,15 @@
 """Costs between points, computed tile by tile."""
 
+import copy
 import math
 from collections.abc import Callable, Iterator
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse
 from scipy.spatial.distance import cdist
 
-from ..arrays.blocks import ALL, Index, contiguous, row_blocks, spread_out
+from ..arrays.blocks import ALL, Index, contiguous, row_blocks
 from ..compiled import core
 from ..guards import heartbeat, memory
 from ..guards.errors import InputError
@@ -16,6 +18,8 @@ from ..kernels.storage import Anchor, Potentials, Storage, Tile
 from .coarse import Clusters, Coarse
 from .cost import LazyCost, Measurement, Merged, Priced
 from .points import count_distinct, distinct, spatial_order
+from .products import Products, centre_of
+from .sparse import SparseCost
 from .tiled import TiledCost
 from .tilers import LEAF, Boxes, Panels, runs
 
@@ -23,7 +27,7 @@ Metric = str | Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 _BOX_DIMENSION = 6  # above this boxes around points are too loose to skip anything by
 _DIRECT_DIMENSION = 15  # above this a matrix product gives a block faster than SciPy's loop
-_PANEL_DIMENSION = 64  # above this BLAS is so much faster than a panel that screening seldom pays
+_PANEL_DIMENSION = 64  # above this BLAS screens faster than a panel does
 _PARTS_PER_THREAD = 8  # because skipping leaves some rows far more work than others
 _TILE_ENTRIES = 2**20  # of a tile that is a matrix: tall enough for BLAS, small enough for cache
 TILE_SHARE = 0.25  # the share of `max_memory` that such a tile and its temporaries may take
@@ -32,13 +36,17 @@ _ORDER_ABOVE = 2**21  # pairs: for fewer, putting the points in order takes long
 _COARSEN_ABOVE = 2**24  # pairs: smaller problems anneal faster than they cluster
 _MERGE_BELOW = 0.7  # merge equal points if that leaves less than this share of the pairs
 _NEGLIGIBLE = 1e-17  # the final check skips entries below this share of their row
+_SHORTLIST_ACCURACY = 0.1
 _LARGEST_COST = 1e306  # It leaves room for the sum of two squared norms.
-_CENTRED_BY = 64  # points, whose median is near enough to that of all
+_LEAST_HEIGHT = 64  # rows of a tile by BLAS, which then takes half a kilobyte for each column
 _CANCELLED = 1e-6  # squared distances below this share of the squared norm are computed directly
 
 
 class CloudCost(TiledCost, LazyCost):
     """A metric between float64 points, within ``max_memory``; if infinite, within what is free."""
+
+    _is_rounded = False
+    """Whether its tiles may be in float32."""
 
     def __init__(
         self, X: np.ndarray, Y: np.ndarray, metric: Metric, max_memory: float, blas: bool = True
@@ -50,9 +58,10 @@ class CloudCost(TiledCost, LazyCost):
         dimension, is_named = X.shape[1], not callable(metric)
         self._direct = is_named and (dimension <= _DIRECT_DIMENSION or metric == "cityblock")
         self.in_boxes = self._direct and dimension <= _BOX_DIMENSION
-        self._is_compiled = self._direct or (
-            is_named and (dimension <= _PANEL_DIMENSION or not blas)
-        )
+        self._is_compiled = self._direct or (is_named and dimension <= _PANEL_DIMENSION)
+        self._blas = blas
+        self._by_products = is_named and not self._direct and dimension > _PANEL_DIMENSION
+        self.has_dear_passes = self._by_products
         if is_named:
             may_cancel = blas and not self._direct
             self.rounding = (dimension + 2) * self.xp.eps / (_CANCELLED if may_cancel else 1)
@@ -74,14 +83,19 @@ class CloudCost(TiledCost, LazyCost):
             return np.zeros((len(X), len(Y)))
         if callable(self.metric):
             return self.metric(X, Y)
+        if self.metric == "cityblock" and not self.in_boxes:
+            costs = np.empty((len(X), len(Y)))
+            core.l1_distances(contiguous(X), contiguous(Y), costs)
+            return costs
         if self._direct:
             return np.asarray(cdist(X, Y, self.metric))
         centre, centred_Y, column_norms = self._centred_columns
         centred_X = X - centre
-        norms, other_norms = np.einsum("ij,ij->i", centred_X, centred_X), column_norms[columns]
-        squares = (-2 * centred_X) @ centred_Y[columns].T
-        squares += norms[:, None]
-        squares += other_norms
+        norms, squares = (
+            np.einsum("ij,ij->i", centred_X, centred_X),
+            centred_X @ centred_Y[columns].T,
+        )
+        core.products_to_distances(norms, contiguous(column_norms[columns]), False, squares)
         for i in np.flatnonzero(squares.min(1) < _CANCELLED * norms):
             close = squares[i] < _CANCELLED * norms[i]
             squares[i, close] = cdist(X[i, None], Y[close], "sqeuclidean")[0]
@@ -92,10 +106,10 @@ class CloudCost(TiledCost, LazyCost):
     def pairs(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         if callable(self.metric):
             return diagonals(self.block, rows, columns)
-        costs = np.empty(len(rows))
-        for k in row_blocks((len(rows), self.X.shape[1])):
-            offsets = abs(self.X[rows[k]] - self.Y[columns[k]])
-            costs[k] = (offsets if self.metric == "cityblock" else offsets * offsets).sum(1)
+        i, j = (np.ascontiguousarray(x, np.int64) for x in (rows, columns))
+        costs = core.paired_distances(
+            contiguous(self.X), contiguous(self.Y), i, j, self.metric == "cityblock"
+        )
         return np.sqrt(costs) if self.metric == "euclidean" else costs
 
     def price(self, duals: Potentials, tolerance: float) -> Priced:
@@ -142,15 +156,27 @@ class CloudCost(TiledCost, LazyCost):
     def tiles(self, rows: slice, anchor: Anchor | None = None) -> Iterator[Tile]:
         if self._is_compiled:
             tiles = self._tiler.tiles(rows, anchor if self._is_screened else None)
+        elif self._is_rounded:
+            tiles = self._products.rounded(rows)
+        elif self._by_products and anchor and anchor.gamma > 0:
+            tiles = self._products.sifted(rows, anchor, self._blocks if self._blas else None)
         else:
-            parts = runs(rows, max(1, self._tile_entries // self.shape[1]))
-            tiles = (Tile(i, ALL, contiguous(self.block(i, ALL))) for i in parts)
+            tiles = self._blocks(rows)
         for tile in tiles:
             heartbeat.beat()
             yield tile
 
     def build(self, anchor: Anchor) -> Storage:
-        return choose(self, anchor, (1 - TILE_SHARE) * self.budget())
+        return choose(self._precise_enough(anchor), anchor, (1 - TILE_SHARE) * self.budget())
+
+    def shortlist(self, reg: float, g: np.ndarray) -> SparseCost | None:
+        anchor = self._even_anchor(1 / reg, g, _SHORTLIST_ACCURACY)
+        rows, columns = self._precise_enough(anchor).best_pairs(anchor)
+        if (len(np.unique(rows)), len(np.unique(columns))) != self.shape:
+            return None
+        return SparseCost(
+            scipy.sparse.csr_array((self.pairs(rows, columns), (rows, columns)), self.shape)
+        )
 
     def max_logits(self, gamma: float, potential: np.ndarray, axis: int) -> np.ndarray:
         if axis == 0 and self._is_screened:  # Only rows can skip.
@@ -186,12 +212,28 @@ class CloudCost(TiledCost, LazyCost):
         clusters = Clusters.of if self.in_boxes else Clusters.sampled
         return Coarse(self._with, *sides, *(clusters(*side, str(self.metric)) for side in sides))
 
+    def _precise_enough(self, anchor: Anchor) -> "CloudCost":
+        """The same cost, with tiles in float32 if a kernel at this anchor allows that."""
+        if not (self._by_products and abs(anchor.gamma) * self._products.noise <= anchor.accuracy):
+            return self
+        rounded = copy.copy(self)
+        rounded._is_rounded = True
+        return rounded
+
+    def _blocks(self, rows: slice) -> Iterator[Tile]:
+        height = max(_LEAST_HEIGHT if self._by_products else 1, self._tile_entries // self.shape[1])
+        return (Tile(i, ALL, contiguous(self.block(i, ALL))) for i in runs(rows, height))
+
     def _with(self, X: np.ndarray, Y: np.ndarray) -> "CloudCost":
         return CloudCost(X, Y, self.metric, self.max_memory)
 
     @property
     def _is_screened(self) -> bool:
-        return self.in_boxes or (self._is_compiled and self.metric == "sqeuclidean")
+        return (
+            self.in_boxes
+            or self._by_products
+            or (self._is_compiled and self.metric == "sqeuclidean")
+        )
 
     @cached_property
     def _tiler(self) -> Boxes | Panels:
@@ -200,18 +242,22 @@ class CloudCost(TiledCost, LazyCost):
         return Panels(self.X, self.Y, str(self.metric), self._tile_entries)
 
     @cached_property
-    def _centred_columns(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """A centre that outliers do not move, ``Y`` less that, and their squared norms.
+    def _products(self) -> Products:
+        return Products(self.X, self.Y, str(self.metric), keeps=False)
 
-        Squared norms cancel least around the origin.
-        """
-        centre = np.median(self.Y[spread_out(len(self.Y), _CENTRED_BY)], axis=0)
+    @cached_property
+    def _centred_columns(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """A centre, ``Y`` less that, and their squared norms."""
+        centre = centre_of(self.Y)
         centred = self.Y - centre
         return centre, centred, np.einsum("ij,ij->i", centred, centred)
 
     @cached_property
     def _without_blas(self) -> "CloudCost":
-        return CloudCost(self.X, self.Y, self.metric, self.max_memory, blas=False)
+        exact = CloudCost(self.X, self.Y, self.metric, self.max_memory, blas=False)
+        if self._by_products:
+            exact._products = self._products
+        return exact
 
 
 def diagonals(

@@ -42,6 +42,8 @@ class Cost(ABC):
     xp: Ops = HOST
     rounding = 0.0
     """The relative error of its entries, if they are computed."""
+    has_dear_passes = False
+    """Whether a pass over its pairs takes far longer than annealing among a `shortlist` of them."""
 
     @abstractmethod
     def block(self, rows: Index, columns: Index) -> Array:
@@ -77,6 +79,10 @@ class Cost(ABC):
 
     def coarsen(self, a: Array, b: Array, reg: float) -> "Coarse[Any] | None":
         """A much smaller problem whose solution is a good start, for a cost that is in `order`."""
+        return None
+
+    def shortlist(self, reg: float, g: Array) -> "Cost | None":
+        """If it `has_dear_passes`: each line's best pairs at this potential, as a cost."""
         return None
 
     def shared_by(self, count: int) -> "Cost":
@@ -157,6 +163,10 @@ class HostCost(Cost):
 
 class LazyCost(HostCost):
     """A cost whose plan is never held as a matrix."""
+
+    def released(self) -> "LazyCost":
+        """The same cost, without what it has kept for a solve."""
+        return self
 
     def plan_block(self, gamma: float, potentials: Potentials, i: Index, j: Index) -> Array:
         """The plan between some rows and some columns, for potentials on the host."""

@@ -83,22 +83,44 @@ class TiledCost(HostCost):
         return truncate_all(self, anchor)
 
     def price(self, duals: Potentials, tolerance: float) -> Priced:
-        least, every = np.empty(self.shape[0]), np.empty(0, np.int64)
         # Tiles may leave out the columns that are no row's cheapest, by a margin for rounding.
         margin = _PRICING_MARGIN * (abs(duals.f).max() + abs(duals.g).max())
-        gamma, parts = 1 / (max(margin, -tolerance) or 1.0), self.parts()
+        gamma = 1 / (max(margin, -tolerance) or 1.0)
         anchor = self._even_anchor(gamma, gamma * duals.g, 1.0)
-        picks, count = (
-            _CANDIDATES if tolerance < 0 else _VIOLATIONS,
-            min(threads.available(), len(parts)),
+        picks = _CANDIDATES if tolerance < 0 else _VIOLATIONS
+        return self._search(
+            anchor, -tolerance, picks, self.rounding, lambda tile: duals.at(*tile[:2])
         )
 
+    def best_pairs(self, anchor: Anchor) -> tuple[np.ndarray, np.ndarray]:
+        """The rows and the columns of the largest entries in each line of a kernel."""
+        g, zeros = anchor.g / anchor.gamma, np.zeros(max(self.shape))
+
+        def duals_of(tile: Tile) -> Potentials:
+            tops, own = np.empty(tile.rows.stop - tile.rows.start), g[tile.columns]
+            core.row_tops(tile.source, 1.0, own, tops)
+            return Potentials(-tops, own, zeros[: len(tops)], zeros[: len(own)])
+
+        return self._search(anchor, anchor.depth / anchor.gamma, _CANDIDATES, 0.0, duals_of)[1:]
+
+    def _search(
+        self,
+        anchor: Anchor,
+        limit: float,
+        picks: int,
+        rounding: float,
+        duals_of: Callable[[Tile], Potentials],
+    ) -> Priced:
+        least, every, parts = np.empty(self.shape[0]), np.empty(0, np.int64), self.parts()
+        count = min(threads.available(), len(parts))
+
         def search(first: int) -> tuple[np.ndarray, np.ndarray]:
-            pricing = core.Pricing(self.shape[1], -tolerance, self.rounding, picks)
+            pricing = core.Pricing(self.shape[1], limit, rounding, picks)
             for part in parts[first::count]:
-                for i, j, source in self.tiles(part, anchor):
+                for tile in self.tiles(part, anchor):
+                    i, j, source = tile
                     pricing.scan(
-                        source, i.start, every if j is ALL else j, duals.at(i, j), least[i]
+                        source, i.start, every if j is ALL else j, duals_of(tile), least[i]
                     )
             return pricing.finish()
 

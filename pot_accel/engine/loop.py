@@ -90,9 +90,13 @@ class Run:
         """Whether the latest stage ended because its error stopped falling."""
         return self.stop is Stop.STALLED
 
+    @property
+    def work(self) -> int:
+        """That so far, in sweeps."""
+        return self.counts["n_sweeps"] + _SWEEPS_PER_BUILD * self.counts["n_builds"]
+
     def _has_budget(self) -> bool:
-        work = self.counts["n_sweeps"] + _SWEEPS_PER_BUILD * self.counts["n_builds"]
-        return len(self.errors) < self._budget and work < self.most_work
+        return len(self.errors) < self._budget and self.work < self.most_work
 
     def approach(
         self, cost: Cost, a: Array, b: Array, reg: float, g: Array, error: float, norm: str = "l1"

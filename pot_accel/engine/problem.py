@@ -36,6 +36,8 @@ class Problem(ABC):
     """Makes the dual of one stage, from the arguments of `Objective`."""
     is_balanced = False
     """Whether both weights are the plan's marginals."""
+    has_penalties = False
+    """Whether its value has more than the linear cost, even without ``reg``."""
     least_early_error = 0.0
     """An early stage of annealing is solved to no smaller l1 error than this."""
     forced_cost = 0.0
@@ -108,7 +110,9 @@ class Problem(ABC):
             patch = solution.patch and Patch(*xp.to_float64(*solution.patch))
             a, b = (side._replace(floored=xp.to_float64(side.floored)[0]) for side in (a, b))
             gamma = 1 / solution.reg
-            return LazyPlan(self.cost, a, b, mass, gamma, Potentials(*parts), patch, marginals)
+            return LazyPlan(
+                self.cost.released(), a, b, mass, gamma, Potentials(*parts), patch, marginals
+            )
         if (plan := sums.plan) is None:
             return None
         if abs(mass - 1) > self.eps:

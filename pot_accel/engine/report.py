@@ -3,7 +3,7 @@
 import warnings
 from typing import Any, NamedTuple
 
-from ..guards.errors import ConvergenceWarning, warn
+from ..guards.errors import LEDGER, ConvergenceWarning, warn
 from ..plans.solution import Solution
 from .loop import Run
 from .settings import Settings
@@ -88,6 +88,8 @@ def fail(
 
 def warn_unless_silenced(message: str, settings: Settings) -> None:
     """Give a warning of non-convergence, unless the caller has asked for none."""
+    if LEDGER and (settings.warn or settings.is_unasked):  # Inner solves may stop short.
+        LEDGER.tell_of_failure()
     if settings.warn and not _is_silenced(settings.warning_source):
         warn(message, ConvergenceWarning)
 

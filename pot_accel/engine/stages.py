@@ -1,7 +1,11 @@
 """The stages of a regularised solve: a warm start, or annealing, and then the last stage."""
 
-import numpy as np
+import math
 
+import numpy as np
+import scipy.special
+
+from ..arrays.blocks import ALL, spread_out
 from ..arrays.kind import to_host
 from ..arrays.ops import Array
 from ..costs.coarse import Coarse
@@ -11,9 +15,14 @@ from ..plans.solution import Solution
 from . import annealing
 from .baseline import no_worse_than_sinkhorn
 from .loop import Run
+from .problem import Problem
 from .stopping import Stop
 
 _COARSE_ERROR = 1e-3  # the l1 error to which a coarse problem is solved; its sweeps are cheap
+_SHORTLIST_ERROR, _SHORTLIST_WORK = 1e-2, 400  # in l1, and the sweeps within which it must be met
+_SHORTLIST_WARMTH = 4.0
+_SHORTLIST_WIDTH = 4.0  # A rough potential makes rows look several times narrower than they are.
+_PROBED_ROWS = 32
 _HARMLESS = 1e-10  # a rounding error in the plan's exponents that is too small to matter
 # Potentials this many times the costs that the plan uses are larger than they need be.
 _INFLATED = 100.0
@@ -120,6 +129,8 @@ def _potentials_hide_costs(run: Run, solution: Solution) -> bool:
 def cold_start(run: Run, reg: float, tol: float, scale: float) -> Array:
     """The column potential from which the last stage sets out."""
     cost, a, b = run.problem.cost, run.problem.a.floored, run.problem.b.floored
+    if (listed := start_on_a_shortlist(run, reg, scale)) is not None:
+        return listed[1]
     if not (merged := cost.merge(a, b)):
         return _guess(run, cost, a, b, reg, tol, scale)
     g = _guess(run, merged.cost, merged.a, merged.b, reg, tol, scale)
@@ -127,6 +138,53 @@ def cold_start(run: Run, reg: float, tol: float, scale: float) -> Array:
         g = run.approach(merged.cost, merged.a, merged.b, reg, g, tol / 2, "l2").whole_g
     origin = run.problem.at_infinite_reg
     return (g - origin(merged.b))[merged.columns] + origin(b)
+
+
+def start_on_a_shortlist(
+    run: Run, reg: float, scale: float, is_exact: bool = False
+) -> tuple[Cost, Array] | None:
+    """Anneal down to ``reg`` among the pairs that a coarse solution favours, after a single pass.
+
+    It returns those pairs and the potential. A wider kernel than they can hold gets None.
+    """
+    problem, method = run.problem, run.method
+    a, b, first = problem.a.floored, problem.b.floored, annealing.first_reg(method, scale, 1)
+    if not (problem.cost.has_dear_passes and (coarse := problem.cost.coarsen(a, b, reg))):
+        return None
+    first = max(min(first, coarse.resolution), reg)
+    if not (is_exact or (first >= 2 * reg and method.schedule is None)):
+        return None
+    warm = _SHORTLIST_WARMTH * first  # A column's potential then rests on many of the sampled rows.
+    g = _from_coarse(run, coarse, warm, _COARSE_ERROR, scale)
+    origin = problem.at_infinite_reg(b)
+    is_narrow = (
+        is_exact
+        or width(problem, problem.cost, reg, origin + warm / reg * (g - origin)) <= _SHORTLIST_WIDTH
+    )
+    if run.interrupted or not is_narrow or (listed := problem.cost.shortlist(warm, g)) is None:
+        return None
+    g = origin + _SHORTLIST_WARMTH * (g - origin)
+    path = annealing.Path(origin, method.extrapolation)
+    most_work = run.most_work
+    run.most_work = min(most_work, run.work + _SHORTLIST_WORK)
+    for stage_reg in [*annealing.early_regs(method, first, reg), reg]:
+        start = path.guess(stage_reg) if g is None else g
+        path.add(stage_reg, run.approach(listed, a, b, stage_reg, start, _SHORTLIST_ERROR).whole_g)
+        g = None
+    has_failed, run.most_work = run.stop is not Stop.CONVERGED, most_work
+    if has_failed:  # The pairs may not be able to carry the mass.
+        run.stop = Stop.CONVERGED
+        run.heed_callback()
+    return None if has_failed else (listed, path.guess(reg))
+
+
+def width(problem: Problem, cost: Cost, reg: float, g: np.ndarray) -> float:
+    """The perplexity of a typical row of the plan, over the least that its weight allows."""
+    rows = spread_out(cost.shape[0], _PROBED_ROWS)
+    shares = scipy.special.softmax(g - cost.block(rows, ALL) / reg, 1)
+    a = problem.a.weights[rows]
+    needed = np.maximum(a / (shares @ problem.b.weights), 1)
+    return math.exp(a @ (scipy.special.entr(shares).sum(1) - np.log(needed)) / a.sum())
 
 
 def _guess(run: Run, cost: Cost, a: Array, b: Array, reg: float, tol: float, scale: float) -> Array:

@@ -1,9 +1,14 @@
 """Our own errors and warnings. Each derives from the built-in class that a caller would catch."""
 
+import logging
 import sys
 import warnings
+from typing import Any
 
 _LIBRARIES = ("pot_accel", "ot", "torch", "jax")
+
+LEDGER: Any = getattr(logging.getLogger("pot_accel"), "ledger", None)
+"""That of the launcher's ``--verbose``, which is made before we are imported; or None."""
 
 
 class Rejected(Exception):

@@ -28,13 +28,19 @@ def budget(max_memory: float, wanted: float) -> float:
     return _UNCHECKED_BYTES if wanted <= _UNCHECKED_BYTES else DEFAULT_SHARE * available()
 
 
-def require_plan(shape: tuple[int, ...], itemsize: int = 8) -> None:
-    """Raise `MemoryError` unless a dense plan of this shape fits."""
+def require(what: str, shape: tuple[int, ...], itemsize: int, advice: str) -> None:
+    """Raise `MemoryError` unless an array of this shape fits."""
     needed = math.prod(shape) * itemsize
     if needed > _UNCHECKED_BYTES and needed > (free := available()):
         raise MemoryError(
-            f"A dense plan of shape {shape} needs {needed / 1e9:.1f} GB, and "
-            f"{free / 1e9:.1f} GB are available. Pass a pot_accel.PointCloud or Grid to "
-            "pot_accel.solve, or lazy=True to ot.solve_sample, and use the "
-            "result's lazy_plan, sparse_plan or apply."
+            f"{what} of shape {shape} needs {needed / 1e9:.1f} GB, and "
+            f"{free / 1e9:.1f} GB are available. {advice}"
         )
+
+
+def require_plan(shape: tuple[int, ...], itemsize: int = 8) -> None:
+    advice = (
+        "Pass a pot_accel.PointCloud or Grid to pot_accel.solve, or lazy=True to ot.solve_sample, "
+        "and use the result's lazy_plan, sparse_plan or apply."
+    )
+    require("A dense plan", shape, itemsize, advice)

@@ -15,6 +15,7 @@ from ..costs.cost import Cost
 from ..costs.device import DeviceCost
 from ..costs.device_cloud import DeviceCloud
 from ..costs.grid import GridCost
+from ..costs.kept import keeping
 from ..costs.matrix import MatrixCost
 from ..costs.sparse import SparseCost
 from ..geometry import Grid, PointCloud
@@ -54,7 +55,10 @@ def make_cost(
     if not hasattr(cost, "shape"):
         cost = to_host("M", cost)
     if len(cost.shape) != 2 or 0 in cost.shape:
-        raise InputError(f"The cost `M` must be a non-empty matrix, got shape {tuple(cost.shape)}.")
+        hint = " For a stack of costs, use ot.solve_batch." if len(cost.shape) == 3 else ""
+        raise InputError(
+            f"The cost `M` must be a non-empty matrix, got shape {tuple(cost.shape)}.{hint}"
+        )
     if scipy.sparse.issparse(cost):
         return SparseCost.from_scipy(cost)
     if _is_dask(cost):
@@ -99,7 +103,7 @@ def _on_cluster_or_device(cloud: CloudCost, xp: Ops, reg: float, client: Any) ->
 
         return RemoteCost(cloud, client)
     if not isinstance(xp, DeviceOps):
-        return cloud
+        return keeping(cloud, is_exact=not reg)
     on_device = DeviceCloud(cloud, xp, getattr(cloud.metric, "call", None))
     return on_device if on_device.is_precise_at(reg) else cloud
 

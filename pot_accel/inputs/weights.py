@@ -121,8 +121,10 @@ def checked_weights(
     if isinstance(value, np.matrix) and 1 in weights.shape:
         weights = weights.ravel()
     if weights.shape != (size,):
+        hint = " For many histograms, use pot_accel.pairwise." if weights.ndim == 2 else ""
         raise InputError(
-            f"`{name}` must have shape ({size},) to match the cost's {shape}, got {weights.shape}."
+            f"`{name}` must have shape ({size},) to match the cost's {shape}, "
+            f"got {weights.shape}.{hint}"
         )
     mass, least = core.sum_and_least(weights := contiguous(weights))
     if not (least >= 0 and mass < math.inf):

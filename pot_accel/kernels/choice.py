@@ -20,6 +20,7 @@ _PROBED_ROWS = 16  # enough to tell the density within a factor of about 1.3
 _SPARSE_BELOW = 0.2  # the density at which indexed and dense products take equal time
 _DEEPER_GROWTH = 1.3  # double the depth if that multiplies the entries by less than this
 _NEARLY_FREE = 0.004  # or if it adds less than this density, a fiftieth of the cost of a build
+_DEARER = 5  # times that, where a build is so much dearer than an entry
 _DEEPEST = 100.0  # nats of depth: with more, squares of the scalings could overflow
 _MOST_OF_PLAN = 0.9  # where a matrix fits, compressed rows may take this share of a float64 one
 _CACHED_ENTRIES = 2**21  # fewer compressed entries than this gain nothing from float32
@@ -69,7 +70,7 @@ def _survey(cost: Tiles, anchor: Anchor, max_memory: float) -> _Survey:
         and anchor.log_a.max() - anchor.log_b.min() <= _FLOAT32_SPAN
     )
     # Where depth adds few entries, it costs far less than the rebuilds that it spares.
-    free = 0.0 if cost.in_boxes else _NEARLY_FREE
+    free = 0.0 if cost.in_boxes else _NEARLY_FREE * (_DEARER if cost.has_dear_passes else 1)
     while density < _SPARSE_BELOW and 2 * anchor.depth <= _DEEPEST:
         deeper = anchor._replace(accuracy=anchor.accuracy * math.exp(-anchor.depth))
         more = probe(deeper)[0]

@@ -112,6 +112,7 @@ class Tiles(Protocol):
     """What a storage on the host needs of a cost. See `costs.tiled.TiledCost`."""
 
     shape: tuple[int, int]
+    has_dear_passes: bool
     in_boxes: bool
     """Whether a pass visits little more than the entries that matter, in place of every pair."""
 

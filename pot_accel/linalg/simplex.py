@@ -10,13 +10,12 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from ..arrays.blocks import contiguous
-from ..compiled import core
+from ..compiled import core, tuning
 from ..costs.cost import Priced
 from ..guards import heartbeat
 from ..kernels.storage import Potentials
 
-_LONGEST_CALL = 2**25  # steps of the simplex, a tenth of a second or so: Ctrl-C is heard between
-_MOST_ERROR = 1e-12  # of the marginals, relative to the mass; rounding explains far less
+LONGEST_CALL = 2**25  # steps of the simplex, a tenth of a second or so: Ctrl-C is heard between
 _HUGE = 1e-8  # of the largest cost that a plan pays: the others are chosen by a second solve
 _MOST_GAP = 1e-6  # of that solve, relative to its own costs
 _MODERATE = 1e280
@@ -85,7 +84,11 @@ class Vertex(NamedTuple):
 
     def is_closed(self, rtol: float) -> bool:
         """Whether the plan is feasible, and proved to be optimal to within ``rtol``."""
-        return self.error <= _MOST_ERROR and not self.stranded and self.relative_gap <= rtol
+        return (
+            self.error <= tuning.MOST_VERTEX_ERROR
+            and not self.stranded
+            and self.relative_gap <= rtol
+        )
 
 
 _FIELDS_OF = attrgetter(*Vertex._fields)
@@ -139,14 +142,14 @@ def with_small_costs(found: Vertex, M: np.ndarray, a: np.ndarray, b: np.ndarray)
     )
 
 
-def solve_in_rounds(simplex: core.Simplex, cost: Priceable) -> Vertex:
+def solve_in_rounds(simplex: core.Simplex | core.Forest, cost: Priceable) -> Vertex:
     """From the pairs that it has, adding those that the duals violate.
 
     If a callback stops it, the vertex is the latest, and its certificate shows that.
     """
     goes_on = True
     while goes_on:
-        while not (simplex.optimise(_LONGEST_CALL) or heartbeat.beat()):
+        while not (simplex.optimise(LONGEST_CALL) or heartbeat.beat()):
             pass
         least, rows, columns = cost.price(Potentials(*simplex.duals()), simplex.tolerance())
         has_violated = simplex.add(rows, columns, cost.pairs(rows, columns))

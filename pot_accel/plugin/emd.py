@@ -4,6 +4,7 @@ Unless the call is of the usual kind (see `emd_usual`), POT's own code runs, wit
 place of its compiled ones. So the log, the dtypes and the gradients are POT's by construction.
 """
 
+import logging
 from functools import partial
 from typing import Any
 
@@ -15,7 +16,7 @@ from ..geometry import PointCloud
 from ..guards.errors import InputError, Unsupported
 from ..result import Result
 from . import emd_usual
-from .routing import ActiveRoute, Route, follow
+from .routing import ActiveRoute, Route, follow, logger
 from .seams import Call
 
 _NOT_PROVED = 3  # POT's result code for a solve that was cut off. It then warns too.
@@ -31,6 +32,13 @@ def exact_route() -> Route | None:
 def emd(call: Call) -> Any:
     """The hook of all three."""
     return follow(call, exact_route(), _solve, partial(call.stock_with, emd_c=_pots_simplex))
+
+
+def usual_emd2(args: tuple[Any, ...], kwargs: dict[str, Any]) -> float | None:
+    route = ActiveRoute.get()
+    if len(args) != 3 or not route or route.options or logger.isEnabledFor(logging.INFO):
+        return None
+    return emd_usual.tiny_cost(*args) if not kwargs or kwargs.keys() == {"numItermax"} else None
 
 
 def _pots_simplex(a: np.ndarray, b: np.ndarray, *arguments: Any) -> Any:

@@ -4,6 +4,7 @@ On a small problem, POT's checks and conversions take many times as long as the 
 functions give POT's answer for dense float arrays of NumPy or torch, and None for anything else.
 """
 
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from scipy.spatial.distance import cdist
 from ..arrays.blocks import scatter
 from ..arrays.eager import is_transformed
 from ..arrays.ops import Array, backend_of, dtype_name
+from ..compiled import core
 from ..engine.settings import Settings
 from ..linalg import simplex
 from ..problems.vertex import FEW_PAIRS, is_direct
@@ -21,6 +23,7 @@ from ..problems.vertex import FEW_PAIRS, is_direct
 OPTIMAL = 1  # POT's result code
 _MASS_SLACK = 1e-6  # POT refuses masses that are 1.5e-6 apart
 _SETTINGS = Settings()
+_TINY = 2**12  # entries, up to which the way to the simplex takes a good part of the time
 
 
 class _Solved(NamedTuple):
@@ -83,6 +86,25 @@ def emd2(a: Any, b: Any, M: Any, log: bool, return_matrix: bool) -> Any:
     if return_matrix:
         return [cost, solved.log(cost) | {"G": solved.plan()}]
     return [cost, solved.log(cost)] if log else cost
+
+
+def tiny_cost(a: Any, b: Any, M: Any) -> float | None:
+    """That of ``emd2`` for contiguous float64 arrays, or ``[]``. Nothing else is converted."""
+    if not (type(M) is np.ndarray and M.ndim == 2 and 0 < M.size <= _TINY):
+        return None
+    a = _uniform(len(M)) if type(a) is list and not a else a
+    b = _uniform(M.shape[1]) if type(b) is list and not b else b
+    if not type(a) is type(b) is np.ndarray:
+        return None
+    try:
+        return core.proved_cost(M, a, b, _MASS_SLACK, _SETTINGS.rtol)
+    except Exception:  # The core checks dtypes and shapes the quickest. The long way tells why.
+        return None
+
+
+@lru_cache(256)
+def _uniform(size: int) -> np.ndarray:
+    return np.full(size, 1 / size)
 
 
 def solve(a: Any, b: Any, M: Any) -> OTResult | None:

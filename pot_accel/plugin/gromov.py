@@ -1,12 +1,11 @@
-"""POT's Gromov-Wasserstein with the square loss, exact and entropic, fused or not.
+"""POT's Gromov-Wasserstein with the square or the KL loss, exact and entropic, fused or not.
 
 A call that we do not cover runs POT's own loop, with our solvers inside it: see `loops`.
 """
 
 import math
-import sys
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -18,6 +17,7 @@ from ..autodiff import require_values
 from ..engine.registry import is_registered
 from ..engine.stopping import Stop
 from ..guards.errors import InputError, Unsupported
+from ..quadratic.spaces import KL_FLOOR
 from ..quadratic.task import GromovTask, status
 from . import loops
 from .conventions import Conventions, is_unregularised, widened
@@ -25,7 +25,7 @@ from .emd import exact_route
 from .emd_usual import OPTIMAL
 from .logs import as_scalars
 from .options import options_of
-from .routing import Route, attempt, route_for, scope
+from .routing import Route, attempt, is_tracked, route_for, scope
 from .seams import Call, pot_version
 
 _LOGS_SHIFTED_COSTS = pot_version() < (0, 9, 5)
@@ -37,13 +37,15 @@ Answer = Callable[[Call, Route], Any]
 
 def exact_gromov(call: Call) -> Any:
     """The hook of ``gromov_wasserstein``, ``fused_gromov_wasserstein`` and their ``2`` forms."""
-    return _follow(call, exact_route(), _exact, loops.run_descent)
+    return follow_loop(call, exact_route(), _exact, loops.run_descent)
 
 
 def entropic_gromov(call: Call) -> Any:
     """The hook of their entropic forms, which pass ``method="sinkhorn"`` on themselves."""
     is_for_pot = "method" in call.given and not is_registered(call["method"])
-    return _follow(call, None if is_for_pot else route_for(call["method"]), _entropic, _pots_steps)
+    return follow_loop(
+        call, None if is_for_pot else route_for(call["method"]), _entropic, _pots_steps
+    )
 
 
 def _pots_steps(call: Call, route: Route) -> Any:
@@ -61,20 +63,23 @@ def solve_gromov(call: Call) -> Any:
     return call.stock()
 
 
-def _follow(call: Call, route: Route | None, ours: Answer, pots: Answer) -> Any:
+def follow_loop(call: Call, route: Route | None, ours: Answer, pots: Answer) -> Any:
     if route is None:
         return call.stock()
 
     def if_covered() -> Any:
-        _require_covered(call)
+        require_covered(call)
         return ours(call, route)
 
     return attempt(call, route, if_covered, partial(pots, call, route), is_a_loop=True)
 
 
-def _require_covered(call: Call) -> None:
-    if call["loss_fun"] != "square_loss":
-        raise Unsupported("We have only the square loss.")
+def require_covered(call: Call) -> None:
+    loss = call["loss_fun"] or "square_loss"
+    if loss != "square_loss" and (loss != "kl_loss" or not _has_our_kl()):
+        raise Unsupported(
+            "We have only the square loss, and the KL loss of recent versions of POT."
+        )
     if others := [name for name in ("armijo", "verbose") if call[name]] or call.unknown():
         raise Unsupported(f"`{others[0]}` needs POT's own loop.")
     arrays = [call[name] for name in ("C1", "C2", "M", "p", "q", "G0")]
@@ -90,27 +95,30 @@ def _require_covered(call: Call) -> None:
         raise Unsupported("POT is told that asymmetric matrices are symmetric.")
 
 
+@cache
+def _has_our_kl() -> bool:
+    zero, one = np.zeros((1, 1)), np.ones(1)
+    return bool(
+        np.isclose(ot.gromov.init_matrix(zero, zero, one, one, "kl_loss")[2], math.log(KL_FLOOR))
+    )
+
+
 def _is_symmetric(C: np.ndarray) -> bool:
     if C.ndim != 2 or C.shape != C.T.shape:
         return False
     return bool((C == C.T).all()) or np.allclose(C, C.T, atol=1e-10)
 
 
-def _is_tracked(call: Call) -> bool:
-    if (torch := sys.modules.get("torch")) is None or not torch.is_grad_enabled():
-        return False
-    return any(getattr(x, "requires_grad", False) for x in call.given.values())
-
-
-def _task(call: Call, route: Route, reg: Any, options: dict[str, Any]) -> GromovTask:
+def gromov_task(call: Call, route: Route, reg: Any, options: dict[str, Any]) -> GromovTask:
     """Of the route's own options, those that concern one solve's iterations do not apply."""
     arrays = tuple([call[name] for name in ("C1", "C2", "M", "p", "q")])
-    limit = call["max_iter"]
+    limit = call["max_iter" if call.takes("max_iter") else "numItermax"]
     if not isinstance(limit, int | float | np.number) or not limit >= 1:
         raise Unsupported("POT has a meaning of its own for this `max_iter`.")
     if route.options.keys() & {"callback", "progress", "verbose", "max_iter", "tol", "rounding"}:
         raise Unsupported("The options of `use` are for each solve within the loop.")
     options |= route.options | {"max_iter": limit if limit == math.inf else math.ceil(limit)}
+    options["loss"] = "kl" if call["loss_fun"] == "kl_loss" else "square"
     alpha = call["alpha"] if call.takes("alpha") else 1.0
     task = GromovTask(arrays, alpha, reg, route.method, options)
     if (start := call["G0"]) is not None:
@@ -123,7 +131,7 @@ def _task(call: Call, route: Route, reg: Any, options: dict[str, Any]) -> Gromov
 
 def _exact(call: Call, route: Route) -> Any:
     returns_loss, is_fused = call.seam.returns == "loss", call.takes("M")
-    if returns_loss and _is_tracked(call):
+    if returns_loss and is_tracked(call):
         raise Unsupported("POT attaches its gradients to the plan that we find.")
     if call.extras().keys() - {"numItermaxEmd", "verbose"}:
         raise Unsupported("It has options for the line search.")
@@ -132,10 +140,10 @@ def _exact(call: Call, route: Route) -> Any:
     tolerance = loops.LossTolerance(call["tol_rel"], call["tol_abs"])
     if not max(tolerance) > 0:
         raise Unsupported("Its tolerances ask for a fixed number of POT's own steps.")
-    task = _task(call, route, 0.0, {})
+    task = gromov_task(call, route, 0.0, {})
     found = task.exact(tolerance.allows_fall, tolerance.allows_gap, with_duals=bool(call["log"]))
     status(found.stop, task.settings)
-    convert = _converter(call["M" if is_fused else "C1"], task.kind)
+    convert = converter(call["M" if is_fused else "C1"], task.kind)
     if not (returns_loss or call["log"]):
         return convert(found.plan)
     loss = convert(np.float64(found.loss))
@@ -151,7 +159,7 @@ def _exact(call: Call, route: Route) -> Any:
     return (loss, log | {"T": plan}) if returns_loss else (plan, log)
 
 
-def _converter(like: Array, kind: ArrayKind) -> Callable[[Any], Array]:
+def converter(like: Array, kind: ArrayKind) -> Callable[[Any], Array]:
     """POT's answers have the dtype of one matrix. If that is of integers, they are of no use."""
     if not hasattr(like, "dtype") or "float" not in dtype_name(like):
         return kind.convert
@@ -165,7 +173,7 @@ def _converter(like: Array, kind: ArrayKind) -> Callable[[Any], Array]:
 
 def _entropic(call: Call, route: Route) -> Any:
     tol, reg, solver = call["tol"], call["epsilon"], call["solver"]
-    if _is_tracked(call):
+    if is_tracked(call):
         raise Unsupported("Gradients go through POT's iterations.")
     if solver not in ("PGD", "PPA") or is_unregularised(reg) or not 0 < tol < 1:
         raise Unsupported("POT has a meaning of its own for this `solver`, `epsilon` or `tol`.")
@@ -175,13 +183,18 @@ def _entropic(call: Call, route: Route) -> Any:
     options.pop("init", None)  # Here `warmstart` is a flag, and we always start warm.
     arrays = [call[name] for name in ("C1", "C2", "M", "p", "q", "G0")]
     conventions = Conventions(route, widened(reg, call["warmstart"]), *arrays, tol_given=False)
-    task = _task(call, route, reg, options)
-    mass = task.spaces.mass
+    task = gromov_task(call, route, reg, options)
+    return iterated(call, task, conventions, "fgw_dist" if call.takes("M") else "gw_dist")
+
+
+def iterated(call: Call, task: GromovTask, conventions: Conventions, key: str) -> Any:
+    """POT's answer for an entropic loop, with the loss in its log under this key."""
+    mass, tol = task.mass, call["tol"]
 
     def is_small(n_iter: int, change: float) -> bool:
         return mass * change <= tol and (n_iter % _TESTED_EVERY == 1 or change <= _SETTLED)
 
-    found = task.entropic(is_small, proximal=solver == "PPA")
+    found = task.entropic(is_small, proximal=call["solver"] == "PPA")
     status(found.stop, task.settings)
 
     def convert(x: Any) -> Array:
@@ -190,10 +203,8 @@ def _entropic(call: Call, route: Route) -> Any:
     if not call["log"]:
         return convert(found.plan)
     changes = found.history[::_TESTED_EVERY]
-    if found.stop is Stop.CONVERGED and len(changes) * _TESTED_EVERY < call["max_iter"]:
+    if found.stop is Stop.CONVERGED and len(changes) * _TESTED_EVERY < task.settings.limit:
         # The last step stands for POT's next test, unless it is one.
         changes = [*found.history[:-1:_TESTED_EVERY], found.history[-1]]
     log = {"err": as_scalars(mass * np.array(changes), task.kind, conventions)}
-    return convert(found.plan), log | {
-        "fgw_dist" if call.takes("M") else "gw_dist": convert(found.loss)
-    }
+    return convert(found.plan), log | {key: convert(found.loss)}

@@ -1,14 +1,39 @@
-"""The table with which the launcher's ``--verbose`` ends. It imports nothing of ours or of POT."""
+"""The account of a run with which the launcher's ``--verbose`` ends. It imports nothing of ours.
+
+Calls of the functions that we cover are timed. The time in the rest of POT is sampled.
+"""
 
 import logging
 import os
 import re
 import sys
+import threading
+import time
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass
+from types import FrameType
+from typing import Any
 
-_MOST_REASONS = 3  # rows for the calls of one function that were left to POT
+_MOST_REASONS = 3  # rows for the calls from one place that were left to POT
 _NUMBER = re.compile(r"(?<![\w-])-?\d[\d.]*(e[-+]?\d+)?(?<!\.)")
+_PERIOD = 0.01  # seconds between samples
+_TAKEN, _LEFT, _UNTAKEN = "solved by", "left to POT", "POT's own code, which we do not take"
+_CHANGES = {
+    r"needs `exact`": "Run with --exact.",
+    r"asks for another method": "Omit `method`.",
+    r"fixed number": "Pass a tolerance above 2.2e-16.",
+    r"Gradients go through": "Detach its tensors, if you need no gradients.",
+    r"^left to POT. (?:Its )?(`\w+`) (?:holds|needs POT's own loop)": r"Omit \1.",
+    r"regularise this problem by KL": "Pass reg_type='KL'.",
+    r"limits the solves": "Omit its `numItermax` or `stopThr`.",
+    r"divergence is not KL": "Use KL.",
+    r"on a device|on the CPU": "Pass float32 or float64 arrays on the CPU.",
+    r"not all floats": "Pass float32 or float64 arrays of NumPy or torch.",
+}
+
+Place = tuple[str, str, int]
+"""A function of POT, and the file and line from which the program called it."""
 
 
 @dataclass
@@ -20,36 +45,147 @@ class _Row:
     seconds: float = 0.0
 
 
+class _Outermost(threading.local):
+    """What is known of a thread's outermost covered call."""
+
+    is_running = has_failed = False
+    outcome = ""
+
+
 class Ledger:
-    """It adds up the records of `routing`, by function and by what became of the call."""
+    def __init__(self) -> None:
+        self._process, self._began, self._call = os.getpid(), time.perf_counter(), _Outermost()
+        self._rows: dict[Place, dict[str, _Row]] = defaultdict(dict)
+        self._has_ended = threading.Event()
+        vars(logging.getLogger("pot_accel"))["ledger"] = self  # `guards.errors` finds it there.
+        threading.Thread(target=self._sample, name="pot_accel ledger", daemon=True).start()
 
-    def __init__(self, logger: logging.Logger) -> None:
-        self._process = os.getpid()
-        self._rows: dict[str, dict[str, _Row]] = defaultdict(dict)
-        # A handler would not do: the script's own set-up of logging may disable the logger.
-        vars(logger).update(isEnabledFor=lambda level: True, handle=self._add)
+    def tell(self, outcome: str) -> None:
+        """What became of a call. The outermost ends last, and so has the last word."""
+        self._call.outcome = outcome
 
-    def _add(self, record: logging.LogRecord) -> None:
-        function, _, outcome = record.getMessage().splitlines()[0].partition(": ")
-        key, rows = _NUMBER.sub("", outcome), self._rows[function]
-        if key not in rows and key.startswith("left") and len(rows) >= _MOST_REASONS:
-            key = outcome = "left to POT for other reasons"
-        row = rows.setdefault(key, _Row(outcome))
-        row.calls += 1
-        row.seconds += getattr(record, "seconds", 0.0)
+    def tell_of_failure(self) -> None:
+        self._call.has_failed = True
+
+    def counting(self, dispatch: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+        """The same dispatcher of a covered function, with its outermost calls entered."""
+        call, clock = self._call, time.perf_counter
+        latest: Any = (
+            0,
+            None,
+            None,
+        )  # Loops repeat a call: its caller's depth, its key, and its row.
+
+        def counted(args: Any, kwargs: Any) -> Any:
+            nonlocal latest
+            if call.is_running:
+                return dispatch(args, kwargs)
+            call.is_running, call.has_failed, call.outcome = True, False, _UNTAKEN
+            start = clock()
+            try:
+                return dispatch(args, kwargs)
+            finally:
+                call.is_running, seconds, (depth, key, row) = False, clock() - start, latest
+                if key is None or key != _key(depth, call):
+                    place, depth = _place(sys._getframe(0))
+                    row = self._row(place, call.outcome + " (NOT CONVERGED)" * call.has_failed)
+                    latest = depth, _key(depth, call), row
+                row.calls += 1
+                row.seconds += seconds
+
+        return counted
+
+    def _row(self, place: Place, outcome: str) -> _Row:
+        rows = self._rows[place]
+        key = _NUMBER.sub("", outcome) if outcome.startswith(_LEFT) else outcome
+        if key not in rows and key.startswith(_LEFT) and len(rows) >= _MOST_REASONS:
+            key = outcome = f"{_LEFT} for other reasons"
+        return rows.setdefault(key, _Row(outcome))
+
+    def _sample(self) -> None:
+        last = time.perf_counter()
+        while not self._has_ended.wait(_PERIOD):
+            before, last = last, time.perf_counter()
+            for place in filter(None, map(_untaken_place, sys._current_frames().values())):
+                self._row(place, _UNTAKEN).seconds += last - before
 
     def show(self) -> None:
-        """Print the table, with the slowest function first. A forked child prints nothing."""
+        """Print the table, with the slowest row first. A forked child prints nothing."""
         if os.getpid() != self._process:
             return
-        width = max(map(len, ["function", *self._rows]))
-        lines = [f"{'function':{width}}  {'calls':>8}  {'seconds':>8}  what happened"]
-        for function in sorted(self._rows, key=self._seconds, reverse=True):
-            for _, row in sorted(self._rows[function].items(), reverse=True):
-                figures = f"{row.calls:8d}  {row.seconds:8.3f}"
-                lines.append(f"{function:{width}}  {figures}  {row.outcome}")
-        empty = "pot_accel saw no call of a function that it covers."
-        print("\n".join(lines) if self._rows else empty, file=sys.stderr)
+        self._has_ended.set()
+        total = time.perf_counter() - self._began
+        rows = [(place, row) for place, own in [*self._rows.items()] for row in [*own.values()]]
+        table = [("function", "called from", "calls", "seconds", "what happened")]
+        for (function, file, line), row in sorted(rows, key=lambda x: -x[1].seconds):
+            figures = str(row.calls or ""), f"{row.seconds:.3f}"
+            table.append(
+                (function, f"{os.path.basename(file)}:{line}", *figures, _advised(row.outcome))
+            )
+        first, second = (max(len(cells[k]) for cells in table) for k in (0, 1))
+        lines = [f"{a:{first}}  {b:{second}}  {c:>8}  {d:>8}  {e}" for a, b, c, d, e in table]
+        ours, left, untaken = (
+            sum(row.seconds for _, row in rows if row.outcome.startswith(kind))
+            for kind in (_TAKEN, _LEFT, _UNTAKEN)
+        )
+        summary = (
+            f"{total:.2f} s in all: {ours:.2f} in calls that we took, "
+            f"{left:.2f} in calls left to POT, {untaken:.2f} in the rest of POT, "
+            f"{max(total - ours - left - untaken, 0):.2f} elsewhere."
+        )
+        print(
+            *(lines if rows else ["pot_accel saw no call of POT."]),
+            summary,
+            sep="\n",
+            file=sys.stderr,
+        )
 
-    def _seconds(self, function: str) -> float:
-        return sum(row.seconds for row in self._rows[function].values())
+
+def _advised(outcome: str) -> str:
+    """With the change that would bring such a call to us, unless it names one already."""
+    for pattern, change in _CHANGES.items() if outcome.startswith(_LEFT) else ():
+        if found := re.search(pattern, outcome):
+            return f"{outcome} {found.expand(change)}"
+    return outcome
+
+
+def _package(frame: FrameType) -> str:
+    return str(frame.f_globals.get("__name__", "")).partition(".")[0]
+
+
+def _is_ours_or_pots(frame: FrameType) -> bool:
+    """Once torch's compiler is loaded, a frame of its own lies between ours."""
+    name = str(frame.f_globals.get("__name__", ""))
+    return _package(frame) in ("ot", "pot_accel") or name == "torch._dynamo.eval_frame"
+
+
+def _key(depth: int, call: _Outermost) -> tuple[Any, ...] | None:
+    """What tells a call from others, if its caller is so far above this function's."""
+    try:
+        caller = sys._getframe(depth + 1)
+    except ValueError:
+        return None
+    return caller.f_code, caller.f_lasti, call.outcome, call.has_failed
+
+
+def _place(frame: FrameType) -> tuple[Place, int]:
+    """That of the outermost in a run of frames of POT and of ours, and the length of the run."""
+    depth = 1
+    while frame.f_back and _is_ours_or_pots(frame.f_back):
+        frame, depth = frame.f_back, depth + 1
+    caller, code = frame.f_back or frame, frame.f_code
+    is_hook = code.co_filename.endswith("seams.py")
+    name = code.co_name if is_hook else getattr(code, "co_qualname", code.co_name)
+    return (name, caller.f_code.co_filename, caller.f_lineno), depth
+
+
+def _untaken_place(frame: FrameType | None) -> Place | None:
+    """None unless the thread is within POT, but neither in a covered call nor in an import."""
+    outermost = None
+    while frame:
+        if _package(frame) == "ot":
+            if frame.f_code.co_name == "<module>" or frame.f_code.co_filename.endswith("seams.py"):
+                return None
+            outermost = frame
+        frame = frame.f_back
+    return outermost and _place(outermost)[0]

@@ -13,7 +13,7 @@ import numpy as np
 
 from .. import autodiff
 from ..engine.registry import is_registered
-from ..guards.errors import Rejected, Unsupported, warn
+from ..guards.errors import LEDGER, Rejected, Unsupported, warn
 from ..result import Result
 from ..tasks.task import Task
 from .bugs import is_the_programs
@@ -139,7 +139,7 @@ def attempt(
             bug = type(error), reason  # Its traceback would keep our arrays alive.
             reason = f"Our code failed.\n{traceback.format_exc()}"
     else:
-        if logger.isEnabledFor(logging.INFO):
+        if LEDGER or logger.isEnabledFor(logging.INFO):
             _record(call, f"solved by {route.method!r}", start)
         return answer
     inside = route._replace(entropic=False) if route.exact else None
@@ -155,6 +155,13 @@ def attempt(
     return answer
 
 
+def is_tracked(call: Call) -> bool:
+    """Whether torch records the gradient of some argument."""
+    if (torch := sys.modules.get("torch")) is None or not torch.is_grad_enabled():
+        return False
+    return any(getattr(x, "requires_grad", False) for x in call.given.values())
+
+
 def _leave(call: Call, pots: Callable[[], Answer], reason: str) -> Answer:
     start = time.perf_counter()
     try:
@@ -164,6 +171,10 @@ def _leave(call: Call, pots: Callable[[], Answer], reason: str) -> Answer:
 
 
 def _record(call: Call, outcome: str, start: float) -> None:
+    if "method" not in call.given:
+        outcome = outcome.partition(" Omit `method`")[0]
+    if LEDGER:
+        LEDGER.tell(outcome.partition("\n")[0])
     logger.info("%s: %s", str(call), outcome, extra={"seconds": time.perf_counter() - start})
 
 

@@ -18,6 +18,7 @@ import ot
 
 from ..arrays.eager import eager
 from ..arrays.kind import on_own_device
+from ..guards.errors import LEDGER
 
 _SAVED = "_pot_accel_saved"
 _EXCHANGED = ("__code__", "__defaults__", "__kwdefaults__")
@@ -117,7 +118,7 @@ class Seam:
     """The parameters that the hook relies on. ``x|y`` is either, and ``**`` is ``**kwargs``."""
     knows: str | None = None
     """The others that it honours, or may ignore. None if POT's code gets all of them anyway."""
-    returns: Literal["plan", "loss", "histogram", "image", "targets", "sources"] = "plan"
+    returns: Literal["plan", "loss", "largest", "histogram", "image", "targets", "sources"] = "plan"
     """The last two are points that have been mapped to that side."""
     algorithm: str = "sinkhorn"
     """For a function without ``method``: the value of that by which POT's dispatcher calls it."""
@@ -128,6 +129,10 @@ class Seam:
     """The first version of POT to have it."""
     only_if: Callable[[], object] | None = None
     """A quick test, without which POT's code runs before the arguments are even looked at."""
+    shortcut: Callable[[tuple[Any, ...], dict[str, Any]], Any] | None = None
+    """From the arguments as given, the answer to the commonest tiny call; None for any other."""
+    is_traceable: bool = False
+    """Whether ``torch.compile`` can trace POT's code, which it then gets in place of the hook."""
 
     def function(self) -> Any:
         return _resolve(self.path)
@@ -223,13 +228,18 @@ def _dispatcher(
     required = {p.name for p in parameters if p.default is p.empty and p.kind is not p.VAR_KEYWORD}
     # A hook that knows `method` takes it, even if this version of POT does not.
     names = signature.parameters.keys() | ({"method"} & set((seam.knows or "").split()))
-    hook, only_if = seam.hook, seam.only_if
+    hook, only_if, shortcut = seam.hook, seam.only_if, seam.shortcut
     open_ended = any(p.kind is p.VAR_KEYWORD for p in parameters)
 
-    @eager
     def dispatch(args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         if only_if and not only_if():
+            if LEDGER:  # Under the launcher, only exact transport is ever turned away here.
+                LEDGER.tell("left to POT. It needs `exact`.")
             return function.stock(*args, **kwargs)
+        if shortcut and (answer := shortcut(args, kwargs)) is not None:
+            if LEDGER:
+                LEDGER.tell("solved by 'auto'")
+            return answer
         given = dict(zip(positional, args, strict=False)) | kwargs
         known = open_ended or kwargs.keys() <= names
         if not (known and len(given) == len(args) + len(kwargs) and required <= given.keys()):
@@ -237,4 +247,11 @@ def _dispatcher(
         with on_own_device(given.values()):
             return hook(Call(function, given))
 
-    return dispatch
+    def unless_traced(args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        if torch.compiler.is_dynamo_compiling() or torch.jit.is_tracing():
+            return stock(*args, **kwargs)
+        return counted(args, kwargs)
+
+    torch, stock = ot.backend.torch, function.stock
+    counted = eager(LEDGER.counting(dispatch) if LEDGER else dispatch)
+    return unless_traced if seam.is_traceable and torch else counted

@@ -5,11 +5,12 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
-from . import partial_gromov
+from . import majorised, partial_gromov, sliced
 from .barycenter import barycenter
 from .batch import solve_batch, solve_sample_batch
 from .callers import coot, fit_transport, solve_bary_sample
-from .emd import emd, exact_route
+from .distances import dist, usual_dist
+from .emd import emd, exact_route, usual_emd2
 from .empirical import empirical_sinkhorn
 from .gromov import entropic_gromov, exact_gromov, solve_gromov
 from .gromov_products import line_search, tensor_product
@@ -19,6 +20,7 @@ from .seams import Seam
 from .sinkhorn import dispatch_sinkhorn, inner_sinkhorn
 from .transforms import by_nearest_points, by_potentials
 from .unbalanced import fit_unbalanced_transport, sinkhorn_unbalanced
+from .unbalanced_gromov import fused_unbalanced
 from .unified import solve, solve_sample
 
 with suppress(ImportError):  # POT does not import it, so PyInstaller would leave it out.
@@ -60,6 +62,26 @@ _partial = partial(
 )
 _entropic_partial_gromov = partial(
     _in_use, hook=partial_gromov.entropic, needs="p q m G0 numItermax tol"
+)
+_SLICED = "X_s X_t a b n_projections p projections seed log"
+_traceable = partial(_in_use, is_traceable=True)
+_sliced = partial(_traceable, hook=sliced.sliced, needs=_SLICED, knows="scaler")
+_emd_1d = partial(
+    _in_use, hook=sliced.emd_1d, needs="x_a x_b a b metric p dense log", knows="check_marginals"
+)
+_mm = partial(
+    _in_use,
+    hook=majorised.mm,
+    needs="a b M reg_m c reg div log",
+    knows="G0 returnCost numItermax stopThr verbose",
+    since=_V095,
+)
+_fused_unbalanced = partial(
+    Seam,
+    hook=fused_unbalanced,
+    needs="Cx Cy wx wy M alpha reg_marginals epsilon divergence unbalanced_solver init_pi tol log",
+    knows="max_iter init_duals max_iter_ot tol_ot verbose",
+    since=_V095,
 )
 _forward = partial(Seam, needs="self Xs batch_size", knows="ys Xt yt", returns="targets")
 _backward = partial(Seam, needs="self Xt batch_size", knows="Xs ys yt", returns="sources")
@@ -112,6 +134,17 @@ SEAMS = (
             ),
         ],
     ),
+    _mm("ot.unbalanced:mm_unbalanced"),
+    _mm("ot.unbalanced:mm_unbalanced2", returns="loss"),
+    _in_use(
+        "ot.unbalanced:lbfgsb_unbalanced",
+        majorised.lbfgsb,
+        needs="a b M reg reg_m c reg_div regm_div log",
+        knows="G0 numItermax stopThr method verbose",
+        since=_V095,
+    ),
+    _fused_unbalanced("ot.gromov:fused_unbalanced_gromov_wasserstein"),
+    _fused_unbalanced("ot.gromov:fused_unbalanced_gromov_wasserstein2", returns="loss"),
     Seam("ot.da:UnbalancedSinkhornTransport.fit", fit_unbalanced_transport, needs="self"),
     *_family(
         [_histogram("ot.bregman:barycenter")],
@@ -127,8 +160,25 @@ SEAMS = (
         partial(_image, debiased=True), "_convolutional", "convolutional_barycenter2d_debiased"
     ),
     _exact("ot:emd", emd, needs="a b M log"),
-    _exact("ot:emd2", emd, needs="a b M log", returns="loss"),
+    _exact("ot:emd2", emd, needs="a b M log", returns="loss", shortcut=usual_emd2),
+    _traceable(
+        "ot:dist",
+        dist,
+        needs="x1 x2 metric",
+        knows="p w backend nx use_tensor",
+        shortcut=usual_dist,
+    ),
     _exact("ot:emd2_lazy", emd, needs="X_a X_b", returns="loss", since=_V097),
+    _traceable(
+        "ot:wasserstein_1d",
+        sliced.wasserstein_1d,
+        needs="u_values v_values u_weights v_weights p require_sort",
+        knows="return_plans",
+    ),
+    _emd_1d("ot:emd_1d"),
+    _emd_1d("ot:emd2_1d", returns="loss"),
+    _sliced("ot:sliced_wasserstein_distance", returns="loss"),
+    _sliced("ot:max_sliced_wasserstein_distance", returns="largest"),
     Seam("ot:solve", solve, needs=f"M {_SOLVE}", knows=_SOLVE_TOO),
     Seam(
         "ot:solve_sample",

@@ -11,8 +11,9 @@ from ..arrays.ops import Array, backend_of
 from ..autodiff.rules.common import Outputs
 from ..guards import checks
 from ..guards.errors import Unsupported
+from ..problems.formulations import Unbalanced
 from ..result import Result
-from . import emd_usual
+from . import emd_usual, majorised
 from .conventions import Conventions, is_unregularised
 from .emd import exact_route
 from .empirical import LazyCall
@@ -30,7 +31,13 @@ def solve(call: Call) -> Any:
     is_exact = call["method"] is call["unbalanced"] is None and is_unregularised(call["reg"])
     if is_exact and (route := exact_route()):
         return follow(call, route, _solve_exactly)
-    return follow(call, route_for(call["method"]), _solve)
+    if call["unbalanced"] is None:
+        return follow(call, route_for(call["method"]), _solve)
+    # Whichever of its own methods is named, POT runs `mm_unbalanced` or, with `reg`, Sinkhorn's.
+    route = route_for(None if call["method"] in ("mm", "lbfgsb") else call["method"])
+    if route and not route.named and is_unregularised(call["reg"]) and pot_version() >= (0, 9, 5):
+        return follow(call, route, majorised.solve_exactly)
+    return follow(call, route, _solve)
 
 
 def solve_sample(call: Call) -> Any:
@@ -54,16 +61,17 @@ def require_entropic(call: Call, route: Route) -> None:
     """Raise unless the call is for a problem that the route is meant for."""
     if call["unbalanced"] is not None:
         penalty, reg_type = str(call["unbalanced_type"]).lower(), str(call["reg_type"]).lower()
-        if penalty != "kl" or is_unregularised(call["reg"]):
+        if penalty != "kl" or (is_unregularised(call["reg"]) and not route.named):
             raise Unsupported(
-                f"Method {route.method!r} solves unbalanced transport with a positive `reg` and "
+                f"Method {route.method!r} solves unbalanced transport with "
                 "unbalanced_type='KL' only. Omit `method` to use POT's solver for that."
             )
         if not route.named and (reg_type != "kl" or pot_version() < (0, 9, 5)):
             raise Unsupported("POT does not regularise this problem by KL(P | c), as we would.")
     if is_unregularised(call["reg"]):
         if not route.named:
-            raise Unsupported("The problem is not regularised.")
+            would_help = call.takes("unbalanced") and not route.exact
+            raise Unsupported("The problem is not regularised." + " It needs `exact`." * would_help)
     elif not (isinstance(call["reg_type"], str) and call["reg_type"].lower() in ("kl", "entropy")):
         raise Unsupported(
             f"Method {route.method!r} needs reg_type 'KL' or 'entropy', got {call['reg_type']!r}. "
@@ -145,6 +153,9 @@ def _solve_unbalanced(
     call: Call, route: Route, cost: Any, options: dict[str, Any], conventions: Conventions
 ) -> Result:
     """As in POT, the potentials are ``logu`` and ``logv``, and ``grad`` is not used."""
+    if is_unregularised(call["reg"]):
+        formulation = Unbalanced.from_argument(call["unbalanced"])
+        return route.solve(cost, call["a"], call["b"], 0, options, formulation=formulation)
     c = reference(call["reg_type"], call["c"])
     problem = PotsProblem(cost, call["a"], call["b"], call["reg"], call["unbalanced"], c)
     return problem.solve(route, options, conventions)

@@ -20,6 +20,7 @@ from .entropic import Entropic
 from .exact import Exact
 from .partial import PartialProblem, PartialVertex
 from .unbalanced import UnbalancedProblem, mass_rounding
+from .unbalanced_vertex import UnbalancedVertex
 from .vertex import VertexProblem
 
 SmallSolver = Callable[..., core.Reports]
@@ -53,6 +54,10 @@ class Formulation(ABC):
         """The entry to the solver of small problems, for a positive ``reg``, if it has one."""
         return None
 
+    def compiled_for_pairs(self) -> Callable[..., int] | None:
+        """The same for the exact problems of `pairwise`."""
+        return None
+
     def penalties(self) -> tuple[float, float] | None:
         """Those on the two marginals, if that is all there is to it. An infinite one fixes it."""
         return None
@@ -81,6 +86,9 @@ class Balanced(Formulation):
     def compiled(self, a: Any, b: Any, dtype: str, settings: Settings) -> SmallSolver:
         return partial(core.solve_balanced, mass_slack(a, b))
 
+    def compiled_for_pairs(self) -> Callable[..., int]:
+        return core.solve_balanced_pairs
+
     def penalties(self) -> tuple[float, float]:
         return math.inf, math.inf
 
@@ -102,7 +110,11 @@ class Unbalanced(Formulation):
 
     def problem(self, cost: Cost, a: Any, b: Any, reg: float, dtype: str, vertex: bool) -> Problem:
         if rho := self._unless_balanced():
-            return UnbalancedProblem(cost, a, b, reg, dtype, rho)
+            return (
+                UnbalancedProblem(cost, a, b, reg, dtype, rho)
+                if reg
+                else UnbalancedVertex(cost, a, b, dtype, rho)
+            )
         return BALANCED.problem(cost, a, b, reg, dtype, vertex)
 
     def compiled(self, a: Any, b: Any, dtype: str, settings: Settings) -> SmallSolver:
@@ -111,11 +123,15 @@ class Unbalanced(Formulation):
         penalties = core.Penalties(*rho, mass_rounding(a, b, dtype), settings.reference_mass)
         return partial(core.solve_unbalanced, penalties)
 
+    def compiled_for_pairs(self) -> Callable[..., int]:
+        rho = self._unless_balanced()
+        return partial(core.solve_unbalanced_pairs, *rho) if rho else BALANCED.compiled_for_pairs()
+
     def check(self, reg: float, method: Method, settings: Settings) -> None:
         if self._unless_balanced():
             super().check(reg, method, settings)
-        if not reg:
-            raise Unsupported("`unbalanced` needs a positive `reg`. Without one, use ot.solve.")
+        if not (reg or method._ends_on_a_vertex):
+            raise Unsupported("With reg=0, `unbalanced` needs the method 'auto'.")
 
     def missing_value(self, a: Any, reg: float, settings: Settings) -> float:
         """The KL of balanced transport has no mass terms."""
@@ -144,6 +160,9 @@ class Partial(Formulation):
 
     def compiled(self, a: Any, b: Any, dtype: str, settings: Settings) -> SmallSolver:
         return partial(core.solve_partial, moved_mass(self.mass))
+
+    def compiled_for_pairs(self) -> Callable[..., int]:
+        return partial(core.solve_partial_pairs, moved_mass(self.mass))
 
     def check(self, reg: float, method: Method, settings: Settings) -> None:
         if not (reg or method._ends_on_a_vertex):

@@ -21,7 +21,8 @@ from ..costs.cost import Cost, HostCost, Measurement, Priced
 from ..engine.loop import Run
 from ..engine.objective import Objective, Point
 from ..engine.problem import Problem
-from ..engine.stages import solve_regularised
+from ..engine.stages import solve_from, solve_regularised
+from ..engine.stopping import Stop
 from ..guards.errors import InputError
 from ..inputs.weights import bounds_and_mass
 from ..kernels.kernel import Plan
@@ -214,6 +215,13 @@ class PartialProblem(Problem):
         solution = solve_regularised(run)
         if solution.shortfall and self.forbids and not run.interrupted:
             self._require_feasible()
+        if (
+            solution.shortfall
+            and run.stalled
+            and run.method.anneal
+            and isinstance(self.cost, HostCost)
+        ):
+            solution = min(solution, self._from_a_vertex(run, self.cost), key=lambda x: x.error)
         xp, sums = self.cost.xp, solution.sums
         f, g, df, dg, rows, columns = xp.to_float64(*solution.potentials, sums.rows, sums.columns)
         (level, f_depths), (top, g_depths) = _depths(f, df, xp.eps), _depths(g, dg, xp.eps)
@@ -221,6 +229,13 @@ class PartialProblem(Problem):
         entropy = rows @ (level - f_depths) - columns @ g_depths if self.mass else 0.0
         duals = self.a.expand(level - f_depths, -np.inf), self.b.expand(-g_depths, -np.inf)
         return solution._replace(duals=duals, value=self.reg * self.mass * entropy)
+
+    def _from_a_vertex(self, run: Run, cost: HostCost) -> Solution:
+        """Annealing can leave a small slack at the wrong point. The simplex finds its place."""
+        bordered = _Bordered(cost, self.a.weights, self.b.weights, 1.0)
+        found = bordered.without_spares(bordered.solve_in_rounds(*bordered.no_guess()), 1.0)
+        run.stop = Stop.CONVERGED
+        return solve_from(run, found.g / self.reg)
 
     def _require_feasible(self) -> None:
         """Only a maximum flow tells whether the allowed pairs can carry the mass."""

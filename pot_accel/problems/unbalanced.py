@@ -43,6 +43,8 @@ _HARMFUL_GAP = 1e-10  # a gap between potentials is narrowed if its rounding err
 class UnbalancedProblem(Problem):
     """Minimise ``<P, M> + reg KL(P | a x b) + rho[0] KL(P 1 | a) + rho[1] KL(P' 1 | b)``."""
 
+    has_penalties = True
+
     def __init__(
         self, cost: Cost, a: Any, b: Any, reg: float, dtype: str, rho: tuple[float, float]
     ) -> None:
@@ -57,7 +59,7 @@ class UnbalancedProblem(Problem):
         """The masses of the points that have a partner."""
         self._offsets: tuple[Array, Array] = 0.0, 0.0
         """What `_with_narrow_gaps` has taken out of the potentials."""
-        super().__init__(cost, a / a.sum(), b / b.sum(), max(self._kept), reg, dtype, forbids)
+        Problem.__init__(self, cost, a / a.sum(), b / b.sum(), max(self._kept), reg, dtype, forbids)
         self.objective, self.may_be_infeasible = self._dual, False
         # Where pairs are forbidden, mass may have to be destroyed, whatever that costs.
         self.forced_cost = min(*rho, reg / cost.xp.eps) if forbids else 0.0

@@ -12,7 +12,6 @@ import numpy as np
 import scipy.sparse
 import scipy.special
 
-from ..arrays.blocks import ALL, spread_out
 from ..arrays.ops import Array
 from ..compiled import core, tuning
 from ..costs.cost import Cost, HostCost, LazyCost, Measurement
@@ -20,7 +19,7 @@ from ..costs.sparse import SparseCost
 from ..engine import annealing
 from ..engine.loop import Run
 from ..engine.settings import Settings
-from ..engine.stages import cold_start
+from ..engine.stages import cold_start, start_on_a_shortlist, width
 from ..engine.stopping import Stop
 from ..inputs.weights import checked_weights
 from ..kernels.storage import Potentials
@@ -44,7 +43,6 @@ _FIRST_SHARPNESS = 256.0  # spread / reg from which the plan may be sparse enoug
 _ANNEALING_ERROR = 1e-3  # in l1
 _NARROW = 25.0  # annealing ends once a row's mass goes to about this many columns more than it must
 _STILL_NARROWING = 0.7  # or once that number falls by less than this factor, as among ties
-_PROBED_ROWS = 32  # by which it is judged
 _KEPT_SHARE = 1e-2  # of an even line: an entry that is not far below it may be a candidate
 FEW_PAIRS = 32  # for each point: a sparse cost with no more goes to the simplex whole
 _FEW_VALUES = 4  # among the sample of a matrix: annealing cannot choose among so many ties
@@ -68,6 +66,8 @@ class VertexProblem(Exact):
     """Minimise ``<P, M>`` over the plans with at most ``n + m - 1`` entries."""
 
     cost: HostCost
+    _annealed: HostCost
+    """That cost, or the shortlist of its pairs on which annealing ran."""
     sees_all_digits = True
 
     def __init__(self, cost: Cost, a: Any, b: Any, reg: float, dtype: str) -> None:
@@ -97,7 +97,6 @@ class VertexProblem(Exact):
         ):
             return self._solve_matrix()
         if not (found := self._without_annealing(run)):
-            run.most_work = _ANNEALING_BUDGET + sum(self.cost.shape) / _POINTS_PER_SWEEP
             reg, potentials = self._anneal(run)
             if run.heed_callback():
                 return None
@@ -188,28 +187,24 @@ class VertexProblem(Exact):
 
     def _anneal(self, run: Run) -> tuple[float, Potentials]:
         """Lower reg until the plan is sparse, or gets no sparser."""
+        run.most_work = _ANNEALING_BUDGET + sum(self.cost.shape) / _POINTS_PER_SWEEP
+        cost: Any
         cost, a, b, method = self.cost, self.a.floored, self.b.floored, run.method
-        reg, width = self.scale / _FIRST_SHARPNESS, math.inf
+        reg, found = self.scale / _FIRST_SHARPNESS, math.inf
         if coarse := cost.coarsen(a, b, 0.0):
             reg = min(reg, coarse.resolution) or reg
-        g = cold_start(run, reg, _ANNEALING_ERROR, self.scale)
+        listed = start_on_a_shortlist(run, reg, self.scale, is_exact=True)
+        cost, g = listed or (cost, cold_start(run, reg, _ANNEALING_ERROR, self.scale))
+        self._annealed = cost
         path = annealing.Path(self.at_infinite_reg(b), method.extrapolation)
         while True:
             potentials = run.approach(cost, a, b, reg, g, _ANNEALING_ERROR)
-            width, before = self._width(reg, potentials.whole_g), width
-            if run.stop is not Stop.CONVERGED or not _NARROW < width < _STILL_NARROWING * before:
+            found, before = width(self, cost, reg, potentials.whole_g), found
+            if run.stop is not Stop.CONVERGED or not _NARROW < found < _STILL_NARROWING * before:
                 return reg, potentials
             path.add(reg, potentials.whole_g)
             reg /= method.ratio
             g = path.guess(reg)
-
-    def _width(self, reg: float, g: np.ndarray) -> float:
-        """The perplexity of a typical row of the plan, over the least that its weight allows."""
-        rows = spread_out(self.cost.shape[0], _PROBED_ROWS)
-        shares = scipy.special.softmax(g - self.cost.block(rows, ALL) / reg, 1)
-        a = self.a.weights[rows]
-        needed = np.maximum(a / (shares @ self.b.weights), 1)
-        return math.exp(a @ (scipy.special.entr(shares).sum(1) - np.log(needed)) / a.sum())
 
     def _candidates(
         self, reg: float, potentials: Potentials
@@ -218,5 +213,5 @@ class VertexProblem(Exact):
         f = reg * (potentials.whole_f - np.log(self.a.floored))
         g = reg * (potentials.whole_g - self.at_infinite_reg(self.b.floored))
         f -= reg * math.log(max(_KEPT_SHARE * min(self.cost.shape), 1))
-        least, rows, columns = self.cost.price(Potentials(f, g, 0 * f, 0 * g), -reg)
+        least, rows, columns = self._annealed.price(Potentials(f, g, 0 * f, 0 * g), -reg)
         return (rows, columns), f + np.where(np.isfinite(least), least, 0), g

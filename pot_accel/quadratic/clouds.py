@@ -52,7 +52,7 @@ class CloudGradient:
     """It holds nothing larger than the points."""
 
     def __init__(self, spaces: Spaces, start: Any, max_memory: float) -> None:
-        Ca, Cb, M, a, b, mass, _ = self._spaces = spaces
+        Ca, Cb, M, a, b, mass, *_ = self._spaces = spaces
         U, V = (Ca.X[:, :0], Cb.X[:, :0]) if M is None else (M.X, M.Y)
         self._first, self._second = _Side(Ca.X, U, a / mass), _Side(Cb.X, V, b / mass)
         probes = np.random.default_rng(0).choice([-1.0, 1.0], (len(b), _PROBES))
@@ -89,7 +89,7 @@ class CloudGradient:
         self._product = self._next
 
     def values(self) -> tuple[float, float]:
-        first, second, (*_, mass, alpha) = self._first, self._second, self._spaces
+        first, second, (*_, mass, alpha, _) = self._first, self._second, self._spaces
         W, d = self._cross_covariance(), second.X.shape[1]
         quadratic = (
             mass * mass * (first.variance + second.variance + (first.mean - second.mean) ** 2)

@@ -8,21 +8,18 @@ A plan is stationary if its Frank-Wolfe gap is zero: the product of its gradient
 ``V`` to itself. A small fall of the loss does not show that, as a step may lead to a tied vertex.
 """
 
-import sys
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg.blas import dgemm
 
-from ..compiled import core
+from ..compiled import core, tuning
 from ..engine.stopping import Stop
 from ..linalg.simplex import Vertex
 from .corrective import MOST_PLAIN_STEPS, PATIENCE, Mixture
 from .loss import Loss
 
-_ROUNDING = 64 * sys.float_info.epsilon
-_SLOW = 1e-9  # of the loss: two falls in a row that are this small are part of a zigzag
 _UNSORTED = np.empty(0), np.empty(0)
 
 
@@ -59,7 +56,7 @@ def descend(
     losses, earlier_plan, gap = [walk.value], walk.plan, walk.choose_vertex()
 
     def is_rounding(amount: float) -> bool:
-        return amount <= _ROUNDING * (loss.scale + abs(walk.value))
+        return amount <= tuning.LOSS_ROUNDING * (loss.scale + abs(walk.value))
 
     while stop is None:
         if keep_earlier:
@@ -69,7 +66,7 @@ def descend(
         fall, earlier_gap = losses[-1] - walk.value, gap
         losses.append(walk.value)
         is_short = is_rounding(fall) or is_small(fall, walk.value)
-        is_slow = is_short or fall <= _SLOW * min(loss.scale, abs(walk.value))
+        is_slow = is_short or fall <= tuning.SLOW_FALL * min(loss.scale, abs(walk.value))
         n_slow = n_slow + 1 if is_slow or is_zigzag else 0
         is_stopped = bool(watch and watch(len(losses) - 1, gap, walk.value))
         is_last = is_stopped or len(losses) > max_iter

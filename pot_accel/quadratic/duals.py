@@ -7,15 +7,16 @@ rows and columns, which are put back here.
 import numpy as np
 
 from .spaces import Spaces
+from .tensor import Tensor
 
 Pair = tuple[np.ndarray, np.ndarray]
 
 
 def duals(spaces: Spaces, plan: np.ndarray, f: np.ndarray, g: np.ndarray, total: float) -> Pair:
     """From ``f`` and ``g`` on the supports, with ``<a, u> = <b, v> = total / 2``."""
-    Ca, Cb, _, a, b, mass, alpha = spaces
-    u = alpha * _row_offsets(Ca, Cb, a, b / mass, plan)
-    v = alpha * _row_offsets(Cb, Ca, b, a / mass, plan.T)
+    Ca, Cb, _, a, b, mass, alpha, _ = spaces
+    u = alpha * (_squares(spaces, 0) - _row_offsets(Ca, Cb, b / mass, plan))
+    v = alpha * (_squares(spaces, 1) - _row_offsets(Cb, Ca, a / mass, plan.T))
     u[a > 0] += f
     v[b > 0] += g
     u += (total / 2 - a @ u) / mass
@@ -28,19 +29,33 @@ def duals(spaces: Spaces, plan: np.ndarray, f: np.ndarray, g: np.ndarray, total:
 
 
 def _row_offsets(
-    Ca: np.ndarray, Cb: np.ndarray, a: np.ndarray, shares: np.ndarray, plan: np.ndarray
+    Ca: np.ndarray, Cb: np.ndarray, shares: np.ndarray, plan: np.ndarray
 ) -> np.ndarray:
-    """The means of the rows of the quadratic term's gradient, up to a constant."""
-    return _squares(Ca, a) - 2 * (Ca @ (plan @ (shares @ Cb)) + (plan @ (Cb @ shares)) @ Ca)
+    """The means of the rows of the gradient's cross term."""
+    return 2 * (Ca @ (plan @ (shares @ Cb)) + (plan @ (Cb @ shares)) @ Ca)
 
 
 def _gradient(spaces: Spaces, plan: np.ndarray) -> np.ndarray:
-    Ca, Cb, M, a, b, _, alpha = spaces
+    Ca, Cb, M, *_, alpha, _ = spaces
     cross = Ca @ plan @ Cb.T + Ca.T @ plan @ Cb
-    quadratic = _squares(Ca, a)[:, None] + _squares(Cb, b) - 2 * cross
+    quadratic = _squares(spaces, 0)[:, None] + _squares(spaces, 1) - 2 * cross
     return alpha * quadratic + (0 if M is None else (1 - alpha) * M)
 
 
-def _squares(C: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    squares = C * C
+def _squares(spaces: Spaces, side: int) -> np.ndarray:
+    squares, weights = spaces.square(side), (spaces.a, spaces.b)[side]
     return squares @ weights + weights @ squares
+
+
+def with_spares(spaces: Spaces, plan: np.ndarray, f: np.ndarray, g: np.ndarray) -> Pair:
+    """Those of a partial plan, from the supports and any spares to all points and both spares."""
+    gradient = spaces.alpha * Tensor(spaces).gradient(plan)
+    gradient = np.pad(
+        gradient if spaces.M is None else gradient + (1 - spaces.alpha) * spaces.M, (0, 1)
+    )
+    gradient[-1, -1] = np.inf
+    u, v = np.full(len(gradient), -np.inf), np.full(gradient.shape[1], -np.inf)
+    u[np.append(spaces.a, 1).nonzero()[0][: len(f)]] = f
+    v[np.append(spaces.b, 1).nonzero()[0][: len(g)]] = g
+    u = np.where(u > -np.inf, u, (gradient - v).min(1))
+    return u, np.where(v > -np.inf, v, (gradient - u[:, None]).min(0))

@@ -66,7 +66,7 @@ def iterate(
         change, pace = _expected(changes)
         start = _guess(columns, pace, offsets / reg)
         while True:
-            tol = _rounded(max(ACCURACY * change, _LEAST_TOL))
+            tol = rounded_tol(max(ACCURACY * change, _LEAST_TOL))
             result = solve(cost, tol, start)
             start, n_sweeps = result.potentials[1], n_sweeps + result.n_sweeps
             change = gradient.change_to(result)
@@ -103,6 +103,6 @@ def _guess(columns: list[np.ndarray], pace: float, offsets: Any) -> np.ndarray |
     return columns[-1] + pace * (columns[-1] - columns[0]) + offsets if columns else None
 
 
-def _rounded(tol: float) -> float:
+def rounded_tol(tol: float) -> float:
     """Down to a power of two, so that the options of the solves repeat and are checked once."""
     return math.ldexp(0.5, math.frexp(tol)[1])

@@ -51,7 +51,7 @@ class Loss:
     """The terms above, for matrices and positive weights."""
 
     def __init__(self, spaces: Spaces) -> None:
-        Ca, Cb, M, a, b, mass, alpha = self.spaces = spaces
+        Ca, Cb, M, a, b, mass, alpha, squares = self.spaces = spaces
         a, b = (a, b) if mass == 1 else (a / mass, b / mass)
         first, second = Structure.of(Ca, a), Structure.of(Cb, b)
         variance = first.variance + second.variance
@@ -67,6 +67,8 @@ class Loss:
         self.scale = alpha * mass * mass * variance
         """The size of the loss's changes. Offsets of the costs do not enlarge it."""
         self.constant = self.scale + alpha * (mass * (first.mean - second.mean)) ** 2
+        for C, own, w in zip((Ca, Cb), squares or (), (a, b), strict=False):
+            self.constant += alpha * mass * mass * float(w @ (own - C * C) @ w)
         self.linear = np.dot(first.means.T, self.weight * mass * second.means)
         """``L0``."""
         if M is not None:

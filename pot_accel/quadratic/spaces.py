@@ -12,18 +12,21 @@ from ..geometry import PointCloud
 from ..guards import memory
 from ..guards.errors import InputError, InputTypeError
 from ..inputs.costs import cloud_cost, is_matrix
-from ..inputs.weights import checked_weights, mass_slack, require_equal_masses
+from ..inputs.weights import checked_weights, mass_slack, moved_mass, require_equal_masses
+from ..problems.formulations import Formulation, Partial
 from ..result import Result
 
 LARGEST = 1e140  # of an entry, so that sums of squares do not overflow
 _HEAVIEST = 1e60  # of a mass, which the loss squares too
+KL_FLOOR = 1e-18  # It is added under each logarithm, as in POT.
+_PROHIBITIVE = 1e12  # times any other gradient
 _START_SLACK = 1e-4  # the l1 error of a start's marginals, over the mass
 
 Space = np.ndarray | CloudCost
 
 
 class Spaces(NamedTuple):
-    """Two weighted spaces of equal mass, and the costs between their points, in float64."""
+    """Two weighted spaces, and the costs between their points, in float64."""
 
     Ca: Any
     Cb: Any
@@ -33,9 +36,13 @@ class Spaces(NamedTuple):
     b: np.ndarray
     mass: float
     alpha: float
+    squares: tuple[np.ndarray, np.ndarray] | None = None
+    """For another loss than the square: what takes the place of ``Ca**2`` and ``Cb**2`` in it."""
 
     @classmethod
-    def checked(cls, arrays: tuple[Any, ...], alpha: Any, kind: ArrayKind) -> "Spaces":
+    def checked(
+        cls, arrays: tuple[Any, ...], alpha: Any, kind: ArrayKind, is_balanced: bool = True
+    ) -> "Spaces":
         """The entries of matrices are checked later, by a pass that is needed anyway."""
         Ca, Cb, M, a, b = arrays
         Ca, Cb, alpha = _within("Ca", Ca, kind), _within("Cb", Cb, kind), _alpha(alpha)
@@ -43,15 +50,53 @@ class Spaces(NamedTuple):
         if M is not None and (M := _costs("M", M, kind)).shape != shape:
             raise InputError(f"`M` must have shape {shape} to match `Ca` and `Cb`, got {M.shape}.")
         (a, mass), (b, other) = checked_weights("a", a, shape, 0), checked_weights("b", b, shape, 1)
-        require_equal_masses(mass, other, slack, "Normalise them.")
-        if not 1 / _HEAVIEST <= mass <= _HEAVIEST:
+        if is_balanced:
+            require_equal_masses(mass, other, slack, "Normalise them.")
+        if not 1 / _HEAVIEST <= min(mass, other) <= max(mass, other) <= _HEAVIEST:
             raise InputError(f"The loss would be out of range at a mass of {mass:g}. Normalise it.")
-        b = b if mass == other else b * (mass / other)
+        b = b if mass == other or not is_balanced else b * (mass / other)
         return cls(Ca, Cb, M, a, b, mass, 1.0 if M is None else alpha)
 
     @property
     def shape(self) -> tuple[int, int]:
         return len(self.a), len(self.b)
+
+    def within(self, side: int) -> np.ndarray:
+        return np.asarray(self.Cb if side else self.Ca)
+
+    def square(self, side: int) -> np.ndarray:
+        return self.squares[side] if self.squares else self.within(side) ** 2
+
+    def with_kl_loss(self) -> tuple["Spaces", float]:
+        """``x log(x / y) - x + y`` has a square's cross term, for ``s x`` and ``log(y) / (2 s)``.
+
+        The scale ``s``, which is returned too, gives both sides the same variance.
+        """
+        spaces = self.as_matrices()
+        spaces._replace(M=None).require_finite()
+        Ca, Cb = spaces[:2]
+        if min(Ca.min(), Cb.min()) < 0:
+            raise InputError("The KL loss needs `Ca` and `Cb` without negative entries.")
+        logs, squares = np.log(Cb + KL_FLOOR) / 2, (Ca * np.log(Ca + KL_FLOOR) - Ca, Cb)
+        scale = (logs.std() / Ca.std()) ** 0.5 if np.ptp(logs) and np.ptp(Ca) else 1.0
+        return spaces._replace(Ca=scale * Ca, Cb=logs / scale, squares=squares), scale
+
+    def with_priced_prohibitions(self) -> tuple["Spaces", np.ndarray | None]:
+        """With a prohibitive price for each ``inf`` in ``M``, and where those were, if anywhere."""
+        if not (isinstance(self.M, np.ndarray) and self.M.max() == np.inf):
+            return self, None
+        spaces, is_forbidden = self.as_matrices(), np.isposinf(self.M)
+        alpha = min(self.alpha, 1 - 2.0**-53)  # Without any weight on `M`, nothing would be.
+        size = abs(self.M).max(initial=0, where=~is_forbidden) + spaces.largest_gradient()
+        price = _PROHIBITIVE * (size or 1.0) / (1 - alpha)
+        return spaces._replace(M=np.where(is_forbidden, price, self.M), alpha=alpha), is_forbidden
+
+    def largest_gradient(self) -> float:
+        """A bound on the entries of the quadratic term's gradient, for matrices."""
+        size = sum(
+            abs(self.square(side)).max() + abs(self.within(side)).max() ** 2 for side in (0, 1)
+        )
+        return float(2 * self.alpha * max(self.mass, self.b.sum()) * size)
 
     def linear(self, plan: np.ndarray) -> float:
         """The loss's linear term."""
@@ -78,6 +123,8 @@ class Spaces(NamedTuple):
             Ca=self.Ca[rows, rows.T],
             Cb=self.Cb[columns.T, columns],
             M=None if self.M is None else self.M[rows, columns],
+            squares=self.squares
+            and (self.squares[0][rows, rows.T], self.squares[1][columns.T, columns]),
             a=self.a[rows[:, 0]],
             b=self.b[columns[0]],
         )
@@ -97,8 +144,8 @@ class Spaces(NamedTuple):
         if self.M is None and 0 < (top := max(abs(C).max() for C in self[:2])) < 1 / LARGEST:
             raise InputError(f"`Ca` and `Cb` are too small to square: {top:g} at most. Scale them.")
 
-    def checked_start(self, init: Any) -> Any:
-        """A plan to start from, as a matrix or a result. It must have the weights as marginals."""
+    def checked_start(self, init: Any, formulation: Formulation) -> Any:
+        """A plan to start from, as a matrix or a result."""
         if isinstance(init, Result):
             sums = [to_host("init", x) for x in init.marginals]
         else:
@@ -106,7 +153,18 @@ class Spaces(NamedTuple):
             sums = [init.sum(1), init.sum(0)]
         if (shape := tuple(map(len, sums))) != self.shape:
             raise InputError(f"`init` must be a plan of shape {self.shape}, got {shape}.")
-        error = (abs(sums[0] - self.a).sum() + abs(sums[1] - self.b).sum()) / self.mass
+        excess = np.concatenate(sums) - np.append(self.a, self.b)
+        if not formulation.is_balanced:
+            is_valid = 0 < sums[0].sum() < np.inf and (isinstance(init, Result) or init.min() >= 0)
+            if isinstance(formulation, Partial):
+                mass = moved_mass(formulation.mass)
+                is_valid &= excess.clip(0).sum() + abs(sums[0].sum() - mass) <= _START_SLACK * mass
+            if not is_valid:
+                raise InputError(
+                    "`init` must be a non-negative plan, of the mass `partial` if given."
+                )
+            return init
+        error = abs(excess).sum() / self.mass
         if not (error <= _START_SLACK and (isinstance(init, Result) or init.min() >= 0)):
             raise InputError(
                 "`init` must be a non-negative plan whose marginals are `a` and `b`. Its own are "

@@ -150,7 +150,8 @@ class Task:
             warm_start = None if inputs.log_v is None else (inputs.log_u, inputs.log_v)
             run = Run(problem, self.method, settings, monitor, warm_start)
             solution = problem.solve(run)
-            linear = problem.mass * float(solution.sums.linear) if problem.reg else solution.value
+            is_linear = not (problem.reg or problem.has_penalties)
+            linear = solution.value if is_linear else problem.mass * float(solution.sums.linear)
             arrays = problem.plan(solution), *solution.duals, solution.value, linear
             result = build_result(
                 kind, arrays, problem.mass, Report.of_run(run, solution, self.name)

@@ -23,7 +23,7 @@ from .small_reports import AUTO, CONVERGED, OUT_OF_ITERATIONS, UNFINISHED
 _FEWEST = 8  # histograms, for which a product of matrices pays
 _THIN_SIDE, _LONG_SIDE = 24, 1000  # the methods' work on vectors then outweighs the products
 _LOOSE = 1e-4  # a tolerance, over the weights' norm, for which float32 arithmetic will do
-_STIFFNESS = 1e-3, 1e3  # the range of a finite rho / reg in which the value keeps its digits
+_STIFFNESS = 1e-6, 1e3  # the range of a finite rho / reg in which the value keeps its digits
 
 
 def suits(M: Any, count: int | None, settings: Settings) -> bool:

@@ -180,10 +180,12 @@ def test_numpy_weights_do_not_widen_the_solve(device, torch, float64, rho):
 
 @pytest.fixture
 def tf32(torch):
-    before = torch.backends.cuda.matmul.fp32_precision
-    torch.backends.cuda.matmul.fp32_precision = "tf32"
+    matmul = torch.backends.cuda.matmul
+    name, on = ("fp32_precision", "tf32") if torch.__version__ >= "2.9" else ("allow_tf32", True)
+    before = getattr(matmul, name)
+    setattr(matmul, name, on)
     yield
-    torch.backends.cuda.matmul.fp32_precision = before
+    setattr(matmul, name, before)
 
 
 def test_tf32_does_not_reach_our_products(device, tf32):

@@ -16,6 +16,8 @@ from support import LEAN, assert_solves, clouds, unit
 
 import pot_accel
 from pot_accel.compiled import threads
+from pot_accel.pairs.answers import Whole
+from pot_accel.pairs.blocks import Blocks
 
 distributed = pytest.importorskip("distributed")
 dask_array = pytest.importorskip("dask.array")
@@ -231,6 +233,31 @@ def test_a_worker_dies_in_mid_solve(client, kind):
     )
     assert_solves(pot_accel.solve(cost, a, b, 0.01, "newton", callback=kill), a, b, M, 0.01)
     assert killed
+
+
+def test_all_pairs_survive_the_loss_of_a_worker(client):
+    client.wait_for_workers(2)
+    sets = np.random.default_rng(0).random((40, 6, 2))
+    alive, finished = [next(iter(client.run(os.getpid).values()))], Whole.add
+
+    def add(*arguments):
+        while alive:
+            os.kill(alive.pop(), signal.SIGKILL)
+        finished(*arguments)
+
+    with (
+        mock.patch.object(Whole, "add", add),
+        mock.patch.object(Blocks, "solve", side_effect=AssertionError),
+    ):
+        found = pot_accel.pairwise(sets, client=client)
+    assert not alive
+    assert_allclose(found, pot_accel.pairwise(sets))
+
+
+def test_workers_screen_points_in_many_dimensions(client):
+    X, Y = np.random.default_rng(0).normal(size=(2, 300, 100))
+    result = pot_accel.solve(pot_accel.PointCloud(X, Y, "cosine", client=client), reg=5e-3)
+    assert_solves(result, ot.unif(300), ot.unif(300), ot.dist(X, Y, "cosine"), 5e-3)
 
 
 @pytest.mark.parametrize("preload", [False, True])

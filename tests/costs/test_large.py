@@ -129,6 +129,7 @@ def test_wide_clusters_are_split_before_the_fine_level(monkeypatch, coarse_level
 
 
 def test_many_dimensions_start_from_a_sample(monkeypatch, coarse_levels):
+    monkeypatch.setattr("pot_accel.costs.kept._SCREENED_FROM", 0)
     X, Y = clustered(1200, 1000, 30)
     a, b = np.full(1200, 1 / 1200), np.full(1000, 1 / 1000)
     shapes = spy(monkeypatch, cloud, "choose", lambda cost, *_: cost.shape)

@@ -61,6 +61,7 @@ def test_pot_answers_with_one_warning(fail_with, program, error):
 def test_the_short_way_of_emd(monkeypatch):
     expected = ot.emd2(a, b, M)
     monkeypatch.setattr(simplex, "solve_matrix", lambda *_: 1 / 0)
+    monkeypatch.setattr(simplex.core, "proved_cost", lambda *_: 1 / 0)
     with pot_accel.use(exact=True), pytest.warns(UserWarning, match="ZeroDivisionError"):
         assert ot.emd2(a, b, M) == expected
 

@@ -207,6 +207,35 @@ CALLS = {
         for seam in SEAMS
         if "barycenter" in seam.path
     },
+    "ot:dist": (lambda f, d, **o: f(d.X, d.Y, **o), grid(metric=["sqeuclidean", "cityblock"])),
+    "ot:wasserstein_1d": (lambda f, d, **o: f(d.X, d.Y, d.a, d.b, **o), grid(p=[1, 2.5])),
+    **dict.fromkeys(
+        ["ot:emd_1d", "ot:emd2_1d"],
+        (
+            lambda f, d, **o: f(d.X[:, 0], d.Y[:, 0], d.a, d.b, **o),
+            grid(metric=["sqeuclidean", "cityblock"]),
+        ),
+    ),
+    **dict.fromkeys(
+        ["ot:sliced_wasserstein_distance", "ot:max_sliced_wasserstein_distance"],
+        (lambda f, d, **o: f(d.X, d.Y, d.a, d.b, seed=0, **o), grid(log=[False, True])),
+    ),
+    **dict.fromkeys(
+        [
+            "ot.unbalanced:mm_unbalanced",
+            "ot.unbalanced:mm_unbalanced2",
+            "ot.unbalanced:lbfgsb_unbalanced",
+        ],
+        (lambda f, d, **o: f(d.a, d.b, d.M, reg_m=1.0, **o), grid(reg=[REG], numItermax=[100])),
+    ),
+    **{
+        seam.path: (
+            lambda f, d, **o: f(d.C1, d.C2, d.a, d.b, 1.0, alpha=1, M=d.M, **o),
+            grid(epsilon=[REG], tol=[1e-6]),
+        )
+        for seam in SEAMS
+        if "fused_unbalanced" in seam.path
+    },
     "ot:emd": (exact, EXACT),
     "ot:emd2": (exact, EXACT),
     "ot:emd2_lazy": (
@@ -359,7 +388,7 @@ def test_stock_against_use(seam, kind, request, caplog):
             for as_large in sides:
                 with (
                     lowered(as_large),
-                    pot_accel.use(exact=seam.only_if is exact_route),
+                    pot_accel.use(exact=seam.only_if is exact_route or seam.path == "ot:emd_1d"),
                     caplog.at_level(logging.INFO, "pot_accel"),
                 ):
                     found = run()
@@ -373,7 +402,9 @@ def test_stock_against_use(seam, kind, request, caplog):
         is_numpy_only and "torch" in kind
     )
     assert compared or "16" in kind or is_refused
-    assert not compared or any("solved by" in message for message in caplog.messages)
+    is_on_a_line = "_1d" in seam.path or "sliced" in seam.path
+    is_pots = seam.path == "ot:dist" or (is_on_a_line and ("jax" in kind or "16" in kind))
+    assert not compared or any("solved by" in text for text in caplog.messages) != is_pots
 
 
 @both_sides

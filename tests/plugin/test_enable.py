@@ -5,6 +5,7 @@ import re
 import textwrap
 from concurrent.futures import ThreadPoolExecutor
 from importlib import import_module
+from pathlib import Path
 
 import ot
 import pytest
@@ -67,7 +68,7 @@ def test_joblibs_workers_follow_the_import_enable_and_disable(tmp_path):
 
 def test_the_verbose_launcher_ends_with_one_table(tmp_path):
     code = """
-        import logging.config, sys
+        import logging.config, sys, warnings
         import numpy as np, ot
         sys.stderr = sys.stdout
         logging.config.dictConfig({"version": 1})  # It disables every logger that exists.
@@ -76,14 +77,51 @@ def test_the_verbose_launcher_ends_with_one_table(tmp_path):
             ran()
             ot.sinkhorn(np.ones(1) / k, np.ones(1), np.ones((1, 1)), 1.0, numItermax=1, warn=False)
         ran("greenkhorn")
+        X = np.random.default_rng(0).random((600, 2))
+        [ot.dist(X[:2], X[:3]) for _ in range(2001)]
+        ot.dist(X[:2], X[:3])
+        ot.da.EMDTransport().fit(Xs=X[:9], Xt=X[9:20])
+        ot.sinkhorn2([], [], ot.dist(X[:9], X[9:20]), 1e-3, numItermax=1, warn=False)
+        warnings.simplefilter("ignore")
+        ot.solve(np.eye(2), unbalanced=1.0, reg=1.0, reg_type="L2", unbalanced_type="L2")
+        for _ in range(5):
+            ot.sliced_wasserstein_sphere(*[X / np.linalg.norm(X, axis=1)[:, None]] * 2)
     """
-    header, *rows = python(["-m", "pot_accel", "--verbose", script(tmp_path, code)]).splitlines()
-    assert header.split()[:3] == ["function", "calls", "seconds"]
-    cells = [re.fullmatch(r"sinkhorn +(\d+) +([\d.]+) +(.*)", row).groups() for row in rows]
-    assert [int(calls) for calls, *_ in cells] == [50, 50, 1]
-    assert float(cells[0][1]) > 0
-    for (*_, outcome), words in zip(cells, ("solved by", "mass", "another method"), strict=True):
-        assert words in outcome
+    path = script(tmp_path, code)
+    header, *rows, summary = python(["-m", "pot_accel", "--verbose", path]).splitlines()
+    assert header.split()[:4] == ["function", "called", "from", "calls"]
+    source = Path(path).read_text().splitlines()
+    cells = [
+        re.fullmatch(r"(\S+) +\S+:(\d+) +(\d*) +(\d+\.\d+) +(.*)", row).groups() for row in rows
+    ]
+
+    def calls(function, words):
+        found = [
+            (int(line), count)
+            for name, line, count, _, text in cells
+            if name.endswith(function) and words in text
+        ]
+        assert all(function in source[line - 1] for line, _ in found)
+        return [count for _, count in found]
+
+    assert calls("sinkhorn", "solved by") == calls("sinkhorn", "mass") == ["50"]
+    assert {"2001", "1"} <= set(calls("dist", "solved by"))
+    assert calls("sinkhorn", "another method. Omit `method`") == ["1"]
+    assert calls("fit", "Run with --exact") == calls("sinkhorn2", "NOT CONVERGED") == ["1"]
+    assert calls("solve", "left to POT") == ["1"]
+    assert not calls("solve", "Omit")
+    assert calls("sliced_wasserstein_sphere", "do not take") == [""]
+    total, *parts = map(float, re.findall(r"\d+\.\d+", summary))
+    assert sum(parts) == pytest.approx(total, abs=0.03)
+
+
+def test_the_launcher_runs_a_module(tmp_path):
+    path = Path(script(tmp_path, "import sys; print(ran(), __name__, *sys.argv[1:])"))
+    words = python(
+        ["-m", "pot_accel", "--method", "sor", "-m", path.stem, "-x", "--", "--exact"], cwd=tmp_path
+    )
+    assert words.startswith("sor")
+    assert words.split()[1:] == ["__main__", "-x", "--", "--exact"]
 
 
 def test_the_launcher_reaches_children_and_theirs(tmp_path):

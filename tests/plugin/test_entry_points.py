@@ -187,7 +187,7 @@ def test_solve_without_reg_is_certified(name):
         ),
         (
             lambda: ot.solve_sample(X, Y, unbalanced=1, method="sor", lazy=True),
-            "with a positive `reg`",
+            "needs the method 'auto'",
         ),
         (
             lambda: ot.solve_sample(X, Y, reg=1, reg_type="L2", method="sor"),

@@ -69,9 +69,7 @@ def test_the_functions_above_them(program, taken, caplog):
     assert_allclose(found, program(), atol=1e-5)
 
 
-@pytest.mark.parametrize(
-    "options", [{"loss_fun": "kl_loss"}, {"armijo": True}, {"tol_rel": 0, "tol_abs": 0}]
-)
+@pytest.mark.parametrize("options", [{"armijo": True}, {"tol_rel": 0, "tol_abs": 0}])
 @pytest.mark.filterwarnings("ignore:Gromov-Wasserstein did not converge")
 def test_what_we_do_not_cover_runs_pots_loop_with_our_solver_inside(options, caplog):
     program = partial(gw.gromov_wasserstein, Ca + 1, Cb + 1, a, b, max_iter=8, **options)

@@ -227,3 +227,13 @@ def test_without_a_matrix_the_other_derivatives_are_refused_by_name():
         with pytest.raises(RuntimeError, match="only `value` has derivatives"):
             output.sum().backward()
     assert torch.equal(pickle.loads(pickle.dumps(result)).plan, result.plan)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_mass_just_below_the_whole_does_not_stall(seed):
+    rng = np.random.default_rng(seed)
+    M, (a, b) = ot.dist(*rng.random((2, 40, 2))), rng.dirichlet(np.ones(40), 2)
+    result = pot_accel.solve(M, a, b, 1e-6, partial=1 - 1e-6)
+    assert result.value_linear == pytest.approx(
+        pot_accel.solve(M, a, b, partial=1 - 1e-6).value, 1e-3
+    )

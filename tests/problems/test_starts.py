@@ -90,3 +90,9 @@ def test_ties_among_distinct_points_take_no_quadratic_memory():
     tracemalloc.stop()
     assert result.value == pytest.approx(2 + (Y - X).sum(1).mean())
     assert peak < 2 * len(X) * len(Y)
+
+
+def test_the_rounding_of_very_many_flows_does_not_spoil_the_proof():
+    rng = np.random.default_rng(0)
+    M = ot.dist(rng.random((300_000, 2)), rng.random((3, 2)))
+    assert pot_accel.solve(M, None, [0.2, 0.3, 0.5]).converged

@@ -251,7 +251,7 @@ def test_a_tiny_penalty(method, rho, shift):
         ({"unbalanced": -1}, "`unbalanced`.*-1"),
         ({"unbalanced": (1, np.nan)}, "`unbalanced`.*nan"),
         ({"unbalanced": (1, 2, 3)}, "`unbalanced`.*pair"),
-        ({"unbalanced": 1, "reg": 0}, "`unbalanced` needs a positive `reg`"),
+        ({"unbalanced": 1, "reg": 0, "method": "sor"}, "`unbalanced` needs the method 'auto'"),
         ({"unbalanced": 1, "rounding": True}, "`rounding`"),
         ({"unbalanced": np.inf}, "same mass"),
     ],
@@ -434,8 +434,8 @@ def test_columns_lazy_samples_and_pots_callers(caplog):
     if hasattr(ot.gromov, "fused_unbalanced_gromov_wasserstein"):
         program = partial(
             ot.gromov.fused_unbalanced_gromov_wasserstein, ot.dist(X), ot.dist(Y), epsilon=0.1,
-            reg_marginals=1.0, unbalanced_solver="sinkhorn", max_iter=3, max_iter_ot=5000,
-            tol_ot=1e-10,
+            reg_marginals=1.0, unbalanced_solver="sinkhorn", max_iter=300, tol=1e-8,
+            max_iter_ot=5000, tol_ot=1e-10,
         )  # fmt: skip
         expected = program()
         with pot_accel.use(), caplog.at_level(logging.INFO, "pot_accel"):

@@ -185,14 +185,14 @@ def test_the_launchers_flag(tmp_path):
 
 
 def test_one_heavy_column_does_not_blur_the_plan_that_gives_the_candidates(monkeypatch):
-    regs, width = [], vertex.VertexProblem._width
+    regs, width = [], vertex.width
 
-    def watched(self, reg, g):
+    def watched(problem, cost, reg, g):
         regs.append(reg)
-        return width(self, reg, g)
+        return width(problem, cost, reg, g)
 
     monkeypatch.setattr(vertex, "DIRECT_ENTRIES", 0)
-    monkeypatch.setattr(vertex.VertexProblem, "_width", watched)
+    monkeypatch.setattr(vertex, "width", watched)
     cloud = pot_accel.PointCloud(*np.random.default_rng(0).random((2, 600, 2)))
     assert pot_accel.solve(cloud, None, unit(np.r_[1e4, np.ones(599)])).converged
     assert max(regs) < 0.03

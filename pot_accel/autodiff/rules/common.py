@@ -87,7 +87,8 @@ class Derivatives(ABC):
     """The framework's function from a matrix plan and two right sides to the system's solution."""
     regularised: bool = True
 
-    has_exact_form: ClassVar[bool] = True
+    exact_linear_refusal: ClassVar[str | None] = None
+    """Why ``value_linear`` has no derivatives without ``reg``, if it has none."""
     lazy_refusal: ClassVar[str | None] = None
     """Why a plan that is not a matrix has no derivatives, if it has none."""
 

@@ -34,9 +34,11 @@ class UnbalancedDerivatives(Derivatives):
     the plan through the reduced costs, which are small wherever there is mass.
     """
 
-    has_exact_form = False
+    exact_linear_refusal = "With reg=0, unbalanced transport has derivatives of `value` alone."
 
     def push_forward(self, tangents: Variables) -> Outputs:
+        if not self.regularised:
+            return self._push_forward_exactly(tangents)
         xp, reg, sides = self.xp, self.at.reg, self._sides
         direct, dP = self._from_cost(tangents._replace(reg=None))
         d_value, d_logs = direct, [0, 0]
@@ -74,6 +76,8 @@ class UnbalancedDerivatives(Derivatives):
         return Outputs(dP, df, dg, d_value, direct + d_linear)
 
     def pull_back(self, bar: Outputs, wanted: Variables) -> Variables:
+        if not self.regularised:
+            return self._pull_back_exactly(bar._replace(value_linear=None), wanted)
         xp, reg, f, g = self.xp, self.at.reg, self.outputs.f, self.outputs.g
         blocks, adjoint, (u, v) = self.blocks(bar), None, self._duals
         p = xp.zeros_like(f) if bar.f is None else self._known(f, bar.f)
@@ -95,6 +99,35 @@ class UnbalancedDerivatives(Derivatives):
                 through_value = value_bar[..., None] * slope
                 weight_bars[k] = self._saturated(through_plan) + self._saturated(through_value)
         return Variables(weight_bars[0], weight_bars[1], reg_bar, M_bar, tuple(rho_bars))
+
+    def _push_forward_exactly(self, tangents: Variables) -> Outputs:
+        xp, (P, f, g, _, _) = self.xp, self.outputs
+        d_value = self._from_cost(tangents)[0]
+        for k, (d_weights, d_rho) in enumerate(zip(tangents[:2], tangents.parameters, strict=True)):
+            in_weights, in_rho = self._exact_slopes(k)
+            d_value = d_value + (0 if d_weights is None else dot(d_weights, in_weights))
+            d_value = d_value + (0 if d_rho is None else d_rho * in_rho)
+        dP, df, dg = map(xp.zeros_like, (P, f, g))
+        return Outputs(dP, df, dg, d_value, xp.full_like(d_value, math.nan))
+
+    def _pull_back_exactly(self, bar: Outputs, wanted: Variables) -> Variables:
+        value_bar = 0 * self.outputs.value if bar.value is None else bar.value
+        slopes = (self._exact_slopes(0), self._exact_slopes(1))
+        a_bar, b_bar = (value_bar[..., None] * in_weights for in_weights, _ in slopes)
+        M_bar = self._to_cost(bar._replace(value=value_bar), wanted, self.blocks(bar), None)[0]
+        return Variables(a_bar, b_bar, None, M_bar, tuple((value_bar * x).sum() for _, x in slopes))
+
+    def _exact_slopes(self, k: int) -> tuple[Array, Array]:
+        """Those of the dual objective, in the weights of one side and in its penalty."""
+        xp, rho, duals, weights = self.xp, self.at.parameters[k], self._potential(k), self.at[k]
+        weights = xp.ones_like(duals) / duals.shape[-1] if weights is None else weights
+        rho, is_soft = xp.where(xp.isfinite(rho), rho, 1), xp.isfinite(rho)
+        loss = xp.clip(duals / rho, -math.log(self._largest), None)
+        lost = -xp.expm1(-loss)
+        divergence = (weights * lost - self.marginals[k] * loss).sum(-1)
+        return xp.where(is_soft, self._saturated(rho * lost), duals), xp.where(
+            is_soft, divergence, 0
+        )
 
     def _solve(self, p: Array, q: Array, imbalance: Array) -> tuple[Array, Array]:
         """The system with its larger diagonal. ``imbalance`` is ``sum(p) - sum(q)``, unrounded.

@@ -10,8 +10,9 @@ import numpy as np
 import torch
 
 from ...guards.errors import Unsupported
-from ...quadratic.spaces import Spaces
+from ...quadratic.spaces import KL_FLOOR, Spaces
 from ...quadratic.task import Alignment, GromovTask
+from ...quadratic.tensor import Tensor
 from ...result import Result
 from .graph import FirstOrder, is_tracked, moved_like, refusing
 
@@ -22,6 +23,8 @@ _NO_PARTS = "Gromov-Wasserstein has no derivatives of `value_linear` or `value_q
 def gromov_with_derivatives(task: GromovTask, given: tuple[Any, ...], points: list[Any]) -> Result:
     """``given`` is ``Ca, Cb, M, a, b, alpha, reg``, and ``points`` are those of its clouds."""
     *variables, reg = given
+    if is_tracked(*task.formulation.parameters):
+        raise Unsupported("Gromov-Wasserstein has no derivatives in `unbalanced` or `partial`.")
     if not is_tracked(*given, *points):
         return task.run()[0]
     if task.reg or is_tracked(reg, *points):
@@ -29,9 +32,13 @@ def gromov_with_derivatives(task: GromovTask, given: tuple[Any, ...], points: li
             "Gromov-Wasserstein has derivatives only with reg=0, and not in the points of a cloud. "
             "Detach the tensors, or use POT's functions."
         )
-    result, found = task.run(with_duals=True)
+    if not task.formulation.is_balanced and is_tracked(*variables[3:5]):
+        raise Unsupported(
+            "Unbalanced and partial Gromov-Wasserstein have no derivatives in the weights."
+        )
+    result, found = task.run(with_duals=task.formulation.is_balanced)
     tensors = (x if torch.is_tensor(x) else None for x in variables)
-    value = _Loss.apply(task.spaces, found, result.value, *tensors)
+    value = _Loss.apply(task, found, result.value, *tensors)
     linear, quad = (refusing(_NO_PARTS, value, x) for x in (result.value_linear, result.value_quad))
     return result._amended(value=value, value_linear=linear, value_quad=quad)
 
@@ -39,12 +46,14 @@ def gromov_with_derivatives(task: GromovTask, given: tuple[Any, ...], points: li
 class _Loss(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any, spaces: Spaces, found: Alignment, value: torch.Tensor, *tensors: Any
+        ctx: Any, task: GromovTask, found: Alignment, value: torch.Tensor, *tensors: Any
     ) -> Any:
         wanted = [k for k, is_wanted in enumerate(ctx.needs_input_grad[3:]) if is_wanted]
-        spaces = spaces.as_matrices()
+        spaces = task.spaces.as_matrices()
         ctx.slopes = {
-            k: moved_like(torch.from_numpy(np.asarray(_slope(k, spaces, found))), tensors[k])
+            k: moved_like(
+                torch.from_numpy(np.asarray(_slope(k, spaces, found, task.kl_scale))), tensors[k]
+            )
             for k in wanted
         }
         ctx.save_for_backward(*tensors)
@@ -68,23 +77,35 @@ def _scaled(slopes: dict[int, Any], value_bar: torch.Tensor, *tensors: Any) -> t
     )
 
 
-def _slope(position: int, spaces: Spaces, found: Alignment) -> Any:
-    """That of the loss in one of ``Ca, Cb, M, a, b, alpha``."""
-    Ca, Cb, M, a, b, mass, alpha = spaces
+def _slope(position: int, spaces: Spaces, found: Alignment, kl_scale: float | None) -> Any:
+    """That of the loss in one of ``Ca, Cb, M, a, b, alpha``. See `Spaces.with_kl_loss`."""
+    Ca, Cb, M, _, b, mass, alpha, squares = spaces
     G = np.asarray(found.plan)
-    assert found.duals
-    u, v = found.duals
-    level = b @ v / mass  # `b` is rescaled to the mass of `a`.
+    rows, columns = G.sum(1), G.sum(0)
+
+    def in_first() -> np.ndarray:
+        own = 2 * Ca if kl_scale is None else np.log(Ca / kl_scale + KL_FLOOR)
+        return alpha * (own * np.outer(rows, rows) - 2 * (kl_scale or 1) * G @ Cb @ G.T)
+
+    def in_second() -> np.ndarray:
+        cross, own = G.T @ Ca @ G, np.outer(columns, columns)
+        if squares and kl_scale:
+            return alpha * (own - cross / (kl_scale * (squares[1] + KL_FLOOR)))
+        return 2 * alpha * (Cb * own - cross)
+
+    def in_weights(side: int) -> np.ndarray:
+        assert found.duals
+        return found.duals[side] + (1 - 2 * side) * (b @ found.duals[1] / mass)  # `b` is rescaled.
 
     def in_alpha() -> float:
-        quadratic = a @ Ca**2 @ a + b @ Cb**2 @ b - 2 * np.vdot(Ca @ G, G @ Cb)
-        return 0.0 if M is None else float(quadratic - np.vdot(M, G))
+        return 0.0 if M is None else float(np.vdot(Tensor(spaces).product(G) - M, G))
 
-    return (
-        lambda: 2 * alpha * (Ca * np.outer(a, a) - G @ Cb @ G.T),
-        lambda: 2 * alpha * (Cb * np.outer(b, b) - G.T @ Ca @ G),
+    slopes = (
+        in_first,
+        in_second,
         lambda: (1 - alpha) * G,
-        lambda: u + level,
-        lambda: v - level,
+        lambda: in_weights(0),
+        lambda: in_weights(1),
         in_alpha,
-    )[position]()
+    )
+    return slopes[position]()

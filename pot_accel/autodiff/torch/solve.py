@@ -48,6 +48,12 @@ def solve_with_derivatives(task: Task) -> Result:
         result._map = result._map._replace(
             **{k: x.clone() for k, x in tracked.items() if is_tracked(x)}
         )
+    if result.lower_bound is not None and (
+        refusal := RULES[type(inputs.formulation)].exact_linear_refusal
+    ):
+        return result._amended(
+            value_linear=refusing(refusal, copies.value, copies.value_linear.detach())
+        )
     if isinstance(result._lazy, LazyPlan) and (
         refusal := RULES[type(inputs.formulation)].lazy_refusal
     ):
@@ -116,7 +122,7 @@ class _Solve(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Any) -> tuple[Any, ...]:
-        return None, *_pull_back(ctx, Outputs(*cotangents))
+        return _pull_back(ctx, cotangents)
 
     @staticmethod
     def jvp(ctx: Any, _call: None, *tangents: Any) -> tuple[Any, ...]:
@@ -142,7 +148,8 @@ class _Solve(torch.autograd.Function):
 
 
 @eager
-def _pull_back(ctx: Any, bar: Outputs) -> list[Any]:
+def _pull_back(ctx: Any, cotangents: tuple[Any, ...]) -> tuple[Any, ...]:
+    bar = Outputs(*cotangents)
     inputs, outputs = _unpacked(ctx, ctx.saved_tensors)
     needed = inputs.with_leaves(needs := ctx.needs_input_grad[1:])
     wanted = Variables(needed.a, needed.b, needed.reg, needed.M or needed.X or needed.Y)
@@ -154,7 +161,7 @@ def _pull_back(ctx: Any, bar: Outputs) -> list[Any]:
         found = Inputs(M=fused_pull_back(inputs.M, reg, outputs.plan, bar, ctx.n_threads))
     else:
         found = _derivatives(ctx, inputs, outputs).pull_back(bar, wanted).as_inputs(inputs)
-    return [
+    return None, *[
         _like(x, x_bar) if need and x_bar is not None and x.numel() else None
         for x, x_bar, need in zip(inputs.leaves(), found.leaves(), needs, strict=True)
     ]

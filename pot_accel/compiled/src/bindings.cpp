@@ -2,9 +2,12 @@
 //
 // The build compiles this file once for each instruction set, under the name POT_ACCEL_MODULE.
 
+#include "bindings/distances.hpp"
 #include "bindings/exact.hpp"
 #include "bindings/kernels.hpp"
 #include "bindings/linalg.hpp"
+#include "bindings/pairs.hpp"
+#include "bindings/sliced.hpp"
 #include "bindings/small.hpp"
 #include "bindings/steps.hpp"
 
@@ -44,6 +47,10 @@ void bind_tuning(nb::module_ &m) {
     type.attr("LIGHT_PER_TOL") = tuning::light_per_tol;
     type.attr("LIGHT_PER_WEIGHT") = tuning::light_per_weight;
     type.attr("CLOSE_GUESS") = tuning::close_guess;
+    type.attr("MOST_VERTEX_ERROR") = tuning::most_vertex_error;
+    type.attr("LEAST_LOSS") = tuning::least_loss;
+    type.attr("LOSS_ROUNDING") = tuning::loss_rounding;
+    type.attr("SLOW_FALL") = tuning::slow_fall;
     type.attr("LOOSEST_BOUND") = tuning::loosest_bound;
     type.attr("EQUAL_POTENTIALS") = tuning::equal_potentials;
     type.attr("NEGLIGIBLE_SHARE") = tuning::negligible_share;
@@ -68,7 +75,12 @@ void bind(nb::module_ &m) {
     bind_pricing(m);
     bind_vertex(m);
     bind_simplex(m);
+    bind_forest(m);
     bind_quadratic(m);
+    bind_pairs(m);
+    bind_distances(m);
+    bind_sliced<double>(m);
+    bind_sliced<float>(m);
 }
 
 } // namespace

@@ -53,6 +53,12 @@ inline constexpr double light_per_tol = 1e3, light_per_weight = 1e-2;
 // Exact transport
 inline constexpr Index thin_side = 24, thin_aspect = 12; // within which a problem counts as thin
 inline constexpr double close_guess = 1e-4; // of the spread: the error allowed for in exact duals
+inline constexpr double most_vertex_error = 1e-12; // of the marginals; rounding explains far less
+
+// Gromov-Wasserstein
+inline constexpr double least_loss = 1e-6; // of the scale: a smaller loss changes only by rounding
+inline constexpr double loss_rounding = 0x1p-46;
+inline constexpr double slow_fall = 1e-9; // of the loss: two such falls in a row are a zigzag
 
 // Partial transport and barycenters
 inline constexpr double loosest_bound = 2;    // in moved masses: a larger weight is never used up

@@ -63,6 +63,32 @@ inline void bind_vertex(nb::module_ &m) {
         .def_ro("hides_costs", &Vertex::hides_costs);
 }
 
+/// What a `Simplex` and a `Forest` have in common.
+template <class Solver> void bind_rounds(nb::class_<Solver> &type) {
+    def(type, "add", {"rows", "columns", "costs"},
+        [](Solver &self, Indices rows, Indices columns, In costs) {
+            HAVE_LENGTH(costs.size(), rows, columns);
+            ARE_BELOW(self.rows(), rows);
+            ARE_BELOW(self.columns(), columns);
+            bool has_violated = false;
+            for (Index k = 0; k < costs.size(); ++k) {
+                has_violated = self.add(rows[k], columns[k], costs[k]) || has_violated;
+            }
+            return has_violated;
+        });
+    def(type, "optimise", {"work"}, &Solver::optimise);
+    def(type, "extend", {"has_violated"}, &Solver::extend);
+    type.def("tolerance", &Solver::tolerance);
+    type.def("duals", [](const Solver &self) {
+        const Potentials x = self.duals();
+        return std::tuple(Buffer<>(x.f), Buffer<>(x.g), Buffer<>(x.df), Buffer<>(x.dg));
+    });
+    def(type, "finish", {"least"}, [](const Solver &self, In least) {
+        HAVE_LENGTH(self.rows(), least);
+        return self.finish(least);
+    });
+}
+
 inline void bind_simplex(nb::module_ &m) {
     using exact::Simplex;
     nb::class_<Simplex> type(m, "Simplex");
@@ -74,35 +100,51 @@ inline void bind_simplex(nb::module_ &m) {
             require(penalty > 0, "`penalty` must be positive.");
             new (self) Simplex(a, b, f, g, {spread, penalty, widest});
         });
-    def(type, "add", {"rows", "columns", "costs"},
-        [](Simplex &self, Indices rows, Indices columns, In costs) {
-            HAVE_LENGTH(costs.size(), rows, columns);
-            ARE_BELOW(self.rows(), rows);
-            ARE_BELOW(self.columns(), columns);
-            bool has_violated = false;
-            for (Index k = 0; k < costs.size(); ++k) {
-                has_violated = self.add(rows[k], columns[k], costs[k]) || has_violated;
-            }
-            return has_violated;
-        });
     type.def("fill_greedily", &Simplex::fill_greedily);
-    def(type, "optimise", {"work"}, &Simplex::optimise);
-    def(type, "extend", {"has_violated"}, &Simplex::extend);
-    type.def("tolerance", &Simplex::tolerance);
-    type.def("duals", [](const Simplex &self) {
-        const Potentials x = self.duals();
-        return std::tuple(Buffer<>(x.f), Buffer<>(x.g), Buffer<>(x.df), Buffer<>(x.dg));
-    });
-    def(type, "finish", {"least"}, [](const Simplex &self, In least) {
-        HAVE_LENGTH(self.rows(), least);
-        return self.finish(least);
-    });
+    bind_rounds(type);
     def(m, "is_thin", {"n", "m"}, exact::is_thin);
     def(m, "solve_exactly", {"costs", "a", "b", "mass_slack"},
         [](Matrix<const double> costs, In a, In b, double mass_slack) {
             HAVE_SHAPE(a.size(), b.size(), costs);
             require(!a.empty() && !b.empty(), "The weights must not be empty.");
             return exact::solve_dense(costs, a, b, mass_slack);
+        });
+    def(m, "proved_cost", {"costs", "a", "b", "mass_slack", "rtol"},
+        [](Matrix<const double> costs, In a, In b, double mass_slack, double rtol) {
+            HAVE_SHAPE(a.size(), b.size(), costs);
+            require(!a.empty() && !b.empty(), "The weights must not be empty.");
+            const auto vertex = exact::solve_dense(costs, a, b, mass_slack / larger(sum(a), 1.0));
+            return vertex && vertex->is_proved(rtol) ? std::optional(vertex->cost) : std::nullopt;
+        });
+}
+
+inline void bind_forest(nb::module_ &m) {
+    using exact::Forest;
+    const auto check_problem = [](In a, In b, double rho_a, double rho_b) {
+        require(!a.empty() && !b.empty(), "The weights must not be empty.");
+        require(smaller(rho_a, rho_b) > 0 && smaller(rho_a, rho_b) < infinity,
+                "The penalties must be positive, and one of them finite.");
+    };
+    nb::class_<Forest> type(m, "Forest");
+    def(type, "__init__", {"a", "b", "rho_a", "rho_b"},
+        [=](Forest *self, In a, In b, double rho_a, double rho_b) {
+            check_problem(a, b, rho_a, rho_b);
+            new (self) Forest(a, b, rho_a, rho_b);
+        });
+    def(type, "plant", {"flows"}, [](Forest &self, In flows) {
+        HAVE_LENGTH(self.count(), flows);
+        self.plant(flows);
+    });
+    bind_rounds(type);
+    def(type, "solve", {"costs"}, [](Forest &self, Matrix<const double> costs) {
+        HAVE_SHAPE(self.rows(), self.columns(), costs);
+        return exact::solve_to_the_end(self, costs);
+    });
+    def(m, "solve_unbalanced_exactly", {"costs", "a", "b", "rho_a", "rho_b"},
+        [=](Matrix<const double> costs, In a, In b, double rho_a, double rho_b) {
+            HAVE_SHAPE(a.size(), b.size(), costs);
+            check_problem(a, b, rho_a, rho_b);
+            return exact::solve_dense_unbalanced(costs, a, b, rho_a, rho_b);
         });
 }
 

@@ -1,6 +1,7 @@
 // A whole exact solve, for a matrix that is too small to gain from the engine or from threads.
 #pragma once
 
+#include "forest.hpp"
 #include "guess.hpp"
 #include "starts.hpp"
 
@@ -36,14 +37,15 @@ inline void add_all_pairs(Simplex &simplex, Matrix<const double> costs) {
 }
 
 /// Add the pairs that a pricing picks. Returns whether any would lower the cost.
-inline bool add_picked_pairs(Simplex &simplex, Matrix<const double> costs, Pricing pricing,
-                             const Potentials &duals, Out least) {
+template <class Solver>
+bool add_picked_pairs(Solver &simplex, Matrix<const double> costs, Pricing pricing,
+                      const Potentials &duals, Out least) {
     pricing.scan(costs, 0, {}, duals, least);
     return add_pairs(simplex, costs, pricing.finish());
 }
 
-/// Take the simplex to the optimum over all pairs.
-inline Vertex solve_to_the_end(Simplex &simplex, Matrix<const double> costs) {
+/// Take a `Simplex` or a `Forest` to the optimum over all pairs.
+template <class Solver> Vertex solve_to_the_end(Solver &simplex, Matrix<const double> costs) {
     Buffer<> least(costs.rows());
     for (bool goes_on = true; goes_on;) {
         simplex.optimise(std::numeric_limits<Index>::max());
@@ -127,6 +129,27 @@ inline std::optional<Vertex> solve_dense(Matrix<const double> costs, In a, In b,
         vertex->scale_costs(unit);
     }
     return vertex;
+}
+
+/// Unbalanced transport, from each line's cheapest pair. The weights must be positive.
+inline Vertex solve_dense_unbalanced(Matrix<const double> costs, In a, In b, double rho_a,
+                                     double rho_b) {
+    Forest forest(a, b, rho_a, rho_b);
+    Buffer<Index> cheapest(b.size(), 0);
+    const auto add = [&](Index i, Index j) {
+        return costs[i][j] < infinity && forest.add(i, j, costs[i][j]);
+    };
+    for (Index i = 0; i < a.size(); ++i) {
+        add(i, std::min_element(costs[i].begin(), costs[i].end()) - costs[i].begin());
+        for (Index j = 0; j < b.size(); ++j) {
+            cheapest[j] = costs[i][j] < costs[cheapest[j]][j] ? i : cheapest[j];
+        }
+    }
+    for (Index j = 0; j < b.size(); ++j) {
+        add(cheapest[j], j);
+    }
+    forest.plant(Buffer<>(forest.count(), 0));
+    return solve_to_the_end(forest, costs);
 }
 
 } // namespace pot_accel::exact

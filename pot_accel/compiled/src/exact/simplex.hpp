@@ -10,6 +10,7 @@
 #pragma once
 
 #include "../kernels/scans.hpp"
+#include "../tuning.hpp"
 #include "network.hpp"
 #include "supplies.hpp"
 
@@ -40,6 +41,12 @@ struct Vertex {
     Index rounds = 0;    // of pricing
     /// Whether it pays costs so large that the duals have no digits left for the smaller ones.
     bool hides_costs = false;
+
+    /// Whether it is feasible, and optimal to within `rtol` in all of its costs.
+    bool is_proved(double rtol) const {
+        return error <= tuning::most_vertex_error && stranded == 0 && !hides_costs &&
+               gap <= larger(rounding, rtol * scale);
+    }
 
     void scale_costs(double factor) {
         pot_accel::scale(f, factor);
@@ -100,6 +107,7 @@ class Simplex {
     void fill_greedily() {
         Tree &tree = network_.tree;
         Buffer<Node> parents(nodes_, tree.root), order(nodes_);
+        Buffer<> lost(nodes_, 0); // to the rounding of a flow from which very many are taken
         Index count = 0;
         for (auto arc = first_pair(); arc < static_cast<Index>(network_.arcs.size()); ++arc) {
             const Node row = network_.arcs[arc].tail, column = network_.arcs[arc].head;
@@ -108,7 +116,11 @@ class Simplex {
                 const bool is_row = tree.link(row).flow < tree.link(column).flow;
                 const Node child = order[count++] = is_row ? row : column;
                 parents[child] = is_row ? column : row;
-                tree.link(parents[child]).flow -= tree.link(child).flow;
+                double &left = tree.link(parents[child]).flow;
+                const DoubleDouble rest =
+                    DoubleDouble{left, lost[parents[child]]} + -tree.link(child).flow;
+                left = rest.high > 0 ? rest.high : left - tree.link(child).flow;
+                lost[parents[child]] = rest.high > 0 ? rest.low : 0;
                 tree.link(child).arc = static_cast<std::int32_t>(arc);
             }
         }
@@ -176,7 +188,7 @@ class Simplex {
     /// The present plan, judged by each row's least reduced cost over all pairs.
     Vertex finish(In least) const {
         Vertex vertex;
-        Buffer<> unmoved(In{supplies_.all});
+        Buffer<DoubleDouble> moved_by(nodes_, {});
         vertex.rows.reserve(nodes_);
         vertex.columns.reserve(nodes_);
         vertex.masses.reserve(nodes_);
@@ -188,8 +200,8 @@ class Simplex {
             vertex.rows.push_back(arc.tail);
             vertex.columns.push_back(arc.head - n_);
             vertex.masses.push_back(moved);
-            unmoved[arc.tail] -= flow;
-            unmoved[arc.head] -= flow;
+            moved_by[arc.tail] = moved_by[arc.tail] + flow;
+            moved_by[arc.head] = moved_by[arc.head] + flow;
             gap += moved * (slack - smaller(0.0, least[arc.tail]));
             cost = cost + moved * unit_cost;
             size += moved * std::abs(unit_cost);
@@ -201,12 +213,11 @@ class Simplex {
         });
         const double harmless =
             smaller(larger(noise, mass * dual_error_), mass * harmless_share * usual_cost());
-        scale(unmoved, 1 / supplies_.total);
         vertex.cost = cost.high;
         vertex.gap = larger(0.0, gap) + (noise > harmless ? 4 * noise : 0);
         vertex.scale = smaller(size, mass * smaller(scales_.spread, mean_reduced_cost()));
         vertex.rounding = 2 * (rounding * size + harmless);
-        vertex.error = std::sqrt(dot(unmoved, unmoved));
+        vertex.error = error_of(moved_by);
         vertex.stranded = stranded() / supplies_.total;
         vertex.rounds = rounds_;
         vertex.hides_costs = dual_roundoff * dearest > harmless_share * cheapest;
@@ -237,6 +248,15 @@ class Simplex {
                 visit(arc, link.flow, costs_[link.arc - first_pair()]);
             }
         }
+    }
+
+    double error_of(Span<const DoubleDouble> sums) const {
+        double square = 0;
+        for (Node node = 0; node < nodes_; ++node) {
+            const double miss = (sums[node].high - supplies_.all[node]) / supplies_.total;
+            square += miss * miss;
+        }
+        return std::sqrt(square);
     }
 
     /// Leave all mass behind. The tree must be a star.

@@ -8,7 +8,8 @@
 namespace pot_accel::exact {
 
 /// Returns whether any of them would lower the cost.
-inline bool add_pairs(Simplex &simplex, Matrix<const double> costs, const Pairs &pairs) {
+template <class Solver>
+bool add_pairs(Solver &simplex, Matrix<const double> costs, const Pairs &pairs) {
     bool has_violated = false;
     for (std::size_t k = 0; k < pairs.rows.size(); ++k) {
         const Index i = pairs.rows[k], j = pairs.columns[k];

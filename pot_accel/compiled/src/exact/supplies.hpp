@@ -29,7 +29,7 @@ class Supplies {
             columns.copy_from(b);
             scale(columns, std::abs(mass - other) > 2 * epsilon * mass ? mass / other : 1);
         }
-        total = sum(rows);
+        total = accurate_sum(rows);
     }
 
     /// A flow out of row `i`, at the caller's mass. A row that is not split keeps its very weight.

@@ -1,0 +1,61 @@
+// Distances between points in many dimensions, and those of `ot.dist`.
+#pragma once
+
+#include "../points/products.hpp"
+#include "common.hpp"
+
+namespace pot_accel::bindings {
+
+template <class T> void bind_matrices_of_distances(nb::module_ &m) {
+    def(m, "products_to_distances", {"x_norms", "y_norms", "take_roots", "products"},
+        [](Span<const T> x_norms, Span<const T> y_norms, bool take_roots, Matrix<T> products) {
+            HAVE_SHAPE(x_norms.size(), y_norms.size(), products);
+            products_to_distances(x_norms, y_norms, take_roots, products);
+        });
+    def(m, "l1_distances", {"X", "Y", "out"},
+        [](Matrix<const T> X, Matrix<const T> Y, Matrix<T> out) {
+            HAVE_SHAPE(X.rows(), Y.rows(), out);
+            HAVE_SHAPE(Y.rows(), X.columns(), Y);
+            l1_distances(X, Y, out);
+        });
+}
+
+inline void bind_distances(nb::module_ &m) {
+    using Points = Matrix<const double>;
+    bind_matrices_of_distances<double>(m);
+    bind_matrices_of_distances<float>(m);
+    def(m, "paired_distances", {"X", "Y", "rows", "columns", "is_l1"},
+        [](Points X, Points Y, Indices rows, Indices columns, bool is_l1) {
+            HAVE_SHAPE(Y.rows(), X.columns(), Y);
+            HAVE_LENGTH(rows.size(), columns);
+            ARE_BELOW(X.rows(), rows);
+            ARE_BELOW(Y.rows(), columns);
+            Buffer<> costs(rows.size());
+            for (Index k = 0; k < rows.size(); ++k) {
+                costs[k] = (is_l1 ? l1_distance : squared_distance)(X[rows[k]], Y[columns[k]]);
+            }
+            return costs;
+        });
+    // It returns how many costs are in reach. Beyond `most` of them it leaves the rest unfinished.
+    def(m, "sift",
+        {"X", "x_norms", "Y", "y_norms", "radius", "take_roots", "products", "gamma", "g", "depth",
+         "log_a", "log_b", "most", "costs"},
+        [](Points X, In x_norms, Points Y, In y_norms, double radius, bool take_roots,
+           Matrix<const float> products, double gamma, In g, double depth, double log_a, In log_b,
+           Index most, Matrix<double> costs) {
+            HAVE_SHAPE(y_norms.size(), X.columns(), Y);
+            HAVE_SHAPE(X.rows(), Y.rows(), products, costs);
+            HAVE_LENGTH(X.rows(), x_norms);
+            HAVE_LENGTH(Y.rows(), g, log_b);
+            require(gamma > 0 && Y.rows() > 0,
+                    "`gamma` and the number of columns must be positive.");
+            Sieve sieve({Y, y_norms}, radius, take_roots, gamma, g, {depth, log_a, log_b});
+            Index count = 0;
+            for (Index i = 0; i < X.rows() && count <= most; ++i) {
+                count += sieve.sift(X[i], x_norms[i], products[i], most - count, costs[i]);
+            }
+            return count;
+        });
+}
+
+} // namespace pot_accel::bindings

@@ -1,0 +1,109 @@
+"""A cloud whose costs are dear, and fit in memory: for one solve, each is computed only once."""
+
+import math
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..arrays.blocks import ALL, Index
+from ..compiled import threads
+from ..guards import heartbeat
+from ..kernels.storage import Anchor, Potentials, Tile
+from .cloud import CloudCost
+from .cost import Priced
+from .products import Products
+from .tiled import TiledCost
+from .tilers import runs
+
+_SHARE = 0.5  # of the budget, at most
+_SCREENED_FROM = 2**24  # pairs, from which a screen in tens of dimensions beats reading a matrix
+_ENTRIES = 2**22  # that are handed on at a time
+_HEIGHT = 128  # rows that BLAS computes at a time, at least
+
+
+def keeping(cloud: CloudCost, is_exact: bool) -> CloudCost:
+    """The cloud itself, unless keeping its costs pays."""
+    pairs = math.prod(cloud.shape)
+    kept = KeptProducts if is_exact and cloud._by_products else KeptMatrix
+    by_panels = cloud._is_screened and cloud._is_compiled
+    is_cheap = cloud.in_boxes or (by_panels and pairs >= _SCREENED_FROM)
+    if is_cheap or kept.ITEMSIZE * pairs > _SHARE * cloud.budget():
+        return cloud
+    rest = cloud.max_memory - kept.ITEMSIZE * pairs
+    return kept(cloud.X, cloud.Y, cloud.metric, rest, blas=kept is KeptProducts or not is_exact)
+
+
+class _Kept(CloudCost):
+    def restrict(self, rows: Index, columns: Index) -> CloudCost:
+        return type(self)(self.X[rows], self.Y[columns], self.metric, self.max_memory, self._blas)
+
+    def released(self) -> CloudCost:
+        return self._with(self.X, self.Y)
+
+
+class KeptProducts(_Kept):
+    """For exact transport in hundreds of dimensions, which needs few of its costs in float64."""
+
+    ITEMSIZE = 4
+
+    @cached_property
+    def _products(self) -> Products:
+        return Products(self.X, self.Y, str(self.metric), keeps=True)
+
+
+class KeptMatrix(_Kept):
+    """All costs in float64. Without ``blas`` they are as accurate as the simplex needs them."""
+
+    ITEMSIZE = 8
+
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        self._by_products = self.has_dear_passes = False
+
+    def block(self, rows: Index, columns: Index) -> np.ndarray:
+        if "_matrix" not in vars(self):
+            return super().block(rows, columns)
+        return np.asarray(self._matrix[rows][:, columns])
+
+    def pairs(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        return np.asarray(self._matrix[rows, columns])
+
+    def price(self, duals: Potentials, tolerance: float) -> Priced:
+        return TiledCost.price(self, duals, tolerance)
+
+    def parts(self) -> list[slice]:
+        self._matrix  # noqa: B018  It is made before any thread asks for it.
+        return TiledCost.parts(self)
+
+    def tiles(self, rows: slice, anchor: Anchor | None = None) -> Iterator[Tile]:
+        for run in runs(rows, max(1, _ENTRIES // self.shape[1])):
+            heartbeat.beat()
+            yield Tile(run, ALL, self._matrix[run])
+
+    @property
+    def _is_screened(self) -> bool:
+        return False
+
+    @cached_property
+    def _matrix(self) -> np.ndarray:
+        matrix, plain = np.empty(self.shape), self.released()
+
+        def fill(rows: slice) -> None:
+            heartbeat.beat()
+            matrix[rows] = (
+                plain.block(rows, ALL) if self._blas else plain.restrict(rows, ALL).whole()
+            )
+
+        blocks = list(
+            runs(
+                slice(0, len(matrix)),
+                max(_HEIGHT * plain._by_products, 1, self._tile_entries // self.shape[1]),
+            )
+        )
+        # BLAS, or the user's function, brings its own threads.
+        is_ours = not callable(self.metric) and (self._direct or not self._blas)
+        with threads.limited(None if is_ours else 1):
+            threads.run(fill, blocks)
+        return matrix

@@ -1,0 +1,106 @@
+"""Euclidean costs in hundreds of dimensions, from float32 products by BLAS."""
+
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from ..arrays.blocks import ALL, row_blocks, spread_out
+from ..compiled import core
+from ..kernels.storage import Anchor, Tile
+from .tilers import runs
+
+_HEIGHT = 256  # rows of a product: with fewer, BLAS spends much of its time on packing the columns
+_STRIP = 2**17  # costs that are handed on at a time, and so stay in cache
+_MOST_SIFTED = 1 / 10  # of the pairs: more take longer one by one than all do in float64
+_NOISE = 2.5e-7  # the usual error of a float32 squared distance, over the squared radius
+_CENTRED_BY = 64  # points, whose median is near enough to that of all
+
+
+def centre_of(points: np.ndarray) -> np.ndarray:
+    """One that outliers do not move. Squared norms cancel least around it."""
+    return np.asarray(np.median(points[spread_out(len(points), _CENTRED_BY)], axis=0))
+
+
+class Products:
+    """With ``keeps``, each product is computed only once."""
+
+    def __init__(self, X: np.ndarray, Y: np.ndarray, metric: str, keeps: bool) -> None:
+        self._X, self._Y, self._take_roots = (
+            np.ascontiguousarray(X),
+            np.ascontiguousarray(Y),
+            metric == "euclidean",
+        )
+        self._centre = centre_of(Y)
+        norms = [np.sqrt(self._squared_norms(points)) for points in (self._X, self._Y)]
+        self._radius = float(max(norms[0].max(), norms[1].max())) or 1.0
+        self._norms = [x / self._radius for x in norms]
+        self._Y32 = np.empty(Y.shape, np.float32)
+        for part in row_blocks(Y.shape):
+            self._Y32[part] = self._in_float32(Y[part])
+        self._kept: dict[tuple[int, int], np.ndarray] | None = {} if keeps else None
+
+    @property
+    def noise(self) -> float:
+        """About how far a cost of `rounded` is off."""
+        if not 1e-15 < self._radius < 1e15:
+            return math.inf
+        return self._radius * (math.sqrt(_NOISE) if self._take_roots else _NOISE * self._radius)
+
+    def rounded(self, rows: slice) -> Iterator[Tile]:
+        """Tiles of all columns, in float32."""
+        x_norms, y_norms = ((self._radius * x).astype(np.float32) ** 2 for x in self._norms)
+        for run in runs(rows, _HEIGHT):
+            for strip, products in self._strips(run):
+                costs = products * np.float32(self._radius**2)
+                core.products_to_distances(x_norms[strip], y_norms, self._take_roots, costs)
+                yield Tile(strip, ALL, costs)
+
+    def sifted(
+        self, rows: slice, anchor: Anchor, whole: Callable[[slice], Iterator[Tile]] | None
+    ) -> Iterator[Tile]:
+        """Tiles in float64, with infinity for the pairs that are proved to be out of reach.
+
+        Where too few are, it goes over to the tiles of ``whole``, if that is given.
+        """
+        x_norms, y_norms = self._norms
+        columns = self._Y, y_norms, self._radius, self._take_roots
+        for run in runs(rows, _HEIGHT):
+            allowed = int((_MOST_SIFTED if whole else 1) * (run.stop - run.start) * len(self._Y))
+            for strip, products in self._strips(run):
+                costs, reach = (
+                    np.empty(products.shape),
+                    (anchor.depth, anchor.log_a[strip].max(), anchor.log_b),
+                )
+                most = min(allowed, 3 * int(_MOST_SIFTED * costs.size)) if whole else allowed
+                count = core.sift(
+                    self._X[strip],
+                    x_norms[strip],
+                    *columns,
+                    products,
+                    anchor.gamma,
+                    anchor.g,
+                    *reach,
+                    most,
+                    costs,
+                )
+                if count > most and whole:
+                    yield from whole(slice(strip.start, rows.stop))
+                    return
+                allowed -= count
+                yield Tile(strip, ALL, costs)
+
+    def _strips(self, run: slice) -> Iterator[tuple[slice, np.ndarray]]:
+        if (products := (self._kept or {}).get((run.start, run.stop))) is None:
+            products = self._in_float32(self._X[run]) @ self._Y32.T
+        if self._kept is not None:
+            self._kept[run.start, run.stop] = products
+        for part in row_blocks(products.shape, _STRIP):
+            yield slice(run.start + part.start, run.start + part.stop), products[part]
+
+    def _in_float32(self, points: np.ndarray) -> np.ndarray:
+        return np.asarray((points - self._centre) / self._radius, np.float32)
+
+    def _squared_norms(self, points: np.ndarray) -> np.ndarray:
+        rows = np.arange(len(points), dtype=np.int64)
+        return core.paired_distances(points, self._centre[None], rows, 0 * rows, False)

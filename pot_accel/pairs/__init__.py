@@ -1,0 +1,1 @@
+"""All pairs of two collections: loops above the solves."""

@@ -1,0 +1,1 @@
+"""Transport on a line, and between the projections of points onto lines."""
