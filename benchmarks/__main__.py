@@ -7,8 +7,6 @@ from pathlib import Path
 from .cases import CASES
 from .report import Report
 
-_SEEDS = 3
-
 SUITES = {
     "race": "race:run",
     "dense": "dense:run",
@@ -21,6 +19,13 @@ SUITES = {
     "soak": "soak:run",
     "shapes": "shapes:run",
     "small": "small:run",
+    "pairs": "pairs:run",
+    "sliced": "sliced:run",
+    "clouds": "clouds:run",
+    "largest": "clouds:run_largest",
+    "alignment": "alignment:run",
+    "losses": "alignment:run_losses",
+    "jobs": "jobs:run",
     "named": "named:run",
     "tiny": "tiny:run",
     "startup": "startup:run",
@@ -42,11 +47,13 @@ def main():
     )
     parser.add_argument("--limit", type=float, default=15, help="seconds for a peer in the race")
     parser.add_argument("--device", help="for POT and us: a torch device such as cuda, or cupy")
-    parser.add_argument("--seed", type=int, default=0, help="the first of three")
+    parser.add_argument("--seed", type=int, default=0, help="the first seed")
+    parser.add_argument("--repeats", type=int, default=3, help="the number of seeds")
     parser.add_argument("--count", type=int, default=2000, help="the calls of `shapes`")
+    parser.add_argument("--embeddings", help="for `clouds`: a .npy file of real ones")
     parser.add_argument("--output", default=Path(__file__).parents[1] / "docs" / "results")
     options = parser.parse_args()
-    options.seeds = range(options.seed, options.seed + _SEEDS)
+    options.seeds = range(options.seed, options.seed + options.repeats)
     report = Report(options.output)
     report.machine()
     for suite in options.suites:

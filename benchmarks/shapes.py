@@ -200,9 +200,27 @@ def gromov(draw):
     return partial(ot.gromov.gromov_wasserstein, *costs)
 
 
+def distances(draw):
+    metric = draw.pick("metric", "sqeuclidean", "euclidean", "cityblock")
+    return partial(ot.dist, *draw.cast(*draw.points(*draw.shape())), metric)
+
+
+def sliced(draw):
+    shape, count = draw.shape(longest=_LONGEST), draw.size("count", 100)
+    arrays = draw.cast(*draw.points(*shape), *draw.weights(*shape))
+    return partial(ot.sliced_wasserstein_distance, *arrays, count, draw.pick("p", 1, 2, 2.5))
+
+
+def on_a_line(draw):
+    shape, function = draw.shape(), draw.pick("function", "wasserstein_1d", "emd2_1d", "emd_1d")
+    return partial(
+        getattr(ot, function), *(X[:, 0] for X in draw.points(*shape)), *draw.weights(*shape)
+    )
+
+
 CALLS = (
     emd, emd, sparse_emd, lazy_emd, solve, sinkhorn, sinkhorn_columns, unbalanced, lazy_sinkhorn,
-    batch, barycenter, convolutional, partial_transport, gromov,
+    batch, barycenter, convolutional, partial_transport, gromov, distances, sliced, on_a_line,
 )  # fmt: skip
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import ot
 import scipy.sparse
 from scipy.spatial.distance import cdist
+from scipy.special import kl_div
 
 import pot_accel
 
@@ -144,17 +145,85 @@ def gromov(kind, seed, method, largest=30):
     return _verdict(result, lambda: oracles.gromov(result, *matrices, case.a, case.b, alpha, reg))
 
 
+def unbalanced_vertex(weights, seed, method):
+    """Feasible duals bound the value from below."""
+    case = awkward.problem(seed, 250, weights)
+    rng, a, b, M = np.random.default_rng(seed), case.a, case.b, case.costs
+    rho = (np.median(M) or 1.0) * 10.0 ** rng.uniform(-2, 3, 2)
+    result = pot_accel.solve(M, a, b, 0, method, unbalanced=rho, warn=False)
+    if not result.converged:
+        return "warned"
+    P, (f, g), primal, dual = result.plan, result.potentials, result.value_linear, 0.0
+    for sums, w, x, penalty in zip((P.sum(1), P.sum(0)), (a, b), (f, g), rho, strict=True):
+        primal += penalty * kl_div(sums, w).sum()
+        dual -= penalty * w[w > 0] @ np.expm1(-x[w > 0] / penalty)
+    is_feasible = (f[:, None] + g - M <= 1e-13 * (abs(f)[:, None] + abs(g))).all()
+    slack = 1e-6 * np.vdot(P, abs(M)) + 1e-12 * (rho @ [a.sum(), b.sum()])
+    return "right" if is_feasible and np.ptp([primal, dual, result.value]) <= slack else "wrong"
+
+
+def further_gromov(form, seed, method):
+    """The value is the four-index sum, and no plan is downhill along its gradient."""
+    rng = np.random.default_rng(seed)
+    X, Y = (rng.random((n, 2)).round(rng.choice([1, 9])) for n in rng.integers(2, 12, 2))
+    Ca, Cb, M = cdist(X, X) + 0.01, cdist(Y, Y) + 0.01, cdist(X, Y)
+    a, b = (rng.dirichlet(np.full(len(Z), rng.choice([0.5, 100]))) for Z in (X, Y))
+    asked = {"kl": {"loss": "kl"}, "partial": {"partial": rng.uniform(0.05, 1)}}
+    asked = asked.get(form, {"unbalanced": 10 ** rng.uniform(-1, 1)})
+    try:
+        result = pot_accel.gromov(Ca, Cb, M, a, b, method=method, warn=False, **asked)
+    except ValueError as error:
+        return "warned" if "lost all its mass" in str(error) else "wrong"
+    if not result.converged:
+        return "warned"
+    P, x, y = result.plan, Ca[:, None, :, None], Cb[None, :, None, :]
+    product = np.einsum("ijkl,kl->ij", kl_div(x, y) if form == "kl" else (x - y) ** 2, P)
+    value, gradient = np.vdot(product + M, P) / 2, product + M / 2
+    if rho := asked.get("unbalanced"):
+        for axis, w in (1, a), (0, b):
+            logs = np.log((sums := P.sum(axis)) / w)
+            value += rho / 2 * kl_div(np.outer(sums, sums), np.outer(w, w)).sum()
+            gradient += rho * np.expand_dims(P.sum() * logs + sums @ logs, axis)
+        gap = max(-gradient.min(), np.vdot(gradient, P))
+    else:
+        spare = 1 - asked.get("partial", 1)
+        bordered = np.pad(gradient, (0, 1))
+        bordered[-1, -1] = 1e3
+        gap = np.vdot(gradient, P) - ot.emd2(np.append(a, spare), np.append(b, spare), bordered)
+    return "right" if abs(gap) < 1e-6 and abs(value - result.value) < 1e-9 else "wrong"
+
+
+def on_a_line(weights, seed, method):
+    """The oracle is the simplex on the whole matrix."""
+    case, p = awkward.problem(seed, 40, weights), (1, 2, 3.5)[seed % 3]
+    u, v = (
+        np.random.default_rng(seed).normal(size=len(w)).round(seed % 4 * 3)
+        for w in (case.a, case.b)
+    )
+    a, b = cases.unit(case.a), cases.unit(case.b)
+    with pot_accel.use(method):
+        found = ot.wasserstein_1d(u, v, a, b, p), ot.emd2_1d(u, v, a, b, "minkowski", p)
+    return (
+        "right"
+        if np.allclose(found, ot.emd2(a, b, abs(u[:, None] - v) ** p), 1e-9, 1e-11)
+        else "wrong"
+    )
+
+
 def run(report, options):
     """A table of verdicts for each method and problem."""
     runs = [(entropic, cases.FAMILIES, *pair) for pair in _COUNTS.items()]
     runs += [(exact, cases.FAMILIES, "auto", 100), (exact, cases.FAMILIES, "newton", 30)]
     runs += [(judge, awkward.WEIGHTS, *pair) for judge, counts in (
         (vertex, {"auto": 50}),
+        (unbalanced_vertex, {"auto": 300}),
+        (on_a_line, {"auto": 300}),
         (unbalanced, {"auto": 100, "newton": 20, "rna": 20, "sor": 10, "mdot_pncg": 10}),
         (barycenter, {"auto": 100, "newton": 20, "rna": 10, "mdot_pncg": 10}),
         (partial, {"auto": 300, "newton": 30, "rna": 10}),
         (gromov, {"auto": 100, "newton": 10}),
     ) for pair in counts.items()]  # fmt: skip
+    runs += [(further_gromov, ("kl", "partial", "unbalanced"), "auto", 2000)]
 
     def rows():
         for judge, families, method, count in runs:
