@@ -2,8 +2,9 @@
 Colour transfer where POT fails
 ===============================
 
-One photograph takes the colours of another. At ``reg=1e-4`` the kernel of POT's ``sinkhorn``
-underflows, and what it returns is far from a transport plan.
+One photograph takes the colours of another. At a small ``reg`` the kernel of POT's ``sinkhorn``
+underflows, and what it returns is no transport plan. Its ``sinkhorn_log`` does not underflow, but
+needs thousands of slow iterations.
 """
 
 import time
@@ -18,25 +19,26 @@ from sklearn.datasets import load_sample_images
 import pot_accel  # noqa: F401
 
 source, target = (image / 255 for image in load_sample_images().images)
-rng, n, reg = np.random.default_rng(0), 2000, 1e-4
+rng, n, reg = np.random.default_rng(0), 100, 2.5e-4
 X, Y = (rng.choice(image.reshape(-1, 3), n, replace=False) for image in (source, target))
 a, M = ot.unif(n), ot.dist(X, Y)
 nearest = KDTree(X).query(source)[1]
 
-
 pictures = {"source": source, "target": target}
-for method in ("sinkhorn", "auto"):
+for owner, method in ("POT", "sinkhorn"), ("POT", "sinkhorn_log"), ("pot_accel", "auto"):
     start = time.perf_counter()
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore" if method == "sinkhorn" else "error")
-        P = ot.sinkhorn(a, a, M, reg, method=method)
+        warnings.simplefilter("ignore" if owner == "POT" else "error")
+        P = ot.sinkhorn(a, a, M, reg, method=method, numItermax=10**6, stopThr=1e-4)
     seconds = time.perf_counter() - start
-    error = np.hypot(np.linalg.norm(P.sum(0) - a), np.linalg.norm(P.sum(1) - a))
-    print(f"method={method!r:11} {seconds:5.2f} s   marginal error {error:.1e}")
-    pictures[f"method={method!r}: marginal error {error:.0e}"] = (n * P @ Y).clip(0, 1)[nearest]
+    misplaced = (abs(P.sum(0) - a).sum() + abs(P.sum(1) - a).sum()) / 2
+    verdict = "right" if misplaced < 0.01 else f"UNUSABLE: {misplaced:.0%} of the mass is misplaced"
+    print(f"{owner:9} method={method!r:14} {seconds:6.3f} s   {verdict}")
+    title = f"{owner}, {method}: {seconds:.3f} s, {verdict.partition(':')[0].lower()}"
+    pictures[title] = (n * P @ Y).clip(0, 1)[nearest]
 
-figure, axes = plt.subplots(2, 2, figsize=(9, 6.4), layout="constrained")
-for ax, (title, picture) in zip(axes.flat, pictures.items(), strict=True):
+figure, axes = plt.subplot_mosaic(".AABB.;CCDDEE", figsize=(10.5, 5.4), layout="constrained")
+for ax, (title, picture) in zip(axes.values(), pictures.items(), strict=True):
     ax.imshow(picture)
     ax.set_title(title)
     ax.axis("off")
