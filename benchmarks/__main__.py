@@ -25,6 +25,7 @@ SUITES = {
     "largest": "clouds:run_largest",
     "alignment": "alignment:run",
     "losses": "alignment:run_losses",
+    "fugw": "alignment:run_fugw",
     "jobs": "jobs:run",
     "named": "named:run",
     "tiny": "tiny:run",

@@ -46,6 +46,7 @@ CALLS = {
     "fused unbalanced, epsilon=0, n = 100": partial(_fused, 0, 100),
     "fused unbalanced, epsilon=0.01, n = 100": partial(_fused, 0.01, 100),
     "fused unbalanced, epsilon=0.01, n = 400": partial(_fused, 0.01, 400),
+    "fused unbalanced, epsilon=0.01, n = 1000": partial(_fused, 0.01, 1000),
     "partial, n = 500": partial(_partial, 500),
     "KL loss, n = 500": partial(_kl, 500),
 }
@@ -93,3 +94,27 @@ def run_losses(report, options):
         ["problems", "our loss over POT's: mean", "median", "least", "most"],
         [row],
     )
+
+
+def run_fugw(report, options):
+    """The ``fugw`` package gets the fastest of its solvers and tolerances whose plan is ours."""
+    import torch
+    from fugw.solvers import FUGWSolver
+
+    def seconds(n, seed):
+        Ca, Cb, M = spaces(np.random.default_rng(seed), n)
+        ours, own = timed(partial(pot_accel.gromov, Ca, Cb, M, unbalanced=2, reg=0.02, tol=1e-6))
+        Ds, Dt, F, w = map(torch.tensor, (Ca, Cb, M, ot.unif(n)))
+        problem = {"alpha": 0.5, "eps": 0.01, "F": F, "Ds": Ds, "Dt": Dt, "ws": w, "wt": w}
+        times = []
+        for name in ("sinkhorn", "mm"):
+            for tol in (1e-4, 1e-6, 1e-8, 1e-10):
+                solver = FUGWSolver(nits_bcd=100, tol_bcd=1e-4, tol_uot=tol)
+                found, theirs = timed(partial(solver.solve, solver=name, **problem))
+                if abs(found["pi"].numpy() - ours.plan).sum() < 1e-3:
+                    times.append(theirs)
+                    break
+        return (theirs := min(times, default=np.nan)), own, theirs / own
+
+    rows = ([n, *np.median([seconds(n, seed) for seed in options.seeds], 0)] for n in (100, 300))
+    report.table("alignment_fugw", ["n", "fugw, seconds", "ours", "times faster"], rows)

@@ -137,7 +137,9 @@ def test_the_launcher_reaches_children_and_theirs(tmp_path):
             print(*in_child("spawn", and_its_children))
     """
     output = python(["-m", "pot_accel", "--method", "newton", script(tmp_path, code)])
-    assert output.split() == ["newton"] * (len(multiprocessing.get_all_start_methods()) + 1)
+    # From Python 3.14 this process also lists those of joblib, which the script never imports.
+    starts = [name for name in multiprocessing.get_all_start_methods() if "loky" not in name]
+    assert output.split() == ["newton"] * (len(starts) + 1)
 
 
 @pytest.mark.parametrize("module", ["ot", "pot_accel"])
