@@ -14,7 +14,7 @@ from .device import DeviceOps, as_float64
 from .ops import HOST, Array, Ops, astype, backend_of, dtype_name
 
 _NEUTRAL = (list, tuple, range, int, float, type(None))  # take the kind and dtype of the others
-_HOST_FLOATS = np.dtype(np.float64), np.dtype(np.float32)
+HOST_FLOATS = np.dtype(np.float64), np.dtype(np.float32)
 _FLOATS = {"float16": "float32", "bfloat16": "float32", "float32": "float32"}
 # By class and not by name: CuPy's array is an `ndarray` too, and its device cannot be hashed.
 _REMEMBERED = {np.ndarray, np.float32, np.float64, float, int, list, type(None)}
@@ -194,7 +194,7 @@ def _sharding_like(arrays: list[Array]) -> Any:
 
 def to_host(name: str, value: Any) -> np.ndarray:
     """Any real array as float32 or float64 in NumPy, without a copy if it is that already."""
-    if type(value) is np.ndarray and value.dtype in _HOST_FLOATS:
+    if type(value) is np.ndarray and value.dtype in HOST_FLOATS:
         return value
     nx = backend_of(value)
     if nx.__name__ != "numpy":

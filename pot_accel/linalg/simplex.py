@@ -15,7 +15,7 @@ from ..costs.cost import Priced
 from ..guards import heartbeat
 from ..kernels.storage import Potentials
 
-LONGEST_CALL = 2**25  # steps of the simplex, a tenth of a second or so: Ctrl-C is heard between
+_LONGEST_CALL = 2**25  # steps of the simplex, a tenth of a second or so: Ctrl-C is heard between
 _HUGE = 1e-8  # of the largest cost that a plan pays: the others are chosen by a second solve
 _MOST_GAP = 1e-6  # of that solve, relative to its own costs
 _MODERATE = 1e280
@@ -142,6 +142,12 @@ def with_small_costs(found: Vertex, M: np.ndarray, a: np.ndarray, b: np.ndarray)
     )
 
 
+def optimise(simplex: core.Simplex | core.Forest) -> None:
+    """Find the best plan among the pairs that it has, unless a callback stops it."""
+    while not (simplex.optimise(_LONGEST_CALL) or heartbeat.beat()):
+        pass
+
+
 def solve_in_rounds(simplex: core.Simplex | core.Forest, cost: Priceable) -> Vertex:
     """From the pairs that it has, adding those that the duals violate.
 
@@ -149,8 +155,7 @@ def solve_in_rounds(simplex: core.Simplex | core.Forest, cost: Priceable) -> Ver
     """
     goes_on = True
     while goes_on:
-        while not (simplex.optimise(LONGEST_CALL) or heartbeat.beat()):
-            pass
+        optimise(simplex)
         least, rows, columns = cost.price(Potentials(*simplex.duals()), simplex.tolerance())
         has_violated = simplex.add(rows, columns, cost.pairs(rows, columns))
         goes_on = not heartbeat.beat() and simplex.extend(has_violated)

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from ..arrays.blocks import contiguous
+from ..arrays.kind import HOST_FLOATS
 from ..compiled import core, threads
 from ..guards.errors import LEDGER
 from .seams import Call
 
-_FLOATS = np.dtype(np.float64), np.dtype(np.float32)
 _FEWEST = 16  # coordinates of all columns, below which POT's few long loops are the quicker
 
 
@@ -35,7 +35,7 @@ def _between(X: Any, Y: Any, metric: Any) -> np.ndarray | None:
     Y = X if Y is None else Y
     if not (type(X) is type(Y) is np.ndarray and X.ndim == Y.ndim == 2 and X.size and Y.size):
         return None
-    if not (X.dtype == Y.dtype and X.dtype in _FLOATS and X.shape[1] == Y.shape[1]):
+    if not (X.dtype == Y.dtype and X.dtype in HOST_FLOATS and X.shape[1] == Y.shape[1]):
         return None
     if metric == "cityblock":
         return _cityblock(contiguous(X), contiguous(Y)) if Y.size >= _FEWEST else None

@@ -21,7 +21,7 @@ from ..linalg import simplex
 from ..problems.vertex import FEW_PAIRS, is_direct
 
 OPTIMAL = 1  # POT's result code
-_MASS_SLACK = 1e-6  # POT refuses masses that are 1.5e-6 apart
+POTS_MASS_SLACK = 1e-6  # POT refuses masses that are 1.5e-6 apart
 _SETTINGS = Settings()
 _TINY = 2**12  # entries, up to which the way to the simplex takes a good part of the time
 
@@ -97,7 +97,7 @@ def tiny_cost(a: Any, b: Any, M: Any) -> float | None:
     if not type(a) is type(b) is np.ndarray:
         return None
     try:
-        return core.proved_cost(M, a, b, _MASS_SLACK, _SETTINGS.rtol)
+        return core.proved_cost(M, a, b, POTS_MASS_SLACK, _SETTINGS.rtol)
     except Exception:  # The core checks dtypes and shapes the quickest. The long way tells why.
         return None
 
@@ -155,7 +155,7 @@ def between_points(
     """The same for its lazy solver, if the matrix is tiny or thin."""
     if not (X.size and Y.size and is_direct((len(X), len(Y)), _SETTINGS, is_lazy=True)):
         return None
-    found = simplex.solve_matrix(cdist(X, Y, metric), a, b, _MASS_SLACK)
+    found = simplex.solve_matrix(cdist(X, Y, metric), a, b, POTS_MASS_SLACK)
     if not (found and found.is_closed(_SETTINGS.rtol)):
         return None
     ends = found.rows.astype(np.uint64), found.columns.astype(np.uint64)
@@ -172,7 +172,7 @@ def _solve(a: Any, b: Any, M: Any, needs_duals: bool, like: Any = None) -> _Solv
         return None
     if not is_direct((n, m), _SETTINGS):
         return None
-    slack = _MASS_SLACK / max(np.add.reduce(rows), 1)
+    slack = POTS_MASS_SLACK / max(np.add.reduce(rows), 1)
     found = simplex.solve_matrix(costs, rows, columns, slack)
     if has_zeros := found is None:
         found = _on_supports(costs, rows, columns, slack, needs_duals)

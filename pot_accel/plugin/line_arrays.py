@@ -6,18 +6,17 @@ import numpy as np
 import ot
 
 from ..arrays.eager import is_transformed
+from ..arrays.kind import HOST_FLOATS
 from ..arrays.ops import Array
 from ..guards.errors import Unsupported
 from ..sliced.slices import Arguments, Slices
 from .routing import scope
 
-_FLOATS = np.dtype(np.float64), np.dtype(np.float32)
-
 
 def on_host(*arrays: Any) -> list[Any]:
     """Views in NumPy, with None kept. It refuses all but plain floats of one library on the CPU."""
     torch, given = ot.backend.torch, [x for x in arrays if x is not None]
-    if all(type(x) is np.ndarray and x.dtype in _FLOATS for x in given):
+    if all(type(x) is np.ndarray and x.dtype in HOST_FLOATS for x in given):
         return list(arrays)
     if not (torch and all(type(x) in (torch.Tensor, torch.nn.Parameter) for x in given)):
         raise Unsupported("Its arrays are not all floats of NumPy, or all tensors.")

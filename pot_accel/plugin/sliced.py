@@ -9,13 +9,14 @@ import ot
 from ..arrays.blocks import ALL
 from ..arrays.ops import backend_of
 from ..guards.errors import Unsupported
+from ..linalg.simplex import Flows
 from ..sliced import lines
 from ..sliced.slices import Arguments, Slices
+from .emd_usual import POTS_MASS_SLACK
 from .line_arrays import checked_power, checked_weights, on_host, slice_costs, slices_of
 from .routing import ActiveRoute, Route, follow
 from .seams import Call
 
-_MASS_SLACK = 1e-6  # POT refuses masses that are 1.5e-6 apart
 _POWERS = {"sqeuclidean": 2, "euclidean": 1, "cityblock": 1}
 
 
@@ -110,8 +111,7 @@ def emd_1d(call: Call, route: Route) -> Any:
     rows, columns, masses = (x[0] for x in lines.plans(u, v))
     shape = u.values.size, v.values.size
     if call["dense"] and type(like) is np.ndarray:
-        plan = np.zeros(shape, like.dtype)
-        plan[rows, columns] = masses
+        plan = Flows(rows, columns, masses).as_matrix(shape, like.dtype)
     else:
         rows, columns = nx.from_numpy(rows), nx.from_numpy(columns)
         plan = nx.coo_matrix(masses, rows, columns, shape=shape, type_as=like)
@@ -134,7 +134,7 @@ def _on_a_line(call: Call, is_loss: bool) -> tuple[Any, Slices, float]:
         raise Unsupported("Its samples are empty, or not on a line.")
     a, b = checked_weights(a, (len(x),)), checked_weights(b, (len(y),))
     mass, other = (1.0 if w is None else float(w.sum(dtype=float)) for w in (a, b))
-    if not (0 < other < np.inf and abs(mass - other) <= _MASS_SLACK):
+    if not (0 < other < np.inf and abs(mass - other) <= POTS_MASS_SLACK):
         raise Unsupported("Its masses differ.")
     if mass != other:
         b = np.full(len(y), mass / len(y)) if b is None else b.astype(float) * (mass / other)

@@ -293,6 +293,15 @@ class PartialVertex(PartialProblem, VertexProblem):
         return solution._replace(duals=(np.minimum(f, level), np.minimum(g, 0)))
 
 
+def with_spare_points(a: np.ndarray, b: np.ndarray, mass: float) -> list[np.ndarray]:
+    """Each side with one more point for what the other does not move, unless that is rounding."""
+    spares = [math.fsum([*w.tolist(), -mass]) for w in (b, a)]
+    return [
+        np.append(w, spare) if spare > tuning.EQUAL_POTENTIALS * HOST.eps * mass else w.copy()
+        for w, spare in zip((a, b), spares, strict=True)
+    ]
+
+
 class _Bordered:
     """A cost with a spare row and a spare column, whose pairs are free but for their own.
 
@@ -301,11 +310,7 @@ class _Bordered:
 
     def __init__(self, cost: HostCost, a: np.ndarray, b: np.ndarray, mass: float) -> None:
         self._cost, self.mass = cost, mass
-        spares = [math.fsum([*w.tolist(), -mass]) for w in (b, a)]
-        self.a, self.b = (
-            np.append(w, spare) if spare > tuning.EQUAL_POTENTIALS * HOST.eps * mass else w.copy()
-            for w, spare in zip((a, b), spares, strict=True)
-        )
+        self.a, self.b = with_spare_points(a, b, mass)
 
     def whole(self) -> np.ndarray:
         (n, m), costs = self._cost.shape, np.zeros((len(self.a), len(self.b)))

@@ -12,7 +12,6 @@ import numpy as np
 from ..compiled import core
 from ..costs.cost import Cost
 from ..engine.loop import Run
-from ..guards import heartbeat
 from ..guards.errors import InputError
 from ..inputs.weights import checked_weights
 from ..kernels.storage import Potentials
@@ -57,8 +56,7 @@ class UnbalancedVertex(UnbalancedProblem, VertexProblem):
         costs, (sources, targets) = cost.pairs(rows, columns), self._marginals(reg, potentials)
         network = core.Simplex(sources, targets, f, g, self.scale, FIRST_PENALTY * reg, math.inf)
         network.add(rows, columns, costs)
-        while not (network.optimise(simplex.LONGEST_CALL) or heartbeat.beat()):
-            pass
+        simplex.optimise(network)
         start = Vertex.of(network.finish(np.zeros(len(a)))).flows
         solver = forest.planted(
             a, b, self._rho, start._replace(masses=self.mass * start.masses), cost.pairs(*start[:2])

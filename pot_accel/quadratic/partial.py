@@ -1,11 +1,8 @@
 """Partial Gromov-Wasserstein, in the forms that the two loops of the balanced problem take."""
 
-import math
-
 import numpy as np
 
-from ..arrays.ops import HOST
-from ..compiled import tuning
+from ..problems.partial import with_spare_points
 from ..result import Result
 from .loss import Loss, Structure
 from .spaces import Spaces
@@ -24,11 +21,9 @@ class BorderedLoss(Loss):
     """
 
     def __init__(self, spaces: Spaces, mass: float) -> None:
-        self._tensor, self._mass, self._shape = Tensor(spaces), mass, spaces.shape
-        (n, m), alpha, weights = spaces.shape, spaces.alpha, (spaces.a, spaces.b)
-        spares = (math.fsum([*w.tolist(), -mass]) for w in weights[::-1])
-        least = tuning.EQUAL_POTENTIALS * HOST.eps * mass
-        a, b = (np.append(w, x) if x > least else w for w, x in zip(weights, spares, strict=True))
+        self._tensor, self._shape = Tensor(spaces), spaces.shape
+        (n, m), alpha = spaces.shape, spaces.alpha
+        a, b = with_spare_points(spaces.a, spaces.b, mass)
         self.spaces = spaces._replace(a=a, b=b, mass=float(a.sum()))
         self.first, self.second = (self._structure(spaces, k, len(w)) for k, w in enumerate((a, b)))
         self.weight, self.constant = -4 * alpha, 0.0

@@ -7,6 +7,7 @@ import numpy as np
 import ot
 import pytest
 import scipy.optimize
+import scipy.sparse
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -15,6 +16,7 @@ from thresholds import both_sides, lowered
 
 import pot_accel
 from pot_accel import solve
+from pot_accel.engine.stopping import Stop
 from pot_accel.problems.partial import PartialProblem
 from pot_accel.solvers import Newton, Rna
 
@@ -237,3 +239,16 @@ def test_a_mass_just_below_the_whole_does_not_stall(seed):
     assert result.value_linear == pytest.approx(
         pot_accel.solve(M, a, b, partial=1 - 1e-6).value, 1e-3
     )
+
+
+def test_a_solve_that_stalls_starts_again_from_the_exact_duals(monkeypatch):
+    def stalled(run):
+        solution = run.finish(run.problem.reg, None, 10.0)
+        run.stop = Stop.STALLED
+        return solution._replace(shortfall="stalled")
+
+    M = ot.dist(*np.random.default_rng(0).random((2, 20, 2)))
+    expected = pot_accel.solve(M, reg=1e-3, partial=0.999).plan
+    monkeypatch.setattr("pot_accel.problems.partial.solve_regularised", stalled)
+    cost = scipy.sparse.csr_array(M)  # The compiled solver does not take it.
+    assert abs(pot_accel.solve(cost, reg=1e-3, partial=0.999).plan - expected).max() < 1e-8

@@ -256,7 +256,7 @@ def test_ctrl_c_is_heard_within_the_simplex():
         import signal, numpy, pot_accel
         from pot_accel.linalg import simplex
         signal.signal(signal.SIGINT, signal.default_int_handler)
-        simplex.LONGEST_CALL, optimise, ended = 1000, simplex.core.Simplex.optimise, []
+        simplex._LONGEST_CALL, optimise, ended = 1000, simplex.core.Simplex.optimise, []
         def watched(self, work):
             ended.append(optimise(self, work))
             signal.raise_signal(signal.SIGINT)
