@@ -74,7 +74,7 @@ inline void add_first_pairs(Simplex &simplex, Matrix<const double> costs, In f, 
 inline std::optional<Simplex> start_simplex(Matrix<const double> costs, In a, In b, Scales scales) {
     constexpr Index classes = 8;
     if (scales.widest == infinity && costs.flat().size() > tiny &&
-        looks_monge(costs, scales.spread)) {
+        is_monge(costs, scales.spread)) {
         Buffer<Index> order(std::max(a.size(), b.size()));
         std::iota(order.begin(), order.end(), 0);
         scales.penalty = scales.spread / 4;

@@ -78,16 +78,17 @@ inline Vertex only_plan(In costs, In a, In b) {
     return vertex;
 }
 
-/// Whether some rows suggest that pairing the points in order is optimal, as on a line.
-inline bool looks_monge(Matrix<const double> costs, double spread) {
-    constexpr Index probed = 5;
-    for (Index k = 0; k < probed && costs.rows() > 1; ++k) {
-        const Index i = k * (costs.rows() - 2) / (probed - 1);
+/// Whether pairing the points in order is about optimal, as on a line. One row can spoil that.
+inline bool is_monge(Matrix<const double> costs, double spread) {
+    for (Index i = 0; i + 1 < costs.rows(); ++i) {
         const In above = costs[i], below = costs[i + 1];
-        for (Index j = 0; j + 1 < costs.columns(); ++j) {
-            if (!((above[j] - above[j + 1]) - (below[j] - below[j + 1]) <= 1e-9 * spread)) {
-                return false;
-            }
+        double gain = 0; // the most from exchanging the partners of two neighbours
+#pragma omp simd reduction(max : gain)
+        for (Index j = 1; j < costs.columns(); ++j) {
+            gain = larger((above[j - 1] - above[j]) - (below[j - 1] - below[j]), gain);
+        }
+        if (gain > 1e-9 * spread) {
+            return false;
         }
     }
     return true;

@@ -10,7 +10,7 @@ namespace pot_accel {
 class ReducedSample {
   public:
     /// It overwrites the costs. Forbidden pairs become infinite, and ties zero: those
-    /// differences that are less than `tie` of their terms.
+    /// differences that are less than `tie` of their terms, or than the costs' own rounding.
     ReducedSample(Matrix<double> sample, double tie) : entries_(sample.flat()), tie_(tie) {
         Buffer<> column_lows(sample.columns(), infinity);
         for (Index i = 0; i < sample.rows(); ++i) {
@@ -50,6 +50,7 @@ class ReducedSample {
             widest = larger(row[j] < infinity ? row[j] : 0, widest);
         }
         widest_ = widest;
+        rounding_ = larger(4 * epsilon * std::abs(low), rounding_);
     }
 
     void subtract(In column_lows, Out row) {
@@ -57,7 +58,7 @@ class ReducedSample {
 #pragma omp simd reduction(min : least)
         for (Index j = 0; j < row.size(); ++j) {
             const double entry = row[j] - column_lows[j];
-            const bool counts = entry > tie_ * row[j];
+            const bool counts = entry > tie_ * row[j] + rounding_;
             least = smaller(counts ? entry : infinity, least);
             row[j] = counts ? entry : (row[j] < infinity ? 0 : infinity);
         }
@@ -87,6 +88,7 @@ class ReducedSample {
 
     In entries_;
     double tie_;
+    double rounding_ = 0; // of the offset of the row that has the largest
     double widest_ = 0;       // the largest finite range of a row
     double least_ = infinity; // the least positive entry
 };
