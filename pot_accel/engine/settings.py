@@ -15,7 +15,9 @@ from ..guards.errors import InputTypeError
 from .method import Method
 from .registry import lookup
 
-_FEW_ITERATIONS = 5
+# A better method costs as much as so many plain iterations of all the histograms on a kernel: the
+# first for each of those, and up to the second.
+_FEW_ITERATIONS, _MOST_SHARED_ITERATIONS = 5, 100
 
 
 class Progress(NamedTuple):
@@ -95,10 +97,10 @@ class Settings:
     def limit(self) -> float:
         return math.inf if self.max_iter is None else self.max_iter
 
-    @property
-    def is_cut_short(self) -> bool:
+    def is_cut_short(self, histograms: int = 1) -> bool:
         """Whether POT's caller allows so few iterations that only plain ones pay."""
-        return self.is_unasked and 0 < self.limit <= _FEW_ITERATIONS
+        few = min(_FEW_ITERATIONS * histograms, _MOST_SHARED_ITERATIONS)
+        return self.is_unasked and 0 < self.limit <= few
 
     @property
     def is_watched(self) -> bool:

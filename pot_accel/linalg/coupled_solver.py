@@ -15,6 +15,7 @@ from .solver import HessianSolver
 _RIDGE = 1e-12  # times the diagonal: a block's least eigenvalue is zero, but for rounding
 _PRODUCT_SPEEDUP = 4  # a multiplication in a factor is this much quicker than one in an iteration
 _CALL_WORK = 200_000  # multiplications that take as long as Python's share of an iteration
+_BLOCK_WORK = 50_000  # the same for its share of each plan's factor
 _LEAST_PRICE = 5  # iterations that take as long as Python's share of a factorisation
 _REFINEMENTS = 10  # the most iterations with a factor, which remove what rounding has left
 
@@ -49,7 +50,7 @@ def _price(hessian: Coupled | Debiased) -> int:
     """The iterations that take as long as a factorisation."""
     (rows, columns), count = hessian.plan.shape, len(hessian.weights)
     m = columns // count
-    work = (rows + 2 * columns) * m * m / _PRODUCT_SPEEDUP
+    work = (rows + 2 * columns) * m * m / _PRODUCT_SPEEDUP + count * _BLOCK_WORK
     return _LEAST_PRICE + int(work / (rows * m + _CALL_WORK))
 
 

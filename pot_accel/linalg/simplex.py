@@ -170,7 +170,8 @@ def solve_pairs(
     A pair may be given twice. Returns None unless each line has a pair and all costs are moderate.
     """
     shape = len(a), len(b)
-    if core.is_thin(*shape) or _DENSE_FROM * len(costs) >= len(a) * len(b) > _FEW_ENTRIES:
+    is_dense = _DENSE_FROM * len(costs) >= len(a) * len(b) > _FEW_ENTRIES
+    if core.is_thin(*shape) or (is_dense and not _are_mostly_equal(costs)):
         M = np.full(len(a) * len(b), np.inf)
         np.minimum.at(M, rows * len(b) + columns, costs)
         return solve_matrix(M.reshape(shape), a, b, np.inf)
@@ -188,6 +189,12 @@ def solve_pairs(
         )
 
     return solve_in_rounds(simplex, SimpleNamespace(price=price, pairs=lambda *_: costs[:0]))
+
+
+def _are_mostly_equal(costs: np.ndarray) -> bool:
+    """The annealing from which a matrix starts could not tell such pairs apart."""
+    sample = np.sort(costs[:: len(costs) // 100 | 1])
+    return bool(2 * np.count_nonzero(sample == sample[len(sample) // 2]) > len(sample))
 
 
 def least_of(lines: np.ndarray, values: np.ndarray, size: int) -> np.ndarray:

@@ -5,8 +5,8 @@ gives up once they do not, or if the kernel underflows. Histograms are columns.
 """
 
 import math
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -16,17 +16,23 @@ from .barycenter_dual import missing_mass
 
 _WIDEST, _WIDEST_FLOAT32 = 600.0, 50.0  # nats: no entry of the kernel is further from one
 _NORMAL = 0.8  # the share of the exponent's range that a sum may use
-_AFFORDABLE = 100  # further iterations, which take as long as a solve by a better method
+# Errors, over the weights' norm: the least that float32 is trusted to measure, and to reach.
+_TRUSTED, _REACHED = 1e-4, 1e-5
+# The further iterations that take as long as a better method: one for each histogram, within these.
+_AFFORDABLE = 100, 250
 _STRAGGLERS = 0.05  # the share of the histograms that is not worth iterating all for
 _POTS_PERIOD = 10  # iterations between its tests
 
+Found = TypeVar("Found")
 
-def kernel_of(M: np.ndarray, reg: float, single_will_do: bool = False) -> np.ndarray | None:
-    """The iterations are in its precision."""
-    width = max(-float(M.min()), float(M.max())) / reg
-    is_single = single_will_do and M.dtype == np.float32 and width < _WIDEST_FLOAT32
-    logs = np.divide(M, -reg, dtype=np.float32 if is_single else np.float64)
-    return np.exp(logs, out=logs) if width < _WIDEST else None
+
+def kernel_of(M: np.ndarray, reg: float, dtype: str) -> np.ndarray | None:
+    """None if it would underflow. The iterations are in its precision."""
+    widest = _WIDEST_FLOAT32 if dtype == "float32" else _WIDEST
+    if not max(-float(M.min()), float(M.max())) / reg < widest:
+        return None
+    logs = np.divide(M, -reg, dtype=dtype)
+    return np.asarray(np.exp(logs, out=logs))
 
 
 def _is_sound(error: Any, *sums: np.ndarray) -> bool:
@@ -38,34 +44,72 @@ def _is_sound(error: Any, *sums: np.ndarray) -> bool:
 class Pace:
     """When to look at the errors, and whether they fall quickly enough to go on."""
 
-    def __init__(self, limit: float, first: int, is_final: bool) -> None:
+    def __init__(self, limit: float, first: int, is_final: bool, histograms: int = 1) -> None:
         """POT tests after the ``first`` iteration. With ``is_final``, no other method follows."""
         self.limit, self._first, self._is_final = limit, first, is_final
-        self._seen = 0, math.inf
+        self._affordable = min(max(histograms, _AFFORDABLE[0]), _AFFORDABLE[1])
+        self.history: list[Any] = []
+        """The errors after each iteration, as of the next look."""
+        self.has_given_up = False
 
     def looks(self) -> Iterator[tuple[int, bool]]:
         """The count of each iteration, and whether to look after it. POT's own are among those."""
-        n_iter = 0
+        n_iter = self._resumed = len(self.history)
+        self._seen = n_iter, math.inf
         while n_iter < self.limit:
             n_iter += 1
             heartbeat.beat()
-            yield n_iter, n_iter == self.limit or (n_iter - self._first) % (_POTS_PERIOD // 2) == 0
+            is_due = (n_iter - self._first) % (_POTS_PERIOD // 2) == 0
+            yield n_iter, is_due or n_iter in (self._resumed + 1, self.limit)
+
+    def note(self, n_iter: int, errors: Any) -> None:
+        self.history += [errors] * (n_iter - len(self.history))
 
     def is_pots_test(self, n_iter: int) -> bool:
-        return (n_iter - self._first) % _POTS_PERIOD == 0
+        """One that has passed in float32 is made again in float64."""
+        return (n_iter - self._first) % _POTS_PERIOD == 0 or n_iter - 1 == self._resumed > 0
 
     def is_poor(self, n_iter: int, excess: float) -> bool:
-        """``excess`` is the error over its tolerance."""
+        """``excess`` is the error over its tolerance. The first few iterations say little."""
         (then, earlier), self._seen = self._seen, (n_iter, excess)
-        if not excess < math.inf:
-            return True
-        if excess <= 1 or earlier == math.inf or self._is_final:
-            return False
-        left = min(self.limit - n_iter, _AFFORDABLE)
-        return (n_iter - then) * math.log(excess) > left * math.log(earlier / excess)
+        if excess <= 1 or earlier == math.inf or self._is_final or n_iter <= _POTS_PERIOD:
+            return not excess < math.inf
+        left = min(self.limit - n_iter, self._affordable)
+        self.has_given_up = (n_iter - then) * math.log(excess) > left * math.log(earlier / excess)
+        return self.has_given_up or not excess < math.inf
 
-    def is_cut_off(self, n_iter: int) -> bool:
-        return self._is_final and n_iter == self.limit
+    def is_long(self, n_iter: int) -> bool:
+        return n_iter > self._affordable and not self._is_final
+
+    @property
+    def is_cut_off(self) -> bool:
+        return self._is_final and len(self.history) == self.limit
+
+
+def in_rising_precision(
+    iterate: Callable[[np.ndarray, Any, Found | None], Found | None],
+    M: np.ndarray, reg: float, tol: Any, norm: Any, pace: Pace, begins_in_float32: bool,
+) -> tuple[np.ndarray, Found] | None:  # fmt: skip
+    """The kernel, and what ``iterate`` finds from that, a tolerance and an earlier find.
+
+    Iterations in float32 take half the time. Some in float64 then reach and check a tight ``tol``.
+    """
+    found = None
+    if begins_in_float32 and (K := kernel_of(M, reg, "float32")) is not None:
+        spared = int(np.any(tol < _TRUSTED * norm))  # iterations, for float64
+        if pace.limit > spared:
+            pace.limit -= spared
+            found = iterate(K, np.maximum(tol, _REACHED * norm), None)
+            pace.limit += spared
+        if found is not None and not spared:
+            return K, found
+        if pace.has_given_up:
+            return None
+        if found is None:  # The scalings have left the range of float32.
+            pace.history.clear()
+    if (K := kernel_of(M, reg, "float64")) is None or (found := iterate(K, tol, found)) is None:
+        return None
+    return K, found
 
 
 class Scalings(NamedTuple):
@@ -77,8 +121,6 @@ class Scalings(NamedTuple):
     columns: np.ndarray
     errors: np.ndarray
     """In l2 and over the mass."""
-    history: list[np.ndarray]
-    """The errors after each iteration, as of the next look."""
 
 
 def scale(
@@ -87,31 +129,38 @@ def scale(
 ) -> Scalings | None:  # fmt: skip
     """Sinkhorn's iteration ``v = b / (K' u)**power``, and the same for ``u``.
 
-    With ``as_pot``, it ends no sooner than POT's would.
+    With ``as_pot``, it ends no sooner than POT's would. An unbalanced problem's slowest mode moves
+    its potentials in opposite directions, and each look removes that.
     """
-    t, history = K.T @ u, list[np.ndarray]()
+    a, b, u = (x.astype(K.dtype, copy=False) for x in (a, b, u))
+    t, u, softness = K.T.dot(u), np.empty(u.shape, K.dtype), sum(1 / x - 1 for x in powers)
+    s, (earlier, v) = np.empty_like(u), np.empty((2, *t.shape), K.dtype)
     for n_iter, looks in pace.looks():
-        earlier = t
-        v = b / (t if powers[1] == 1 else t ** powers[1])
-        s = K @ v
-        u = a / (s if powers[0] == 1 else s ** powers[0])
-        t = K.T @ u
+        earlier, t = t, earlier
+        np.divide(b, earlier if powers[1] == 1 else np.power(earlier, powers[1], out=v), out=v)
+        K.dot(v, out=s)
+        np.divide(a, s if powers[0] == 1 else np.power(s, powers[0], out=u), out=u)
+        K.T.dot(u, out=t)
         if looks:
-            excess = v * (t - earlier)  # The targets of the columns are `v * earlier`.
-            errors = np.sqrt(np.einsum("jk,jk->k", excess, excess)) / np.einsum("ik,ik->k", u, s)
-            history += [errors] * (n_iter - len(history))
+            excess, masses = t - earlier, column_dots(u, s)
+            excess *= v  # The targets of the columns are `v * earlier`.
+            pace.note(n_iter, errors := np.sqrt(column_dots(excess, excess)) / masses)
             ratios = np.sort(errors / tol)
-            is_due = pace.is_pots_test(n_iter) or not as_pot
-            if n_iter == pace.limit or (
-                is_due and ratios[-1 - int(_STRAGGLERS * len(ratios))] <= 1
-            ):
+            typical, worst = ratios[len(ratios) // 2], ratios[-1 - int(_STRAGGLERS * len(ratios))]
+            is_met = worst <= 1 or (typical <= 1 and pace.is_long(n_iter))
+            if n_iter == pace.limit or (is_met and (pace.is_pots_test(n_iter) or not as_pot)):
                 break
-            if pace.is_poor(n_iter, ratios[len(ratios) // 2]):
+            if pace.is_poor(n_iter, typical):
                 return None
-            if ratios[len(ratios) // 2] <= 1 and is_due and n_iter > _AFFORDABLE:
-                break
-    is_sound = _is_sound(errors, s, t, earlier)
-    return Scalings(u, v, u * s, v * t, errors, history) if is_sound else None
+            if softness:
+                t *= (masses / column_dots(v, earlier)) ** (1 / softness)
+    if not _is_sound(errors, s, t, earlier):
+        return None
+    return Scalings(u, v, np.multiply(u, s, out=s), np.multiply(v, t, out=t), errors)
+
+
+def column_dots(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    return np.asarray(np.einsum("ik,ik->k", x, y))
 
 
 class Average(NamedTuple):
@@ -120,59 +169,64 @@ class Average(NamedTuple):
     barycenter: np.ndarray
     u: np.ndarray
     v: np.ndarray
-    error: float
-    history: list[float]
     is_solved: bool
 
 
 def average(
-    K: np.ndarray, A: np.ndarray, weights: np.ndarray, tol: float, pace: Pace
-) -> Average | None:
+    K: np.ndarray, A: np.ndarray, weights: np.ndarray, start: Average | None, tol: float,
+    pace: Pace,
+) -> Average | None:  # fmt: skip
     """The iterative Bregman projections of Benamou et al., for histograms of mass one."""
-    history: list[float] = []
-    u = A / K.sum(1)[:, None]
-    t = K.T @ u
+    A, weights = A.astype(K.dtype, "C"), weights.astype(K.dtype)
+    t = K.T @ (A / K.sum(1)[:, None] if start is None else start.u)
     for n_iter, looks in pace.looks():
         v = np.exp(np.log(t) @ weights)[:, None] / t
         u = A / (s := K @ v)
         t = K.T @ u
-        if looks or n_iter == 1:
+        if looks:
             columns = v * t
             p = np.exp(np.log(columns) @ weights)
             columns -= (p := p / p.sum())[:, None]
-            history += [error := float(np.linalg.norm(columns))] * (n_iter - len(history))
+            pace.note(n_iter, error := float(np.linalg.norm(columns)))
             if error <= tol:
                 break
             if pace.is_poor(n_iter, error / tol):
                 return None
-    is_sound = _is_sound(error, s, t)
-    return Average(p, u, v, error, history, error <= tol) if is_sound else None
+    return Average(p, u, v, error <= tol) if _is_sound(error, s, t) else None
+
+
+def debiased_pace(limit: float) -> Pace:
+    return Pace(limit, _POTS_PERIOD, is_final=True)
 
 
 def average_debiased(
-    K: np.ndarray, A: np.ndarray, weights: np.ndarray, tol: float, limit: float
+    K: np.ndarray, A: np.ndarray, weights: np.ndarray, tol: float, pace: Pace
 ) -> Average | None:
     """The iteration of Janati et al., until POT's test passes and no point lacks mass.
 
-    That test is that a step changes no entry by more than ``tol``.
+    That test is that a step changes no entry by more than ``tol``. Points gain mass slowly, so from
+    when it first passes, the symmetric scaling ``d`` moves with Nesterov's momentum.
     """
-    pace, history, p = Pace(limit, _POTS_PERIOD, is_final=True), list[float](), np.ones_like(K[0])
-    v, d = np.ones_like(A), np.ones_like(p)
-    for n_iter, _ in pace.looks():
+    A, weights, p = A.astype(K.dtype, "C"), weights.astype(K.dtype), np.ones_like(K[0])
+    v, d, boost, pushes = np.ones_like(A), np.ones_like(p), np.ones_like(p), 0
+    log_diagonal = np.log(K.diagonal())
+    for n_iter, looks in pace.looks():
         t = K.T @ (u := A / (s := K @ v))
         earlier, q, own = p, np.exp(np.log(t) @ weights), K @ d
         p = d * q
-        if n_iter == limit or pace.is_pots_test(n_iter):
+        if n_iter == pace.limit or pace.is_pots_test(n_iter) or (pushes and looks):
             log_p, log_d = (np.log(x.astype(float) + HOST.tiny) for x in (p, d))
-            missing = missing_mass(
-                HOST, log_p, log_d + np.log(own), 2 * log_d + np.log(K.diagonal())
-            )
-            history += [error := float(max(abs(p - earlier).max(), missing))] * (
-                n_iter - len(history)
-            )
-            is_solved = error <= tol and n_iter > 2 * _POTS_PERIOD
-            if is_solved or n_iter == limit or not error < math.inf:
+            missing = missing_mass(HOST, log_p, log_d + np.log(own), 2 * log_d + log_diagonal)
+            change = abs(p - earlier).max()
+            pace.note(n_iter, error := float(max(change, missing)))
+            has_passed = change <= tol and n_iter > 2 * _POTS_PERIOD
+            if (has_passed and error <= tol) or n_iter == pace.limit or not error < math.inf:
                 break
-        v, d = p[:, None] / t, d * np.sqrt(q / own)
-    is_sound = _is_sound(error, s, t)
-    return Average(p / p.sum(), u, v, error, history, error <= tol) if is_sound else None
+            pushes = pushes or int(has_passed)
+        step = np.sqrt(q / own)
+        if pushes:
+            pushes = pushes + 1 if (p * (step - 1)) @ (boost - 1) >= 0 else 1
+            boost = (boost * step) ** (pushes / (pushes + 3))
+            p, d = p * boost, d * boost
+        v, d = p[:, None] / t, d * step
+    return Average(p / p.sum(), u, v, error <= tol) if _is_sound(error, s, t) else None

@@ -82,7 +82,7 @@ def solve(inputs: Inputs, request: Request, kind: ArrayKind) -> Result | None:
 def solve_batch(inputs: Inputs, request: Request, count: int) -> Solved | None:
     """The same for ``count`` problems, on all threads."""
     settings = request.settings
-    if request.steps == AUTO and settings.is_cut_short:
+    if request.steps == AUTO and settings.is_cut_short():
         request = request._replace(steps=core.Steps.plain)
     if not (prepared := _prepared(inputs, request, count)):
         return None

@@ -17,6 +17,7 @@ from ..inputs.costs import grid_cost, is_matrix
 from ..inputs.histograms import checked_histograms, checked_shares
 from ..inputs.weights import mass_slack
 from ..problems import together
+from ..problems.together import Average
 from .inputs import host_matrix
 from .small_reports import AUTO, UNFINISHED, compiled_options, report_of
 from .together import plain_report
@@ -24,6 +25,7 @@ from .together import plain_report
 # Beyond these sizes threads and truncation gain more than Python loses.
 _MOST_ENTRIES = 2**18  # of a matrix
 _MOST_CELLS = 2**16  # of all histograms together
+_TINY_CELLS = 2**10
 _MANY, _LONG = 32, 256  # histograms, or bins, from which plain iterations are tried first
 _LOOSE = 1e-6  # a bound on the steps for which float32 arithmetic will do
 _POTS_LIMIT = 1000
@@ -60,9 +62,10 @@ def solve(
         return None
     arrays = np.empty(m), np.empty(rows.shape), np.empty((len(rows), m))
     problem = summands, rows, np.array(shares, np.float64), mass_slack(A, A)
-    found = core.solve_barycenter(
-        *problem, compiled_options(settings, reg, dtype, AUTO), *arrays
-    ).worst
+    # Newton's steps need the engine, whose fixed cost is too much for a few tiny iterations.
+    steps = core.Steps.rna if rows.size <= _TINY_CELLS and settings.is_cut_short(_MANY) else AUTO
+    options = compiled_options(settings, reg, dtype, steps)
+    found = core.solve_barycenter(*problem, options, *arrays).worst
     if found.outcome == UNFINISHED:
         return None
     return Solved(*arrays, report_of(found, reg, "auto", settings))
@@ -83,32 +86,37 @@ def solve_together(
         return None
     rows, masses = checked_histograms(A, len(M), stacked=False)
     shares, mass = checked_shares(weights, len(rows))[0], masses.mean()
-    tol = max(settings.tol, np.linalg.norm(rows) * 2**0.5 * least_error(dtype))
+    norm = float(np.linalg.norm(rows)) * 2**0.5
+    tol = max(settings.tol, norm * least_error(dtype))
+    if not shares.min() > tuning.NEGLIGIBLE_SHARE:
+        return None
     with np.errstate(all="ignore"):
-        K = together.kernel_of(M, reg, debiased and dtype == "float32" and settings.tol >= _LOOSE)
-        if K is None or not shares.min() > tuning.NEGLIGIBLE_SHARE:
-            return None
-        arrays = K, rows.T.astype(K.dtype, "C"), shares.astype(K.dtype)
         if debiased:
-            found = together.average_debiased(
-                *arrays, settings.tol, min(settings.limit, _POTS_LIMIT)
-            )
+            pace = together.debiased_pace(min(settings.limit, _POTS_LIMIT))
+            K = None
+            if dtype == "float32" and settings.tol >= _LOOSE:
+                K = together.kernel_of(M, reg, dtype)
+            if K is None and (K := together.kernel_of(M, reg, "float64")) is None:
+                return None
+            found = together.average_debiased(K, rows.T, shares, settings.tol, pace)
         else:
-            found = together.average(
-                *arrays, tol, together.Pace(settings.limit, 2, settings.is_cut_short)
+            is_final = settings.is_cut_short(len(rows) if len(rows) >= _MANY else 1)
+            pace = together.Pace(settings.limit, 2, is_final, len(rows))
+
+            def iterate(K: np.ndarray, tol: float, last: Average | None) -> Average | None:
+                return together.average(K, rows.T, shares, last, tol, pace)
+
+            solved = together.in_rising_precision(
+                iterate, M, reg, tol, norm, pace, dtype == "float32"
             )
-        is_final = debiased or settings.is_cut_short
-        if found is None or not (
-            found.is_solved or (is_final and len(found.history) == settings.limit)
-        ):
+            found = solved[1] if solved else None
+        is_cut_off = pace.is_cut_off and pace.limit == settings.limit
+        if found is None or not (found.is_solved or is_cut_off):
             return None
-        failure = (
-            None
-            if found.is_solved
-            else fail("auto", shortfall(found.error, tol), Stop.BUDGET, settings)
-        )
+        missed = None if found.is_solved else shortfall(pace.history[-1], tol)
+        failure = missed and fail("auto", missed, Stop.BUDGET, settings)
         f, g = np.log(mass * found.u).T, np.log(found.v).T
-    return Solved(mass * found.barycenter, f, g, plain_report(found.history, reg, began, failure))
+    return Solved(mass * found.barycenter, f, g, plain_report(pace.history, reg, began, failure))
 
 
 def _is_symmetric(M: np.ndarray) -> bool:

@@ -16,13 +16,14 @@ from ..guards import memory
 from ..inputs.costs import is_matrix
 from ..inputs.weights import mass_slack, masses_agree
 from ..problems import together
+from ..problems.together import Scalings, column_dots
 from .inputs import Inputs, plain_weights
 from .small import Request, Solved
 from .small_reports import AUTO, CONVERGED, OUT_OF_ITERATIONS, UNFINISHED
 
 _FEWEST = 8  # histograms, for which a product of matrices pays
 _THIN_SIDE, _LONG_SIDE = 24, 1000  # the methods' work on vectors then outweighs the products
-_LOOSE = 1e-4  # a tolerance, over the weights' norm, for which float32 arithmetic will do
+_BRIEF_ENTRIES = 4000  # from which a few plain iterations are the quickest in BLAS
 _STIFFNESS = 1e-6, 1e3  # the range of a finite rho / reg in which the value keeps its digits
 
 
@@ -31,7 +32,7 @@ def suits(M: Any, count: int | None, settings: Settings) -> bool:
     if len(shape) != 2:
         return False
     is_thin = max(shape) >= _LONG_SIDE and min(shape) <= _THIN_SIDE
-    is_brief = settings.is_cut_short and math.prod(shape) >= _LONG_SIDE * _THIN_SIDE
+    is_brief = settings.is_cut_short() and math.prod(shape) >= _BRIEF_ENTRIES
     return (is_thin or is_brief or (count or 1) >= _FEWEST) and 0 not in shape
 
 
@@ -58,39 +59,38 @@ def solve(inputs: Inputs, request: Request, count: int | None) -> Solved | None:
         memory.require_plan((total, *M.shape))
     with np.errstate(all="ignore"):
         b = b * (mass / other) if is_balanced and (mass != other).any() else b
-        norms = np.sqrt(sum(np.einsum("ik,ik->k", w, w) / x**2 for w, x in ((a, mass), (b, other))))
+        norms = np.sqrt(sum(column_dots(w, w) / x**2 for w, x in ((a, mass), (b, other))))
         wanted = settings.tol / np.maximum(mass if settings.absolute_tol else 1, 1)
         tol = np.broadcast_to(np.maximum(wanted, norms * least_error(dtype)), total)
-        is_loose = (
-            dtype == "float32"
-            and settings.tol >= _LOOSE * norms.max()
-            and 1e-6 < mass.min() <= mass.max() < 1e6
-        )
-        K, u = together.kernel_of(M, reg, is_loose), _start(inputs, (len(a), total))
-        if K is None or u is None:
+        if (u := _start(inputs, (len(a), total))) is None:
             return None
-        powers = [1 / (1 + reg / x) for x in rho]
-        a, b, u = (x.astype(K.dtype, copy=False) for x in (a, b, u))
-        pace = together.Pace(limit, 1, settings.is_cut_short)
-        found = together.scale(K, a, b, powers, u, tol, pace, bool(settings.extra_iterations))
-        if found is None:
+        powers, as_pot = [1 / (1 + reg / x) for x in rho], bool(settings.extra_iterations)
+        pace = together.Pace(limit, 1, settings.is_cut_short(total), total)
+
+        def iterate(K: np.ndarray, tol: np.ndarray, last: Scalings | None) -> Scalings | None:
+            return together.scale(K, a, b, powers, last.u if last else u, tol, pace, as_pot)
+
+        fits_float32 = dtype == "float32" and 1e-6 < mass.min() <= mass.max() < 1e6
+        solved = together.in_rising_precision(iterate, M, reg, tol, norms, pace, fits_float32)
+        if solved is None:
             return None
+        K, found = solved
         f, g, values = _duals_and_values(found, a, b, reg, rho, settings.reference_mass)
         plans = np.empty((0, *K.shape))
         if keep_plan:
             plans = K * found.v.T[:, None]
             plans *= found.u.T[:, :, None]
         K *= M
-        linear = np.einsum("ik,ik->k", found.u, K @ found.v)
-    n_iter, masses = len(found.history), found.rows.sum(0)
-    if count is None and not (found.errors[0] <= tol[0] or pace.is_cut_off(n_iter)):
+        linear = column_dots(found.u, K.dot(found.v))
+    n_iter, masses = len(pace.history), found.rows.sum(0)
+    if count is None and not (found.errors[0] <= tol[0] or pace.is_cut_off):
         return None
     outcomes = np.where(
-        found.errors <= tol, CONVERGED, OUT_OF_ITERATIONS if pace.is_cut_off(n_iter) else UNFINISHED
+        found.errors <= tol, CONVERGED, OUT_OF_ITERATIONS if pace.is_cut_off else UNFINISHED
     )
 
     def report(k: int, name: str, settings: Settings) -> tuple[Report, float]:
-        history = [float(errors[k]) for errors in found.history]
+        history = [float(errors[k]) for errors in pace.history]
         missed = None if outcomes[k] == CONVERGED else shortfall(history[-1], tol[k])
         return plain_report(
             history, reg, began, missed and fail(name, missed, Stop.BUDGET, settings)
@@ -119,13 +119,13 @@ def _start(inputs: Inputs, shape: tuple[int, int]) -> np.ndarray | None:
 
 
 def _duals_and_values(
-    found: together.Scalings, a: np.ndarray, b: np.ndarray, reg: float, rho: tuple[float, float],
+    found: Scalings, a: np.ndarray, b: np.ndarray, reg: float, rho: tuple[float, float],
     reference_mass: bool,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:  # fmt: skip
     """In the conventions of `Result`."""
 
     def inner(x: np.ndarray, logs: np.ndarray) -> np.ndarray:
-        total = np.einsum("ik,ik->k", x, logs)
+        total = column_dots(x, logs)
         return np.asarray(total if np.isfinite(total).all() else (x * logs).sum(0, where=x > 0))
 
     f, g, mass = np.log(found.u), np.log(found.v), found.rows.sum(0)

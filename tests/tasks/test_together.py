@@ -91,3 +91,41 @@ def test_a_debiased_barycenter_in_use_stops_as_pots_does_but_not_by_name():
     assert log["converged"]
     assert_allclose(ours, pots / pots.sum(), atol=1e-3)
     assert program(method="auto")[1]["method"] != "sinkhorn"
+
+
+def test_a_low_limit_gets_pots_iterations_for_many_histograms_unless_a_method_is_named():
+    (a, _, M), B = problem(30, 30), histograms(30, 40).T
+    program = partial(ot.sinkhorn, a, B, M, 0.01, numItermax=60)
+    with pot_accel.use(), pytest.warns(pot_accel.ConvergenceWarning):
+        ours = program()
+    assert_allclose(ours, program(warn=False), rtol=1e-10)
+    assert_allclose(program(method="auto"), program(numItermax=100_000), rtol=1e-5)
+
+
+@pytest.mark.parametrize("rho", [None, 0.3, 40.0])
+def test_iterations_that_begin_in_float32_end_at_its_rounding(rho):
+    a, b, M = (x.astype("f4") for x in problem(3, 40_000))
+    found = pot_accel.solve(M, a, b, 0.1, unbalanced=rho)
+    true = pot_accel.solve(*(x.astype("f8") for x in (M, a, b)), 0.1, "newton", unbalanced=rho)
+    assert (found.log["method"], found.converged) == ("sinkhorn", True)
+    assert abs(found.plan - true.plan).sum() < 1e-5
+
+
+def test_stiff_penalties_do_not_slow_the_plain_iterations():
+    a, b, M = problem(3, 2000)
+    result = pot_accel.solve(M, a, 2 * b, 0.5, unbalanced=50)
+    assert result.log["method"] == "sinkhorn"
+    assert result.n_iter < 60  # Sinkhorn's own take a thousand.
+    general = pot_accel.solve(M, a, 2 * b, 0.5, unbalanced=50, **GENERAL)
+    assert_allclose(result.plan, general.plan, rtol=1e-6)
+
+
+def test_a_debiased_barycenter_finds_its_missing_mass_sooner_than_pots_iteration():
+    X = np.random.default_rng(0).random((120, 20)) / 20**0.5
+    program = partial(ot.bregman.barycenter_debiased, histograms(120, 5).T, ot.dist(X), 1.0)
+    with pot_accel.use():
+        ours, log = program(stopThr=1e-6, log=True)
+    assert log["converged"]
+    plain = program(stopThr=0, numItermax=log["niter"] + 1, warn=False)
+    limit = program(method="newton", stopThr=1e-10)
+    assert abs(ours - limit).sum() < abs(plain - limit).sum() / 2
