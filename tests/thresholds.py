@@ -44,6 +44,7 @@ THRESHOLDS = [
     # The products of Gromov-Wasserstein
     ("quadratic.task", "_MATRIX_SIDE", 0),
     ("quadratic.tensor", "_SPARSE_FROM", 0),
+    ("quadratic.unbalanced", "_PLAIN_ENTRIES", 0),
     ("quadratic.matrices", "_PLAIN_SIDE", 0),
     ("plugin.gromov_products", "_FEWEST_ENTRIES", 0),
     ("plugin.gromov_products", "_DENSEST", 0.5),

@@ -34,7 +34,10 @@ def _answer(call: Call, route: Route) -> Any:
             raise Unsupported("Gradients go through POT's iterations.")
         P, Q, log = _solve(call, route)
         return (P, Q, log) if call["log"] else (P, Q)
-    found = _solve(call, route)  # POT's own code attaches its gradients to these plans.
+    found = _solve(call, route)
+    if isinstance(found[0], np.ndarray):  # POT would work out gradients, and drop them.
+        return (found[2]["fugw_cost"], found[2]) if call["log"] else found[2]["fugw_cost"]
+    # POT's own code attaches its gradients to these plans.
     return call.stock_with(fused_unbalanced_gromov_wasserstein=lambda **_: found)
 
 

@@ -13,7 +13,7 @@ _PLAIN_SIDE = 128  # points: up to this many, the plain product costs less than 
 _PROBES_PER_POINT, _MOST_PROBES = 1 / 8, 128
 _SPARE_PROBES = 4  # beyond the rank, without which a probe may miss a direction
 _ZERO = 1e-13  # a singular value below this share of the largest is rounding
-_FLOAT32_ERROR = 2e-7  # of a product, relative to the change that is multiplied
+FLOAT32_ERROR = 2e-7  # of a product, relative to the change that is multiplied
 _NOTHING = np.empty(0, np.float32)
 
 
@@ -61,12 +61,12 @@ class RoundedGradient(MatrixGradient):
         )
 
     def values(self) -> tuple[float, float]:
-        if self._drift > _FLOAT32_ERROR**2:
+        if self._drift > FLOAT32_ERROR**2:
             super()._update()
         return super().values()
 
     def _update(self) -> None:
-        self._drift += _FLOAT32_ERROR * self._change
+        self._drift += FLOAT32_ERROR * self._change
         if self._drift > ACCURACY * self._change:
             self._drift = 0.0
             super()._update()

@@ -25,13 +25,14 @@ from ..problems.unbalanced_vertex import COLD_POINTS
 from ..result import Result
 from .entropic import rounded_tol
 from .spaces import Spaces
-from .tensor import Tensor
+from .tensor import RoundedProducts, Tensor
 
 _ACCURACY, _LEAST_TOL = 1e-3, 1e-13  # of an entropic step; the first is a share of the change
 _WARM_BELOW = 0.3  # the change of an exact plan, over its mass, after which the next starts from it
 # The regs of the first steps, over the penalties. POT's unfinished solves blur about as much.
 _BLURRED = tuple(2e-3 / 2 ** (step // 3) for step in range(15))
 _LEAST_MASS = 1e-100
+_PLAIN_ENTRIES = 2**15  # of a plan, up to which products in float32 save nothing
 
 Solver = Callable[[np.ndarray, float, Unbalanced, dict[str, Any]], Result]
 """From a cost, a ``reg``, the penalties and further options."""
@@ -64,7 +65,10 @@ class Alternation:
             if start is None
             else Plan(start, rel_entr(start, product).sum() if reg else 0.0)
         )
-        self.plans = [first, first]
+        self._linear = None if spaces.M is None else (1 - spaces.alpha) * spaces.M
+        self.plans, self._rounded = [first, first], None
+        if reg and self._tensor.is_symmetric and product.size > _PLAIN_ENTRIES:
+            self._rounded = RoundedProducts(self._tensor, spaces, reg / (spaces.alpha or 1))
         if not reg and start is None:
             self._start_blurred()
         self.changes: list[float] = []
@@ -83,7 +87,8 @@ class Alternation:
             self.plans[1] = self._best_beside(self.plans[0], self.plans[1], change, transpose=True)
             self.plans[0] = self._best_beside(self.plans[1], self.plans[0], change, transpose=False)
             mass = float(self.plans[0].matrix.sum())
-            self.changes.append(float(abs(self.plans[0].matrix - before).sum()))
+            difference = self.plans[0].matrix - before
+            self.changes.append(float(np.abs(difference, out=difference).sum()))
             was_accurate, change = (
                 not self._reg or is_small(_ACCURACY * change * mass, mass),
                 self.changes[-1] / mass,
@@ -133,9 +138,14 @@ class Alternation:
         spaces, mass, offset = self._spaces, float(fixed.matrix.sum()), self._reg * fixed.entropy
         for axis, weights, x in zip((1, 0), (spaces.a, spaces.b), self._rho, strict=True):
             offset += x * rel_entr(fixed.matrix.sum(axis), weights).sum() if x < math.inf else 0
-        cost = self._tensor.product(fixed.matrix, transpose)
+        if self._rounded:
+            cost = self._rounded.product(fixed.matrix)
+        else:
+            cost = self._tensor.product(fixed.matrix, transpose)
         cost *= 2 * spaces.alpha
-        cost += offset if spaces.M is None else offset + (1 - spaces.alpha) * spaces.M
+        cost += offset
+        if self._linear is not None:
+            cost += self._linear
         rho = mass * self._rho[0], mass * self._rho[1]
         start = fixed.start if last.start is None or self._tensor.is_symmetric else last.start
         if self._reg or blur:
