@@ -185,3 +185,32 @@ def gromov(result, Ca, Cb, M, a, b, alpha, reg):
         stationary=is_stationary,
         value=abs(result.value - loss) <= (1e-7 if reg else 1e-12) * mass * size + 1e-290,
     )
+
+
+def further_gromov(result, Ca, Cb, M, a, b, reg, loss="square", partial=1.0, unbalanced=None):
+    """For symmetric costs, ``alpha=0.5`` and weights of mass one."""
+    P, x, y = result.plan, Ca[:, None, :, None], Cb[None, :, None, :]
+    product = np.einsum("ijkl,kl->ij", kl_div(x, y) if loss == "kl" else (x - y) ** 2, P)
+    value, gradient, mass = np.vdot(product + M, P) / 2, product + M / 2, P.sum()
+    if unbalanced:
+        for axis, w in (1, a), (0, b):
+            logs = np.log((sums := P.sum(axis)) / w)
+            value += unbalanced / 2 * kl_div(np.outer(sums, sums), np.outer(w, w)).sum()
+            gradient += unbalanced * np.expand_dims(mass * logs + sums @ logs, axis)
+    if unbalanced and reg:
+        entropy = (kl_div(P, np.outer(a, b)).sum() + mass - 1) * reg
+        gap = abs(P - np.outer(a, b) * np.exp(-(gradient + entropy) / (reg * mass))).sum() / 100
+    elif unbalanced:
+        gap = max(-gradient.min(), np.vdot(gradient, P))
+    else:  # Stationary plans are those of linear problems, less the entropy's own gradient.
+        gradient += reg * np.log(np.maximum(P, 1e-300))
+        bordered = np.pad(gradient - gradient.min(), (0, 1))
+        bordered[-1, -1] = 1e3 + bordered.max()
+        best = ot.emd(np.append(a, 1 - partial), np.append(b, 1 - partial), bordered)
+        gap = np.vdot(gradient, P - best[:-1, :-1])
+    excess = np.r_[P.sum(1) - a, P.sum(0) - b, abs(mass - partial)].max()
+    return _failed(
+        feasible=P.min() >= 0 and (bool(unbalanced) or excess < 1e-8),
+        stationary=abs(gap) < 1e-6,
+        value=abs(value - result.value) < (1e-7 if reg else 1e-9),
+    )

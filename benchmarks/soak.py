@@ -162,35 +162,24 @@ def unbalanced_vertex(weights, seed, method):
     return "right" if is_feasible and np.ptp([primal, dual, result.value]) <= slack else "wrong"
 
 
-def further_gromov(form, seed, method):
-    """The value is the four-index sum, and no plan is downhill along its gradient."""
+def further_gromov(form, seed, method, is_entropic=False):
+    """The value is the four-index sum, and the plan solves the problem of its own gradient."""
     rng = np.random.default_rng(seed)
     X, Y = (rng.random((n, 2)).round(rng.choice([1, 9])) for n in rng.integers(2, 12, 2))
     Ca, Cb, M = cdist(X, X) + 0.01, cdist(Y, Y) + 0.01, cdist(X, Y)
     a, b = (rng.dirichlet(np.full(len(Z), rng.choice([0.5, 100]))) for Z in (X, Y))
     asked = {"kl": {"loss": "kl"}, "partial": {"partial": rng.uniform(0.05, 1)}}
     asked = asked.get(form, {"unbalanced": 10 ** rng.uniform(-1, 1)})
+    reg = is_entropic * 10 ** rng.uniform(-2.3, -0.5)
     try:
-        result = pot_accel.gromov(Ca, Cb, M, a, b, method=method, warn=False, **asked)
+        result = pot_accel.gromov(Ca, Cb, M, a, b, reg=reg, method=method, warn=False, **asked)
     except ValueError as error:
         return "warned" if "lost all its mass" in str(error) else "wrong"
-    if not result.converged:
-        return "warned"
-    P, x, y = result.plan, Ca[:, None, :, None], Cb[None, :, None, :]
-    product = np.einsum("ijkl,kl->ij", kl_div(x, y) if form == "kl" else (x - y) ** 2, P)
-    value, gradient = np.vdot(product + M, P) / 2, product + M / 2
-    if rho := asked.get("unbalanced"):
-        for axis, w in (1, a), (0, b):
-            logs = np.log((sums := P.sum(axis)) / w)
-            value += rho / 2 * kl_div(np.outer(sums, sums), np.outer(w, w)).sum()
-            gradient += rho * np.expand_dims(P.sum() * logs + sums @ logs, axis)
-        gap = max(-gradient.min(), np.vdot(gradient, P))
-    else:
-        spare = 1 - asked.get("partial", 1)
-        bordered = np.pad(gradient, (0, 1))
-        bordered[-1, -1] = 1e3
-        gap = np.vdot(gradient, P) - ot.emd2(np.append(a, spare), np.append(b, spare), bordered)
-    return "right" if abs(gap) < 1e-6 and abs(value - result.value) < 1e-9 else "wrong"
+    return _verdict(result, lambda: oracles.further_gromov(result, Ca, Cb, M, a, b, reg, **asked))
+
+
+def further_entropic_gromov(form, seed, method):
+    return further_gromov(form, seed, method, is_entropic=True)
 
 
 def on_a_line(weights, seed, method):
@@ -223,7 +212,8 @@ def run(report, options):
         (partial, {"auto": 300, "newton": 30, "rna": 10}),
         (gromov, {"auto": 100, "newton": 10}),
     ) for pair in counts.items()]  # fmt: skip
-    runs += [(further_gromov, ("kl", "partial", "unbalanced"), "auto", 2000)]
+    forms = "kl", "partial", "unbalanced"
+    runs += [(judge, forms, "auto", 2000) for judge in (further_gromov, further_entropic_gromov)]
 
     def rows():
         for judge, families, method, count in runs:

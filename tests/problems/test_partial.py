@@ -231,14 +231,16 @@ def test_without_a_matrix_the_other_derivatives_are_refused_by_name():
     assert torch.equal(pickle.loads(pickle.dumps(result)).plan, result.plan)
 
 
-@pytest.mark.parametrize("seed", range(6))
-def test_a_mass_just_below_the_whole_does_not_stall(seed):
-    rng = np.random.default_rng(seed)
-    M, (a, b) = ot.dist(*rng.random((2, 40, 2))), rng.dirichlet(np.ones(40), 2)
-    result = pot_accel.solve(M, a, b, 1e-6, partial=1 - 1e-6)
-    assert result.value_linear == pytest.approx(
-        pot_accel.solve(M, a, b, partial=1 - 1e-6).value, 1e-3
-    )
+@pytest.mark.parametrize(
+    ("kind", "seed", "sharpness", "spared"),
+    [("spikes", 1269, 1e6, 1e-7), ("spikes", 2151, 1e7, 1e-8), ("counts", 1646, 1e8, 1e-8)],
+)
+def test_a_stall_just_below_the_whole_mass_is_cured(kind, seed, sharpness, spared):
+    case, rng = benchmark("awkward").problem(seed, 60, kind), np.random.default_rng(seed)
+    M, a, b = case.costs, case.a, case.b * rng.choice([1, 1, 2])
+    reg, mass = np.ptp(M) / sharpness, min(a.sum(), b.sum()) * (1 - spared)
+    result = solve(M, a, b, reg, partial=mass)
+    assert benchmark("oracles").partial(result, a, b, M, reg, mass) == []
 
 
 def test_a_solve_that_stalls_starts_again_from_the_exact_duals(monkeypatch):

@@ -127,3 +127,19 @@ def test_a_cost_that_is_zero(kind):
     result = pot_accel.solve(cost, reg=0, method="newton")
     assert result.lower_bound - 1e-15 <= 0
     assert result.value == pytest.approx(0, abs=1e-14)
+
+
+@pytest.mark.parametrize("judge", [soak.further_gromov, soak.further_entropic_gromov])
+@pytest.mark.parametrize("form", ["kl", "partial", "unbalanced"])
+def test_the_further_forms_of_gromov_are_right(judge, form):
+    with lowered(judge is soak.further_entropic_gromov):
+        assert [judge(form, seed, "auto") for seed in range(4)] == ["right"] * 4
+
+
+@pytest.mark.parametrize("asked", [{"loss": "kl"}, {"partial": 0.6}, {"unbalanced": 0.5}])
+def test_their_oracle_refuses_the_plan_of_another_reg(asked):
+    X, Y = np.random.default_rng(0).random((2, 6, 2))
+    arrays = ot.dist(X) + 0.1, ot.dist(Y) + 0.1, ot.dist(X, Y), ot.unif(6), ot.unif(6)
+    result = pot_accel.gromov(*arrays, reg=0.05, **asked)
+    assert oracles.further_gromov(result, *arrays, 0.05, **asked) == []
+    assert oracles.further_gromov(result, *arrays, 0.051, **asked) == ["stationary"]

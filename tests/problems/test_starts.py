@@ -102,11 +102,11 @@ def test_the_rounding_of_a_sum_is_not_optimised():
     x, y = np.random.default_rng(0).normal(size=(2, 300))
     M, a, b = x[:, None] + y[:5], ot.unif(300), ot.unif(5)
     assert_solved_at_once(M, a, b, M)
-    assert solve(M, a, b).log["n_rounds"] == 1
+    assert solve(M, a, b).log["n_simplex"] == 1
 
 
 def test_points_on_a_circle_are_not_taken_for_points_on_a_line():
     steps = np.arange(3000.0)[:, None] - np.arange(4)
     M, a, b = np.minimum(steps % 3000, -steps % 3000), ot.unif(3000), ot.unif(4)
     assert_solved_at_once(M, a, b, M)
-    assert solve(M, a, b).log["n_rounds"] == 1
+    assert solve(M, a, b).log["n_simplex"] == 1
