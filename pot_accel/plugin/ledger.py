@@ -18,6 +18,8 @@ from typing import Any
 _MOST_REASONS = 3  # rows for the calls from one place that were left to POT
 _NUMBER = re.compile(r"(?<![\w-])-?\d[\d.]*(e[-+]?\d+)?(?<!\.)")
 _PERIOD = 0.01  # seconds between samples
+_ALL_TIMED, _TINY_SECONDS = 1000, 1e-4  # calls from one place, and what each takes if it is tiny
+_SPARED = 198  # further tiny calls in a row that are counted, but not timed
 _TAKEN, _LEFT, _UNTAKEN = "solved by", "left to POT", "POT's own code, which we do not take"
 _CHANGES = {
     r"needs `exact`": "Run with --exact.",
@@ -27,11 +29,27 @@ _CHANGES = {
     r"^left to POT. (?:Its )?(`\w+`) (?:holds|needs POT's own loop)": r"Omit \1.",
     r"regularise this problem by KL": "Pass reg_type='KL'.",
     r"limits the solves": "Omit its `numItermax` or `stopThr`.",
-    r"divergence is not KL": "Use KL.",
+    r"divergence is not KL|unbalanced_type='KL' only": "Use KL.",
+    r"needs? reg_type": "Pass reg_type='KL'.",
+    r"no reference measure": "Omit `c`.",
+    r"options for the line search|further options": "Omit those options.",
+    r"not regularised": "Run with --exact.",
+    r"masses differ|sum is not one": "Normalise the weights.",
+    r"costs? (is|are) not finite": "Use a large finite cost.",
+    r"asymmetric matrices are symmetric": "Omit `symmetric`.",
+    r"only the square loss": "Pass loss_fun='square_loss'.",
+    r"for the metric": "Pass metric='sqeuclidean', 'euclidean' or 'cityblock'.",
+    r"`p` is not a plain": "Pass such a number.",
+    r"POT has (a meaning of )?its own": "Pass an ordinary value there.",
+    r"POT would (compute in|keep the type)|for a table": "Pass float32 or float64 arrays.",
+    r"under torch.func": "Use plain autograd.",
     r"on a device|on the CPU": "Pass float32 or float64 arrays on the CPU.",
     r"not all floats": "Pass float32 or float64 arrays of NumPy or torch.",
 }
 
+_BY_AUTO = f"{_TAKEN} 'auto'"
+
+Dispatcher = Callable[[Any, Any], Any]
 Place = tuple[str, str, int]
 """A function of POT, and the file and line from which the program called it."""
 
@@ -43,6 +61,12 @@ class _Row:
     outcome: str
     calls: int = 0
     seconds: float = 0.0
+    untimed: int = 0
+    """Further calls, which are taken to last as long as those."""
+
+    @property
+    def total(self) -> float:
+        return self.seconds * (1 + self.untimed / (self.calls or 1))
 
 
 class _Outermost(threading.local):
@@ -67,14 +91,19 @@ class Ledger:
     def tell_of_failure(self) -> None:
         self._call.has_failed = True
 
-    def counting(self, dispatch: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
-        """The same dispatcher of a covered function, with its outermost calls entered."""
-        call, clock = self._call, time.perf_counter
-        latest: Any = (
-            0,
-            None,
-            None,
-        )  # Loops repeat a call: its caller's depth, its key, and its row.
+    def counting(
+        self,
+        dispatch: Dispatcher,
+        only_if: Callable[[], object] | None,
+        shortcut: Dispatcher | None,
+    ) -> Dispatcher:
+        """The same dispatcher of a covered function, with its outermost calls entered.
+
+        The calls that a ``shortcut`` answers are so quick that timing them all would slow a loop.
+        """
+        call, clock, spared = self._call, time.perf_counter, 0
+        # Loops repeat a call. These are its caller's depth, its key, and its row.
+        latest: Any = 0, None, None
 
         def counted(args: Any, kwargs: Any) -> Any:
             nonlocal latest
@@ -93,7 +122,31 @@ class Ledger:
                 row.calls += 1
                 row.seconds += seconds
 
-        return counted
+        if not (shortcut and only_if):
+            return counted
+
+        def mostly_untimed(args: Any, kwargs: Any) -> Any:
+            nonlocal spared
+            if spared and only_if():
+                depth, key, row = latest
+                try:
+                    caller = sys._getframe(depth - 1)
+                    is_repeated = caller.f_lasti == key[1] and caller.f_code is key[0]
+                except ValueError:  # The stack is not so deep.
+                    is_repeated = False
+                if is_repeated and (answer := shortcut(args, kwargs)) is not None:
+                    spared -= 1
+                    row.untimed += 1
+                    return answer
+            spared = 0
+            answer = counted(args, kwargs)
+            row = latest[2]
+            is_tiny = row and row.calls >= _ALL_TIMED and row.seconds < _TINY_SECONDS * row.calls
+            if is_tiny and row.outcome == _BY_AUTO and not call.is_running:
+                spared = _SPARED
+            return answer
+
+        return mostly_untimed
 
     def _row(self, place: Place, outcome: str) -> _Row:
         rows = self._rows[place]
@@ -117,15 +170,15 @@ class Ledger:
         total = time.perf_counter() - self._began
         rows = [(place, row) for place, own in [*self._rows.items()] for row in [*own.values()]]
         table = [("function", "called from", "calls", "seconds", "what happened")]
-        for (function, file, line), row in sorted(rows, key=lambda x: -x[1].seconds):
-            figures = str(row.calls or ""), f"{row.seconds:.3f}"
+        for (function, file, line), row in sorted(rows, key=lambda x: -x[1].total):
+            figures = str(row.calls + row.untimed or ""), f"{row.total:.3f}"
             table.append(
                 (function, f"{os.path.basename(file)}:{line}", *figures, _advised(row.outcome))
             )
         first, second = (max(len(cells[k]) for cells in table) for k in (0, 1))
         lines = [f"{a:{first}}  {b:{second}}  {c:>8}  {d:>8}  {e}" for a, b, c, d, e in table]
         ours, left, untaken = (
-            sum(row.seconds for _, row in rows if row.outcome.startswith(kind))
+            sum(row.total for _, row in rows if row.outcome.startswith(kind))
             for kind in (_TAKEN, _LEFT, _UNTAKEN)
         )
         summary = (
@@ -174,8 +227,7 @@ def _place(frame: FrameType) -> tuple[Place, int]:
     while frame.f_back and _is_ours_or_pots(frame.f_back):
         frame, depth = frame.f_back, depth + 1
     caller, code = frame.f_back or frame, frame.f_code
-    is_hook = code.co_filename.endswith("seams.py")
-    name = code.co_name if is_hook else getattr(code, "co_qualname", code.co_name)
+    name = getattr(code, "co_qualname", code.co_name)
     return (name, caller.f_code.co_filename, caller.f_lineno), depth
 
 

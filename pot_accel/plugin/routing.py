@@ -139,8 +139,10 @@ def attempt(
             bug = type(error), reason  # Its traceback would keep our arrays alive.
             reason = f"Our code failed.\n{traceback.format_exc()}"
     else:
-        if LEDGER or logger.isEnabledFor(logging.INFO):
+        if logger.isEnabledFor(logging.INFO):
             _record(call, f"solved by {route.method!r}", start)
+        elif LEDGER:
+            LEDGER.tell(f"solved by {route.method!r}")
         return answer
     inside = route._replace(entropic=False) if route.exact else None
     with nullcontext() if is_a_loop else scope(inside):

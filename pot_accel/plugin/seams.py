@@ -179,9 +179,10 @@ class Seam:
         vars(function).update({_SAVED: saved, "__wrapped__": stock})
         described = _Function(stock, _defaults(signature), self.unknown_parameters(), self)
         function.__kwdefaults__ = {"_pot_accel": _dispatcher(self, described, signature)}
-        function.__code__ = _trampoline(bool(function.__closure__)).replace(
-            co_name=function.__name__
-        )
+        code = _trampoline(bool(function.__closure__)).replace(co_name=function.__name__)
+        if sys.version_info >= (3, 11):
+            code = code.replace(co_qualname=function.__qualname__)
+        function.__code__ = code
         function.__defaults__ = None
         return None
 
@@ -253,5 +254,5 @@ def _dispatcher(
         return counted(args, kwargs)
 
     torch, stock = ot.backend.torch, function.stock
-    counted = eager(LEDGER.counting(dispatch) if LEDGER else dispatch)
+    counted = eager(LEDGER.counting(dispatch, only_if, shortcut) if LEDGER else dispatch)
     return unless_traced if seam.is_traceable and torch else counted

@@ -2,6 +2,7 @@
 
 import multiprocessing
 import re
+import sys
 import textwrap
 from concurrent.futures import ThreadPoolExecutor
 from importlib import import_module
@@ -64,6 +65,19 @@ def test_joblibs_workers_follow_the_import_enable_and_disable(tmp_path):
         pool(ran)
     """
     assert python([script(tmp_path, code)]).split() == ["POT", "False", "newton", "sor1.25", "POT"]
+
+
+def test_the_verbose_launcher_counts_the_tiny_calls_that_it_does_not_time(tmp_path):
+    code = """
+        import sys, numpy as np, ot
+        sys.stderr, M = sys.stdout, np.eye(3)
+        [ot.emd2([], [], M) for _ in range(5000)]
+        ot.emd2(np.ones(3), np.ones(3), M, log=True)
+        ot.da.UnbalancedSinkhornTransport().fit(Xs=M, Xt=M)
+    """
+    table = python(["-m", "pot_accel", "--exact", "--verbose", script(tmp_path, code)])
+    assert sorted(re.findall(r"emd2 +\S+ +(\d+) ", table)) == ["1", "5000"]
+    assert ("UnbalancedSinkhornTransport.fit" if sys.version_info >= (3, 11) else "fit") in table
 
 
 def test_the_verbose_launcher_ends_with_one_table(tmp_path):
