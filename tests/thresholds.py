@@ -33,6 +33,7 @@ THRESHOLDS = [
     ("costs.kept", "_SHARE", 0),
     ("costs.products", "_HEIGHT", 16),
     ("costs.products", "_MOST_SIFTED", 0.7),
+    ("costs.reserve", "KEPT", 4),
     ("costs.cloud", "_ORDER_ABOVE", 0),
     ("costs.cloud", "_COARSEN_ABOVE", 200),
     # Dense factors, and what else needs a whole plan

@@ -3,22 +3,24 @@
 import copy
 import math
 from collections.abc import Callable, Iterator
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import scipy.sparse
 from scipy.spatial.distance import cdist
 
-from ..arrays.blocks import ALL, Index, contiguous, row_blocks
+from ..arrays.blocks import ALL, Index, contiguous, row_blocks, spread_out
 from ..compiled import core
 from ..guards import heartbeat, memory
 from ..guards.errors import InputError
 from ..kernels.choice import choose
 from ..kernels.storage import Anchor, Potentials, Storage, Tile
+from . import reserve
 from .coarse import Clusters, Coarse
 from .cost import LazyCost, Measurement, Merged, Priced
 from .points import count_distinct, distinct, spatial_order
 from .products import Products, centre_of
+from .reserve import Reserve
 from .sparse import SparseCost
 from .tiled import TiledCost
 from .tilers import LEAF, Boxes, Panels, runs
@@ -32,13 +34,16 @@ _PARTS_PER_THREAD = 8  # because skipping leaves some rows far more work than ot
 _TILE_ENTRIES = 2**20  # of a tile that is a matrix: tall enough for BLAS, small enough for cache
 TILE_SHARE = 0.25  # the share of `max_memory` that such a tile and its temporaries may take
 TILE_ENTRY_BYTES = 32  # an entry and three temporaries
+_COPIES, _FREE_BYTES = 1.5, 1024  # of the points in float64, and what a point may take uncounted
 _ORDER_ABOVE = 2**21  # pairs: for fewer, putting the points in order takes longer than it saves
 _COARSEN_ABOVE = 2**24  # pairs: smaller problems anneal faster than they cluster
+_RESERVED_FROM = 8  # columns for each that a reserve keeps
 _MERGE_BELOW = 0.7  # merge equal points if that leaves less than this share of the pairs
 _NEGLIGIBLE = 1e-17  # the final check skips entries below this share of their row
 _SHORTLIST_ACCURACY = 0.1
 _LARGEST_COST = 1e306  # It leaves room for the sum of two squared norms.
 _LEAST_HEIGHT = 64  # rows of a tile by BLAS, which then takes half a kilobyte for each column
+_NEAR_ORIGIN = 4.0  # radii of a cloud, within which centring it would gain few digits
 _CANCELLED = 1e-6  # squared distances below this share of the squared norm are computed directly
 
 
@@ -47,6 +52,7 @@ class CloudCost(TiledCost, LazyCost):
 
     _is_rounded = False
     """Whether its tiles may be in float32."""
+    _reserve: Reserve | None = None
 
     def __init__(
         self, X: np.ndarray, Y: np.ndarray, metric: Metric, max_memory: float, blas: bool = True
@@ -113,7 +119,14 @@ class CloudCost(TiledCost, LazyCost):
         return np.sqrt(costs) if self.metric == "euclidean" else costs
 
     def price(self, duals: Potentials, tolerance: float) -> Priced:
-        return TiledCost.price(self._without_blas, duals, tolerance)
+        is_large = (
+            self.shape[1] >= _RESERVED_FROM * reserve.KEPT and math.prod(self.shape) >= _ORDER_ABOVE
+        )
+        if not (self._by_products and is_large and tolerance >= 0 and self._products.is_moderate):
+            return TiledCost.price(self._without_blas, duals, tolerance)
+        rounding = self._without_blas.rounding
+        self._reserve = self._reserve or Reserve(self._products, duals.whole_g, rounding)
+        return self._reserve.price(duals, tolerance, self._scan)
 
     def whole(self) -> np.ndarray:
         if self._direct or callable(self.metric):
@@ -133,14 +146,17 @@ class CloudCost(TiledCost, LazyCost):
 
     def budget(self, count: int = 1) -> float:
         """The bytes that ``count`` kernels and their tiles may take at present."""
-        return memory.budget(self.max_memory, count * TILE_ENTRY_BYTES * math.prod(self.shape))
+        copies = _COPIES * (self.X.nbytes + self.Y.nbytes) - _FREE_BYTES * sum(self.shape)
+        limit = self.max_memory - min(max(copies, 0), self.max_memory / 2)
+        return memory.budget(limit, count * TILE_ENTRY_BYTES * math.prod(self.shape))
 
     def summands(self) -> list[np.ndarray] | None:
         fits = TILE_ENTRY_BYTES * math.prod(self.shape) <= self.budget()
         return [self.block(ALL, ALL)] if fits else None
 
     def order(self, axis: int, weights: np.ndarray, reg: float) -> np.ndarray | None:
-        if not self._is_screened or math.prod(self.shape) < _ORDER_ABOVE:
+        # Products skip no tiles, and an order would cost another copy of the points.
+        if not self._is_screened or self._by_products or math.prod(self.shape) < _ORDER_ABOVE:
             return None
         support = np.flatnonzero(weights)
         return np.asarray(support[spatial_order((self.X, self.Y)[axis][support])])
@@ -209,8 +225,14 @@ class CloudCost(TiledCost, LazyCost):
         if not self._is_screened or math.prod(self.shape) < _COARSEN_ABOVE:
             return None
         sides = (self.X, a), (self.Y, b)
-        clusters = Clusters.of if self.in_boxes else Clusters.sampled
+        clusters: Callable[..., Clusters] = Clusters.of
+        if not self.in_boxes:
+            clusters = partial(Clusters.sampled, is_ordered=not self._by_products)
         return Coarse(self._with, *sides, *(clusters(*side, str(self.metric)) for side in sides))
+
+    def _scan(self, rows: Index, columns: Index, duals: Potentials, tolerance: float) -> Priced:
+        part = CloudCost(self.X[rows], self.Y[columns], self.metric, self.max_memory, blas=False)
+        return TiledCost.price(part, duals, tolerance)
 
     def _precise_enough(self, anchor: Anchor) -> "CloudCost":
         """The same cost, with tiles in float32 if a kernel at this anchor allows that."""
@@ -249,7 +271,11 @@ class CloudCost(TiledCost, LazyCost):
     def _centred_columns(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """A centre, ``Y`` less that, and their squared norms."""
         centre = centre_of(self.Y)
-        centred = self.Y - centre
+        radii = np.linalg.norm(self.Y[spread_out(len(self.Y), LEAF)] - centre, axis=1)
+        if np.linalg.norm(centre) <= _NEAR_ORIGIN * np.median(radii):  # It spares a copy.
+            centre, centred = 0 * centre, contiguous(self.Y)
+        else:
+            centred = self.Y - centre
         return centre, centred, np.einsum("ij,ij->i", centred, centred)
 
     @cached_property
@@ -279,10 +305,11 @@ def _require_finite_costs(X: np.ndarray, Y: np.ndarray, metric: str) -> None:
 
 
 def _on_sphere(name: str, points: np.ndarray) -> np.ndarray:
-    sizes = abs(points).max(1, keepdims=True)
+    sizes = np.maximum(points.max(1), -points.min(1))[:, None]
     if not sizes.all():
         raise InputError(
             f"The cosine metric is not defined at the origin, but {name}[{sizes.argmin()}] is 0."
         )
     points = np.ldexp(points, -np.frexp(sizes)[1])  # Or their squares could overflow.
-    return np.asarray(points / (math.sqrt(2) * np.linalg.norm(points, axis=1, keepdims=True)))
+    points /= np.sqrt(2 * np.einsum("ij,ij->i", points, points))[:, None]
+    return points

@@ -35,16 +35,19 @@ class Clusters(NamedTuple):
         return cls(centres, masses, _run_sums(weights * costs) / masses)
 
     @classmethod
-    def sampled(cls, points: np.ndarray, weights: np.ndarray, metric: str) -> "Clusters":
+    def sampled(
+        cls, points: np.ndarray, weights: np.ndarray, metric: str, is_ordered: bool
+    ) -> "Clusters":
         """One point for each run, for many dimensions, where a centre is unlike any point.
 
         Half the typical gap between a point's two nearest neighbours stands in for the variance.
         """
-        kept = points[::CLUSTER]
+        order = np.arange(len(points)) if is_ordered else spatial_order(points)
+        kept = points[order[::CLUSTER]]
         costs = cdist(kept[spread_out(len(kept), _PROBED)], kept, metric)
         gaps = np.diff(np.sort(costs, axis=1)[:, 1:3], axis=1)
         variance = gaps.mean() / 2 if gaps.size else np.inf
-        return cls(kept, _run_sums(weights), np.full(len(kept), variance))
+        return cls(kept, _run_sums(weights[order]), np.full(len(kept), variance))
 
     def split(self, errors: np.ndarray, points: np.ndarray, weights: np.ndarray) -> "Clusters":
         """With the clusters of the largest errors replaced by their points."""
@@ -106,6 +109,8 @@ class Coarse(Generic[CostT]):
         than among all the points.
         """
         (_, a, x_variances), (Y, b, y_variances) = self.rows, self.columns
+        if all((x == x[0]).all() for x in (x_variances, y_variances)):  # as for sampled ones
+            return None
         kernel, x_radii, y_radii = (
             self._kernel(f, reg, Y, b),
             np.sqrt(x_variances),

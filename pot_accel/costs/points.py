@@ -35,7 +35,8 @@ def distinct(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def count_distinct(points: np.ndarray) -> int:
     """About how many points are distinct, from one projection. `distinct` is far slower."""
-    return len(np.unique(sum(x * np.sqrt(k + np.pi) for k, x in enumerate(points.T))))
+    direction = np.sqrt(np.arange(points.shape[1]) + np.pi)
+    return len(np.unique(np.einsum("ij,j->i", points, direction)))  # BLAS rounds rows unalike.
 
 
 def _principal(points: np.ndarray) -> np.ndarray:

@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays.blocks import ALL, row_blocks, spread_out
 from ..compiled import core
+from ..guards import heartbeat
 from ..kernels.storage import Anchor, Tile
 from .tilers import runs
 
@@ -22,6 +24,15 @@ def centre_of(points: np.ndarray) -> np.ndarray:
     return np.asarray(np.median(points[spread_out(len(points), _CENTRED_BY)], axis=0))
 
 
+class Cheapest(NamedTuple):
+    """The same number of pairs from each row."""
+
+    columns: np.ndarray
+    costs: np.ndarray
+    beyond: np.ndarray
+    """For each row, a lower bound on ``cost - g`` of its other pairs."""
+
+
 class Products:
     """With ``keeps``, each product is computed only once."""
 
@@ -34,6 +45,8 @@ class Products:
         self._centre = centre_of(Y)
         norms = [np.sqrt(self._squared_norms(points)) for points in (self._X, self._Y)]
         self._radius = float(max(norms[0].max(), norms[1].max())) or 1.0
+        self.is_moderate = 1e-15 < self._radius < 1e15
+        """Whether float32 has the range for the squared distances."""
         self._norms = [x / self._radius for x in norms]
         self._Y32 = np.empty(Y.shape, np.float32)
         for part in row_blocks(Y.shape):
@@ -43,7 +56,7 @@ class Products:
     @property
     def noise(self) -> float:
         """About how far a cost of `rounded` is off."""
-        if not 1e-15 < self._radius < 1e15:
+        if not self.is_moderate:
             return math.inf
         return self._radius * (math.sqrt(_NOISE) if self._take_roots else _NOISE * self._radius)
 
@@ -89,6 +102,18 @@ class Products:
                     return
                 allowed -= count
                 yield Tile(strip, ALL, costs)
+
+    def cheapest(self, g: np.ndarray, count: int) -> Cheapest:
+        """Those of each row by ``cost - g``, as far as float32 can tell."""
+        (x_norms, y_norms), n = self._norms, len(self._X)
+        found = Cheapest(np.empty((n, count), np.int64), np.empty((n, count)), np.empty(n))
+        columns = self._Y, y_norms, self._radius, self._take_roots
+        for run in runs(slice(0, n), _HEIGHT):
+            heartbeat.beat()
+            for i, products in self._strips(run):
+                out = (x[i] for x in found)
+                core.pick_cheapest(self._X[i], x_norms[i], *columns, products, g, *out)
+        return found
 
     def _strips(self, run: slice) -> Iterator[tuple[slice, np.ndarray]]:
         if (products := (self._kept or {}).get((run.start, run.stop))) is None:

@@ -1,5 +1,6 @@
 """Clouds in hundreds of dimensions: float32 may skip a pair, but never decides one."""
 
+import tracemalloc
 from unittest import mock
 
 import numpy as np
@@ -14,7 +15,7 @@ from thresholds import both_sides, lowered
 import pot_accel
 from pot_accel.costs.cloud import CloudCost
 from pot_accel.costs.products import Products
-from pot_accel.kernels.storage import Anchor
+from pot_accel.kernels.storage import Anchor, Potentials
 
 TRAPS = ["none", "near-duplicates", "offset", "outlier", "lone outlier", "norms"]
 
@@ -85,3 +86,50 @@ def test_costs_that_fit_are_computed_once_and_not_kept_by_the_result():
     result = pot_accel.solve(pot_accel.PointCloud(X, Y, metric), reg=0.05)
     assert sum(len(x) * len(y) for (x, y), _ in metric.call_args_list) < 1.1 * 700**2
     assert type(result._lazy.cost) is CloudCost
+
+
+@given(st.sampled_from(TRAPS), st.sampled_from(["sqeuclidean", "euclidean"]), st.integers(0, 10**6))
+def test_a_reserve_clears_no_violated_pair_however_the_duals_move(trap, metric, seed):
+    (X, Y), rng = points(trap, seed), np.random.default_rng(seed)
+    M, cost, zeros = cdist(X, Y, metric), CloudCost(X, Y, metric, np.inf), np.zeros(len(X))
+    g, gap = M.min(0), np.median(np.diff(np.sort(M)[:, :2]))
+    with lowered(True):
+        for step in (0, 0.01, 1, 100, 0.01):
+            g = g + step * gap * rng.normal(size=len(g)) * (rng.random(len(g)) < 0.2)
+            f, noise = (M - g).min(1), 1e-12 * (abs(g).max() + M.max(1))
+            is_raised = rng.random(len(f)) < 0.03
+            f += np.where(is_raised, 10 * noise, -noise)
+            least, rows, columns = cost.price(Potentials(f, g, zeros, zeros), 0.0)
+            reduced = M - g - f[:, None]
+            assert (least <= reduced.min(1) + noise).all()
+            assert (reduced[rows, columns] < 0).all()
+            assert (len(rows) > 0) == is_raised.any() == (least.min() < 0)
+
+
+def test_an_exact_solve_takes_a_few_products_for_all_its_rounds():
+    X, Y = points("none", n=1500, d=70)
+    strips, products = Products._strips, []
+
+    def counted(self, run):
+        products.append((run.stop - run.start) * len(self._Y) / 1500**2)
+        return strips(self, run)
+
+    with (
+        mock.patch.object(Products, "_strips", counted),
+        mock.patch.multiple("pot_accel.costs.cloud", _COARSEN_ABOVE=0),
+    ):
+        result = pot_accel.solve(pot_accel.PointCloud(X, Y, max_memory=1e6))
+    assert result.log["n_simplex"] > 1
+    assert sum(products) < 2.6
+    assert result.value == pytest.approx(ot.emd2([], [], ot.dist(X, Y), numItermax=10**7), 1e-12)
+
+
+@pytest.mark.parametrize(("reg", "metric"), [(0, "sqeuclidean"), (0.01, "cosine")])
+def test_copies_of_the_points_count_against_the_limit_on_memory(reg, metric):
+    X, Y = points("none", n=1500, d=400)
+    tracemalloc.start()
+    try:
+        pot_accel.solve(pot_accel.PointCloud(X, Y, metric, max_memory=2.4e7), reg=reg)
+        assert tracemalloc.get_traced_memory()[1] < 2.4e7 + 2000 * 3000
+    finally:
+        tracemalloc.stop()

@@ -79,6 +79,7 @@ void bind(nb::module_ &m) {
     bind_quadratic(m);
     bind_pairs(m);
     bind_distances(m);
+    bind_sieve(m);
     bind_sliced<double>(m);
     bind_sliced<float>(m);
 }

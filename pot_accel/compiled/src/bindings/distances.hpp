@@ -36,6 +36,10 @@ inline void bind_distances(nb::module_ &m) {
             }
             return costs;
         });
+}
+
+inline void bind_sieve(nb::module_ &m) {
+    using Points = Matrix<const double>;
     // It returns how many costs are in reach. Beyond `most` of them it leaves the rest unfinished.
     def(m, "sift",
         {"X", "x_norms", "Y", "y_norms", "radius", "take_roots", "products", "gamma", "g", "depth",
@@ -55,6 +59,24 @@ inline void bind_distances(nb::module_ &m) {
                 count += sieve.sift(X[i], x_norms[i], products[i], most - count, costs[i]);
             }
             return count;
+        });
+    def(m, "pick_cheapest",
+        {"X", "x_norms", "Y", "y_norms", "radius", "take_roots", "products", "g", "columns",
+         "costs", "beyond"},
+        [](Points X, In x_norms, Points Y, In y_norms, double radius, bool take_roots,
+           Matrix<const float> products, In g, Matrix<std::int64_t> columns, Matrix<double> costs,
+           Out beyond) {
+            HAVE_SHAPE(y_norms.size(), X.columns(), Y);
+            HAVE_SHAPE(X.rows(), Y.rows(), products);
+            HAVE_SHAPE(X.rows(), costs.columns(), columns, costs);
+            HAVE_LENGTH(X.rows(), x_norms, beyond);
+            HAVE_LENGTH(Y.rows(), g);
+            require(costs.columns() > 0 && 2 * costs.columns() <= Y.rows(),
+                    "From one to half of the columns can be picked.");
+            Sieve sieve({Y, y_norms}, radius, take_roots, 1, g, {0, 0, g});
+            for (Index i = 0; i < X.rows(); ++i) {
+                beyond[i] = sieve.pick(X[i], x_norms[i], products[i], columns[i], costs[i]);
+            }
         });
 }
 

@@ -3,6 +3,8 @@
 
 #include "screens.hpp"
 
+#include <vector>
+
 namespace pot_accel {
 
 /// In place, with the roundings of `ot.dist`. The norms are squared.
@@ -63,6 +65,35 @@ class Sieve {
             costs.size(), [=](Index j) { return !(bounds[j] - slacks[j] > top); },
             [&](Index j) { costs[j] = ++count <= most ? cost(x, j) : infinity; });
         return count;
+    }
+
+    /// Write the columns whose bounds are the lowest, and their costs. There must be twice as many
+    /// columns in all. Returns a lower bound on `cost - bias` for the others.
+    double pick(In x, double norm, Span<const float> products, Span<std::int64_t> columns,
+                Out costs) {
+        write_bounds(norm, products);
+        const In bounds = bounds_;
+        const Index count = columns.size(), classes = 2 * count;
+        // More than `count` bounds are at or below the median of these, and seldom many more.
+        Buffer<> minima(classes, infinity);
+        for (Index first = 0; first + classes <= bounds.size(); first += classes) {
+#pragma omp simd
+            for (Index k = 0; k < classes; ++k) {
+                minima[k] = smaller(minima[k], bounds[first + k]);
+            }
+        }
+        std::nth_element(minima.begin(), minima.begin() + count, minima.end());
+        const double limit = minima[count];
+        std::vector<std::pair<double, Index>> low;
+        for_each_hit(
+            bounds.size(), [=](Index j) { return !(bounds[j] > limit); },
+            [&](Index j) { low.emplace_back(bounds[j], j); });
+        std::nth_element(low.begin(), low.begin() + count, low.end());
+        for (Index k = 0; k < count; ++k) {
+            columns[k] = low[k].second;
+            costs[k] = cost(x, low[k].second);
+        }
+        return unit_ * low[count].first;
     }
 
   private:
