@@ -21,6 +21,7 @@ THRESHOLDS = [
     # The compiled solvers of small problems and of their derivatives
     ("tasks.small", "_ALONE", 0),
     ("tasks.small", "_IN_A_BATCH", 0),
+    ("tasks.small_cloud", "_MOST_PAIRS", 0),
     ("tasks.small_barycenter", "_MOST_CELLS", 0),
     ("linalg.implicit", "_SMALL", 0),
     # Truncated and float32 kernels
@@ -32,6 +33,8 @@ THRESHOLDS = [
     ("costs.tilers", "_WORTH_SCREENING", float("inf")),
     ("costs.kept", "_SHARE", 0),
     ("costs.products", "_HEIGHT", 16),
+    ("costs.products", "TALLEST", 16),
+    ("costs.cloud", "TALLEST", 16),
     ("costs.products", "_MOST_SIFTED", 0.7),
     ("costs.reserve", "KEPT", 4),
     ("costs.cloud", "_ORDER_ABOVE", 0),

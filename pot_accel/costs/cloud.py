@@ -19,7 +19,7 @@ from . import reserve
 from .coarse import Clusters, Coarse
 from .cost import LazyCost, Measurement, Merged, Priced
 from .points import count_distinct, distinct, spatial_order
-from .products import Products, centre_of
+from .products import TALLEST, Products, centre_of
 from .reserve import Reserve
 from .sparse import SparseCost
 from .tiled import TiledCost
@@ -43,8 +43,9 @@ _NEGLIGIBLE = 1e-17  # the final check skips entries below this share of their r
 _SHORTLIST_ACCURACY = 0.1
 _LARGEST_COST = 1e306  # It leaves room for the sum of two squared norms.
 _LEAST_HEIGHT = 64  # rows of a tile by BLAS, which then takes half a kilobyte for each column
-_NEAR_ORIGIN = 4.0  # radii of a cloud, within which centring it would gain few digits
+_NEAR_ORIGIN = 5.0  # times a cloud's variance: with smaller squared norms, centring gains little
 _CANCELLED = 1e-6  # squared distances below this share of the squared norm are computed directly
+_BARELY_CANCELLED = 1 / 8  # the same for the simplex, which needs nearly all of their digits
 
 
 class CloudCost(TiledCost, LazyCost):
@@ -84,6 +85,8 @@ class CloudCost(TiledCost, LazyCost):
         return cls(X, Y, metric, max_memory)
 
     def block(self, rows: Index, columns: Index) -> np.ndarray:
+        if not (self._direct or callable(self.metric)):
+            return self._by_blas(rows, columns, _CANCELLED)
         X, Y = self.X[rows], self.Y[columns]
         if not (len(X) and len(Y)):
             return np.zeros((len(X), len(Y)))
@@ -93,21 +96,7 @@ class CloudCost(TiledCost, LazyCost):
             costs = np.empty((len(X), len(Y)))
             core.l1_distances(contiguous(X), contiguous(Y), costs)
             return costs
-        if self._direct:
-            return np.asarray(cdist(X, Y, self.metric))
-        centre, centred_Y, column_norms = self._centred_columns
-        centred_X = X - centre
-        norms, squares = (
-            np.einsum("ij,ij->i", centred_X, centred_X),
-            centred_X @ centred_Y[columns].T,
-        )
-        core.products_to_distances(norms, contiguous(column_norms[columns]), False, squares)
-        for i in np.flatnonzero(squares.min(1) < _CANCELLED * norms):
-            close = squares[i] < _CANCELLED * norms[i]
-            squares[i, close] = cdist(X[i, None], Y[close], "sqeuclidean")[0]
-        return np.asarray(
-            squares if self.metric == "sqeuclidean" else np.sqrt(squares, out=squares)
-        )
+        return np.asarray(cdist(X, Y, self.metric))
 
     def pairs(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         if callable(self.metric):
@@ -131,9 +120,20 @@ class CloudCost(TiledCost, LazyCost):
     def whole(self) -> np.ndarray:
         if self._direct or callable(self.metric):
             return super().whole()
-        costs, every = np.empty(self.shape), np.arange(self.shape[1], dtype=np.int64)
-        core.squared_distances(contiguous(self.X), contiguous(self.Y), every, costs)
-        return costs if self.metric == "sqeuclidean" else np.sqrt(costs)
+        self.write_rows(ALL, costs := np.empty(self.shape), is_accurate=True)
+        return costs
+
+    def write_rows(self, rows: slice, out: np.ndarray, is_accurate: bool) -> None:
+        """Their costs with every column: as `block` has them, or about as accurate as `pairs`."""
+        if self._direct or callable(self.metric):
+            out[:] = self.block(rows, ALL)
+        elif self.X.shape[1] > _PANEL_DIMENSION or not is_accurate:
+            self._by_blas(rows, ALL, _BARELY_CANCELLED if is_accurate else _CANCELLED, out)
+        else:
+            every = np.arange(self.shape[1], dtype=np.int64)
+            core.squared_distances(contiguous(self.X[rows]), contiguous(self.Y), every, out)
+            if self.metric == "euclidean":
+                np.sqrt(out, out=out)
 
     def restrict(self, rows: Index, columns: Index) -> "CloudCost":
         return self._with(self.X[rows], self.Y[columns])
@@ -230,6 +230,18 @@ class CloudCost(TiledCost, LazyCost):
             clusters = partial(Clusters.sampled, is_ordered=not self._by_products)
         return Coarse(self._with, *sides, *(clusters(*side, str(self.metric)) for side in sides))
 
+    def _by_blas(
+        self, rows: Index, columns: Index, cancelled: float, out: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Squared distances below that share of a row's squared norm are computed directly."""
+        X, (centre, centred_Y, y_norms) = contiguous(self.X[rows]), self._centred_columns
+        centred = X if centre is None else X - centre
+        norms = np.einsum("ij,ij->i", centred, centred)
+        squares = np.matmul(centred, centred_Y[columns].T, out=out)
+        core.products_to_distances(norms, contiguous(y_norms[columns]), False, squares)
+        core.mend_cancelled(X, contiguous(self.Y[columns]), cancelled * norms, squares)
+        return np.asarray(np.sqrt(squares, out=squares) if self.metric == "euclidean" else squares)
+
     def _scan(self, rows: Index, columns: Index, duals: Potentials, tolerance: float) -> Priced:
         part = CloudCost(self.X[rows], self.Y[columns], self.metric, self.max_memory, blas=False)
         return TiledCost.price(part, duals, tolerance)
@@ -243,7 +255,10 @@ class CloudCost(TiledCost, LazyCost):
         return rounded
 
     def _blocks(self, rows: slice) -> Iterator[Tile]:
-        height = max(_LEAST_HEIGHT if self._by_products else 1, self._tile_entries // self.shape[1])
+        height = max(1, self._tile_entries // self.shape[1])
+        if self._by_products:
+            room = TILE_SHARE * self.budget() / (2 * 8 * self.shape[1])  # for two tiles
+            height = max(_LEAST_HEIGHT, int(min(room, TALLEST)))
         return (Tile(i, ALL, contiguous(self.block(i, ALL))) for i in runs(rows, height))
 
     def _with(self, X: np.ndarray, Y: np.ndarray) -> "CloudCost":
@@ -265,17 +280,17 @@ class CloudCost(TiledCost, LazyCost):
 
     @cached_property
     def _products(self) -> Products:
-        return Products(self.X, self.Y, str(self.metric), keeps=False)
+        return Products(self.X, self.Y, str(self.metric), False, TILE_SHARE * self.budget())
 
     @cached_property
-    def _centred_columns(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """A centre, ``Y`` less that, and their squared norms."""
-        centre = centre_of(self.Y)
-        radii = np.linalg.norm(self.Y[spread_out(len(self.Y), LEAF)] - centre, axis=1)
-        if np.linalg.norm(centre) <= _NEAR_ORIGIN * np.median(radii):  # It spares a copy.
-            centre, centred = 0 * centre, contiguous(self.Y)
-        else:
-            centred = self.Y - centre
+    def _centred_columns(self) -> tuple[np.ndarray | None, np.ndarray, np.ndarray]:
+        """A centre, ``Y`` less that, and their squared norms. Near the origin it needs none."""
+        sample = self.Y[spread_out(len(self.Y), LEAF)]
+        mean = sample.sum(0) / len(sample)
+        squares = np.einsum("ij,ij->i", sample, sample)
+        is_near = squares.max() <= _NEAR_ORIGIN * (squares.mean() - mean @ mean)
+        centre = None if is_near else centre_of(self.Y)
+        centred = self.Y if centre is None else self.Y - centre
         return centre, centred, np.einsum("ij,ij->i", centred, centred)
 
     @cached_property

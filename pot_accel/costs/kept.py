@@ -13,20 +13,21 @@ from ..guards import heartbeat
 from ..kernels.storage import Anchor, Potentials, Tile
 from .cloud import CloudCost
 from .cost import Priced
-from .products import Products
+from .products import TALLEST, Products
 from .tiled import TiledCost
 from .tilers import runs
 
 _SHARE = 0.5  # of the budget, at most
-_SCREENED_FROM = 2**24  # pairs, from which a screen in tens of dimensions beats reading a matrix
+_SCREENED_FROM = 2**24  # pairs, from which a screen in float32 beats reading a matrix
 _ENTRIES = 2**22  # that are handed on at a time
-_HEIGHT = 128  # rows that BLAS computes at a time, at least
 
 
 def keeping(cloud: CloudCost, is_exact: bool) -> CloudCost:
     """The cloud itself, unless keeping its costs pays."""
     pairs = math.prod(cloud.shape)
-    kept = KeptProducts if is_exact and cloud._by_products else KeptMatrix
+    kept = (
+        KeptProducts if is_exact and cloud._by_products and pairs >= _SCREENED_FROM else KeptMatrix
+    )
     by_panels = cloud._is_screened and cloud._is_compiled
     is_cheap = cloud.in_boxes or (by_panels and pairs >= _SCREENED_FROM)
     if is_cheap or kept.ITEMSIZE * pairs > _SHARE * cloud.budget():
@@ -44,13 +45,13 @@ class _Kept(CloudCost):
 
 
 class KeptProducts(_Kept):
-    """For exact transport in hundreds of dimensions, which needs few of its costs in float64."""
+    """For large exact problems in hundreds of dimensions, which need few costs in float64."""
 
     ITEMSIZE = 4
 
     @cached_property
     def _products(self) -> Products:
-        return Products(self.X, self.Y, str(self.metric), keeps=True)
+        return Products(self.X, self.Y, str(self.metric), True, math.inf)
 
 
 class KeptMatrix(_Kept):
@@ -92,18 +93,14 @@ class KeptMatrix(_Kept):
 
         def fill(rows: slice) -> None:
             heartbeat.beat()
-            matrix[rows] = (
-                plain.block(rows, ALL) if self._blas else plain.restrict(rows, ALL).whole()
-            )
+            plain.write_rows(rows, matrix[rows], is_accurate=not self._blas)
 
-        blocks = list(
-            runs(
-                slice(0, len(matrix)),
-                max(_HEIGHT * plain._by_products, 1, self._tile_entries // self.shape[1]),
-            )
-        )
+        height = TALLEST if plain._by_products else max(1, self._tile_entries // self.shape[1])
+        blocks = list(runs(slice(0, len(matrix)), height))
         # BLAS, or the user's function, brings its own threads.
-        is_ours = not callable(self.metric) and (self._direct or not self._blas)
+        is_ours = not callable(self.metric) and (
+            self._direct or not (self._blas or plain._by_products)
+        )
         with threads.limited(None if is_ours else 1):
             threads.run(fill, blocks)
         return matrix

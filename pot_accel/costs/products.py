@@ -12,7 +12,7 @@ from ..guards import heartbeat
 from ..kernels.storage import Anchor, Tile
 from .tilers import runs
 
-_HEIGHT = 256  # rows of a product: with fewer, BLAS spends much of its time on packing the columns
+_HEIGHT, TALLEST = 256, 1024  # rows of a product: BLAS packs all the columns anew for each
 _STRIP = 2**17  # costs that are handed on at a time, and so stay in cache
 _MOST_SIFTED = 1 / 10  # of the pairs: more take longer one by one than all do in float64
 _NOISE = 2.5e-7  # the usual error of a float32 squared distance, over the squared radius
@@ -34,14 +34,17 @@ class Cheapest(NamedTuple):
 
 
 class Products:
-    """With ``keeps``, each product is computed only once."""
+    """A product takes about ``room`` bytes at a time. With ``keeps``, none is computed twice."""
 
-    def __init__(self, X: np.ndarray, Y: np.ndarray, metric: str, keeps: bool) -> None:
+    def __init__(
+        self, X: np.ndarray, Y: np.ndarray, metric: str, keeps: bool, room: float = 0
+    ) -> None:
         self._X, self._Y, self._take_roots = (
             np.ascontiguousarray(X),
             np.ascontiguousarray(Y),
             metric == "euclidean",
         )
+        self._height = max(_HEIGHT, int(min(room / (4 * len(Y)), TALLEST)))
         self._centre = centre_of(Y)
         norms = [np.sqrt(self._squared_norms(points)) for points in (self._X, self._Y)]
         self._radius = float(max(norms[0].max(), norms[1].max())) or 1.0
@@ -63,11 +66,10 @@ class Products:
     def rounded(self, rows: slice) -> Iterator[Tile]:
         """Tiles of all columns, in float32."""
         x_norms, y_norms = ((self._radius * x).astype(np.float32) ** 2 for x in self._norms)
-        for run in runs(rows, _HEIGHT):
-            for strip, products in self._strips(run):
-                costs = products * np.float32(self._radius**2)
-                core.products_to_distances(x_norms[strip], y_norms, self._take_roots, costs)
-                yield Tile(strip, ALL, costs)
+        for strip, products in self._strips(rows):
+            costs = products * np.float32(self._radius**2)
+            core.products_to_distances(x_norms[strip], y_norms, self._take_roots, costs)
+            yield Tile(strip, ALL, costs)
 
     def sifted(
         self, rows: slice, anchor: Anchor, whole: Callable[[slice], Iterator[Tile]] | None
@@ -76,52 +78,44 @@ class Products:
 
         Where too few are, it goes over to the tiles of ``whole``, if that is given.
         """
-        x_norms, y_norms = self._norms
+        (x_norms, y_norms), gamma, g = self._norms, anchor.gamma, anchor.g
         columns = self._Y, y_norms, self._radius, self._take_roots
-        for run in runs(rows, _HEIGHT):
-            allowed = int((_MOST_SIFTED if whole else 1) * (run.stop - run.start) * len(self._Y))
-            for strip, products in self._strips(run):
-                costs, reach = (
-                    np.empty(products.shape),
-                    (anchor.depth, anchor.log_a[strip].max(), anchor.log_b),
-                )
-                most = min(allowed, 3 * int(_MOST_SIFTED * costs.size)) if whole else allowed
-                count = core.sift(
-                    self._X[strip],
-                    x_norms[strip],
-                    *columns,
-                    products,
-                    anchor.gamma,
-                    anchor.g,
-                    *reach,
-                    most,
-                    costs,
-                )
-                if count > most and whole:
-                    yield from whole(slice(strip.start, rows.stop))
-                    return
-                allowed -= count
-                yield Tile(strip, ALL, costs)
+        allowed = credit = int(_MOST_SIFTED * min(_HEIGHT, rows.stop - rows.start) * len(self._Y))
+        for i, products in self._strips(rows):
+            costs, share = np.empty(products.shape), int(_MOST_SIFTED * products.size)
+            reach = anchor.depth, float(anchor.log_a[i].max()), anchor.log_b
+            most = min(allowed, 3 * share) if whole else costs.size
+            count = core.sift(
+                self._X[i], x_norms[i], *columns, products, gamma, g, *reach, most, costs
+            )
+            if count > most and whole:
+                yield from whole(slice(i.start, rows.stop))
+                return
+            allowed = min(allowed + share - count, credit)
+            yield Tile(i, ALL, costs)
 
     def cheapest(self, g: np.ndarray, count: int) -> Cheapest:
         """Those of each row by ``cost - g``, as far as float32 can tell."""
         (x_norms, y_norms), n = self._norms, len(self._X)
         found = Cheapest(np.empty((n, count), np.int64), np.empty((n, count)), np.empty(n))
         columns = self._Y, y_norms, self._radius, self._take_roots
-        for run in runs(slice(0, n), _HEIGHT):
+        for i, products in self._strips(slice(0, n)):
             heartbeat.beat()
-            for i, products in self._strips(run):
-                out = (x[i] for x in found)
-                core.pick_cheapest(self._X[i], x_norms[i], *columns, products, g, *out)
+            out = (x[i] for x in found)
+            core.pick_cheapest(self._X[i], x_norms[i], *columns, products, g, *out)
         return found
 
-    def _strips(self, run: slice) -> Iterator[tuple[slice, np.ndarray]]:
-        if (products := (self._kept or {}).get((run.start, run.stop))) is None:
-            products = self._in_float32(self._X[run]) @ self._Y32.T
-        if self._kept is not None:
-            self._kept[run.start, run.stop] = products
-        for part in row_blocks(products.shape, _STRIP):
-            yield slice(run.start + part.start, run.start + part.stop), products[part]
+    def _strips(self, rows: slice) -> Iterator[tuple[slice, np.ndarray]]:
+        """Each is valid until the next is asked for."""
+        buffer = np.empty((min(self._height, rows.stop - rows.start), len(self._Y)), np.float32)
+        for run in runs(rows, self._height):
+            if (products := (self._kept or {}).get((run.start, run.stop))) is None:
+                out = buffer[: run.stop - run.start] if self._kept is None else None
+                products = np.matmul(self._in_float32(self._X[run]), self._Y32.T, out=out)
+            if self._kept is not None:
+                self._kept[run.start, run.stop] = products
+            for part in row_blocks(products.shape, _STRIP):
+                yield slice(run.start + part.start, run.start + part.stop), products[part]
 
     def _in_float32(self, points: np.ndarray) -> np.ndarray:
         return np.asarray((points - self._centre) / self._radius, np.float32)

@@ -14,6 +14,15 @@ class SparsePlan:
 
     matrix: scipy.sparse.csr_matrix
 
+    @classmethod
+    def of(
+        cls, rows: np.ndarray, columns: np.ndarray, masses: np.ndarray, shape: tuple[int, ...]
+    ) -> "SparsePlan":
+        """From distinct pairs. SciPy's own way from them takes as long as a small solve."""
+        order = np.lexsort((columns, rows))
+        starts = rows[order].searchsorted(np.arange(shape[0] + 1))
+        return cls(scipy.sparse.csr_matrix((masses[order], columns[order], starts), shape))
+
     @property
     def shape(self) -> tuple[int, int]:
         n, m = self.matrix.shape

@@ -10,6 +10,7 @@ from ..engine.report import Report
 from ..engine.settings import Settings
 from ..inputs.weights import mass_slack
 from ..linalg import simplex
+from ..plans.sparse import SparsePlan
 from ..problems import vertex
 from ..problems.exact import rounded_down
 from ..result import Result
@@ -17,7 +18,9 @@ from .inputs import Inputs, host_matrix, plain_weights
 from .results import build_result
 
 
-def solve(inputs: Inputs, kind: ArrayKind, name: str, settings: Settings) -> Result | None:
+def solve(
+    inputs: Inputs, kind: ArrayKind, name: str, settings: Settings, is_sparse: bool = False
+) -> Result | None:
     """The certified vertex, or None if the problem is not of the usual kind."""
     began = time.perf_counter()
     M = host_matrix(inputs.M, vertex.DIRECT_ENTRIES, batched=False)
@@ -40,5 +43,7 @@ def solve(inputs: Inputs, kind: ArrayKind, name: str, settings: Settings) -> Res
         log,
         lower_bound=found.lower_bound,
     )
-    arrays = found.flows.as_matrix(M.shape, kind.dtype), f, g, found.cost, found.cost
+    flows = found.flows
+    plan = SparsePlan.of(*flows, M.shape) if is_sparse else flows.as_matrix(M.shape, kind.dtype)
+    arrays = plan, f, g, found.cost, found.cost
     return build_result(kind, arrays, float(found.masses.sum()), report)

@@ -67,15 +67,22 @@ class Request(NamedTuple):
     keep_plan: bool
 
 
-def solve(inputs: Inputs, request: Request, kind: ArrayKind) -> Result | None:
-    """One problem, with its warning. None for what is not of the usual kind."""
+def solve(
+    inputs: Inputs, request: Request, kind: ArrayKind, as_lazy: Callable[..., Any] | None = None
+) -> Result | None:
+    """One problem, with its warning. None for what is not of the usual kind.
+
+    ``as_lazy`` makes the result's plan from the dense one, both potentials and the mass.
+    """
     reg, _, name, settings, _, keep_plan = request
     if not (prepared := _prepared(inputs, request, None)):
         return None
     solver, (*_, plans, f, g) = prepared
     if (found := solver(*prepared[1], 0, 1).worst).outcome == UNFINISHED:
         return None
-    arrays = plans[0] if keep_plan else None, f[0], g[0], found.value, found.value_linear
+    plan = plans[0] if keep_plan else None
+    plan = as_lazy(plan, f[0], g[0], found.mass) if as_lazy else plan
+    arrays = plan, f[0], g[0], found.value, found.value_linear
     return build_result(kind, arrays, found.mass, report_of(found, reg, name, settings))
 
 

@@ -22,7 +22,7 @@ from ..inputs.scalars import regularisation
 from ..plans.mapping import EntropicMap
 from ..problems.formulations import BALANCED, Formulation
 from ..result import Result
-from . import batch, direct, small, stacked, together
+from . import batch, direct, small, small_cloud, stacked, together
 from .inputs import Inputs
 from .results import build_result
 from .small_reports import compiled_steps
@@ -142,9 +142,27 @@ class Task:
 
     def _run_one(self, inputs: Inputs, kind: ArrayKind, settings: Settings) -> Result:
         inputs.formulation.check(inputs.reg, self.method, settings)
-        usual = self._is_usual and self._ends_on_a_vertex(inputs.reg)
-        if usual and (result := direct.solve(inputs, kind, self.name, settings)):
-            return result
+        return self._run_thinly(inputs, kind, settings) or self._run_engine(inputs, kind, settings)
+
+    def _run_thinly(self, inputs: Inputs, kind: ArrayKind, settings: Settings) -> Result | None:
+        cloud, is_vertex = self.geometry, self._ends_on_a_vertex(inputs.reg)
+        if self._is_usual and is_vertex:
+            return direct.solve(inputs, kind, self.name, settings)
+        if not isinstance(cloud, PointCloud) or self.kind.on_device:
+            return None
+        if not small_cloud.suits(cloud, inputs, settings):
+            return None
+        with self.kind.plain_arithmetic():
+            if is_vertex:
+                return small_cloud.solve_exactly(cloud, inputs, kind, self.name, settings)
+            if not inputs.reg or (steps := compiled_steps(self.method, settings)) is None:
+                return None
+            request = small.Request(inputs.reg, steps, self.name, settings, kind.dtype, True)
+            result = small_cloud.solve(cloud, inputs, request, kind)
+        lazy: Any = result and result._lazy
+        return result and self._with_map(result, inputs, lazy.potentials.g)
+
+    def _run_engine(self, inputs: Inputs, kind: ArrayKind, settings: Settings) -> Result:
         with self.running(), Monitor(settings).watching() as monitor:
             problem = self.problem(inputs)
             warm_start = None if inputs.log_v is None else (inputs.log_u, inputs.log_v)
@@ -156,9 +174,10 @@ class Task:
             result = build_result(
                 kind, arrays, problem.mass, Report.of_run(run, solution, self.name)
             )
-        if problem.reg and isinstance(self.geometry, PointCloud):
+        return self._with_map(result, inputs, solution.duals[1])
+
+    def _with_map(self, result: Result, inputs: Inputs, g: np.ndarray) -> Result:
+        if inputs.reg and isinstance(self.geometry, PointCloud):
             Y = to_host("Y", inputs.Y).copy()  # The caller may reuse the array.
-            result._map = EntropicMap(
-                Y, self.geometry.metric, problem.reg, solution.duals[1].copy()
-            )
+            result._map = EntropicMap(Y, self.geometry.metric, inputs.reg, g.copy())
         return result

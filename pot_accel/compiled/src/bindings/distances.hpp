@@ -24,6 +24,13 @@ inline void bind_distances(nb::module_ &m) {
     using Points = Matrix<const double>;
     bind_matrices_of_distances<double>(m);
     bind_matrices_of_distances<float>(m);
+    def(m, "mend_cancelled", {"X", "Y", "limits", "squares"},
+        [](Points X, Points Y, In limits, Matrix<double> squares) {
+            HAVE_SHAPE(Y.rows(), X.columns(), Y);
+            HAVE_SHAPE(X.rows(), Y.rows(), squares);
+            HAVE_LENGTH(X.rows(), limits);
+            mend_cancelled(X, Y, limits, squares);
+        });
     def(m, "paired_distances", {"X", "Y", "rows", "columns", "is_l1"},
         [](Points X, Points Y, Indices rows, Indices columns, bool is_l1) {
             HAVE_SHAPE(Y.rows(), X.columns(), Y);

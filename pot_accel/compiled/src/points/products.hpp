@@ -30,6 +30,18 @@ void products_to_distances(Span<const T> x_norms, Span<const T> y_norms, bool ta
     }
 }
 
+/// Compute directly each squared distance that is below its row's limit.
+inline void mend_cancelled(Matrix<const double> X, Matrix<const double> Y, In limits,
+                           Matrix<double> squares) {
+    for (Index i = 0; i < X.rows(); ++i) {
+        const Out row = squares[i];
+        const double limit = limits[i];
+        for_each_hit(
+            row.size(), [=](Index j) { return row[j] < limit; },
+            [&](Index j) { row[j] = squared_distance(X[i], Y[j]); });
+    }
+}
+
 /// Points, and the norms that they have once they are centred and divided by a common radius.
 struct NormedPoints {
     Matrix<const double> points;
