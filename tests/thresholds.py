@@ -24,6 +24,7 @@ THRESHOLDS = [
     ("tasks.small_cloud", "_MOST_PAIRS", 0),
     ("tasks.small_barycenter", "_MOST_CELLS", 0),
     ("linalg.implicit", "_SMALL", 0),
+    ("arrays.elementary", "_FEWEST", 0),
     # Truncated and float32 kernels
     ("kernels.choice", "_ALWAYS_DENSE", 0),
     ("kernels.choice", "_CACHED_ENTRIES", 0),

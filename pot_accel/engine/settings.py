@@ -67,6 +67,8 @@ class Settings:
     """Whether the call was written for POT. With a very low limit it then gets POT's iterations."""
     tests_steps: bool = False
     """Whether ``tol`` may bound the steps of a debiased barycenter, in place of its marginals."""
+    wants_duals: bool = True
+    """Whether anything will read the potentials, or the value with its regulariser."""
     least_dtype: str = "float32"
     """The results have at least this precision."""
     reference_mass: bool = True
@@ -126,6 +128,7 @@ _NOT_OPTIONS = {
     "overshoot",
     "is_unasked",
     "tests_steps",
+    "wants_duals",
     "least_dtype",
     "reference_mass",
     "warning_source",

@@ -7,13 +7,14 @@ import numpy as np
 from ot.utils import OTResult
 
 from ..arrays.ops import backend_of
-from ..guards.errors import InputError
+from ..guards.errors import LEDGER, InputError, Unsupported
 from .conventions import Conventions, is_unregularised
 from .logs import scalings
 from .routing import ActiveRoute, Route, follow, route_for
 from .seams import Call, pot_version
 from .unified import as_pots_result, reg_of, require_entropic
 
+_UNREGULARISED = "The batch is not regularised."
 _WEIGHTS_IN_DEFAULT_DTYPE = pot_version() < (0, 9, 7)
 
 
@@ -33,10 +34,17 @@ def solve_sample_batch(call: Call) -> Any:
     """The hook of ``ot.solve_sample_batch``, which must not pass POT's default on as our name."""
     if "method" in call.given or call["method"] != "auto":
         return call.stock()
-    return call.stock(method="proximal" if is_unregularised(call["reg"]) else "log_sinkhorn")
+    if not is_unregularised(call["reg"]):
+        return call.stock(method="log_sinkhorn")
+    answer = call.stock(method="proximal")
+    if LEDGER:  # The inner call has told of a method that the user never named.
+        LEDGER.tell(f"left to POT. {_UNREGULARISED}")
+    return answer
 
 
 def _solve(call: Call, route: Route) -> OTResult:
+    if is_unregularised(call["reg"]) and not route.named:
+        raise Unsupported(_UNREGULARISED)
     require_entropic(call, route)
     M, a, b = call["M"], call["a"], call["b"]
     if len(getattr(M, "shape", ())) != 3 or not len(M):

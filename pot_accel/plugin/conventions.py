@@ -34,6 +34,11 @@ class Conventions:
             least = "float64" if self.dtype == "float64" else "float32"
             self.rules.update(least_dtype=least, warning_source=source, is_unasked=True)
 
+    def spare_duals(self, *arguments: Any) -> None:
+        """For a call that returns none. Derivatives need them all the same."""
+        if all(isinstance(x, np.ndarray | float | int) for x in arguments):
+            self.rules["wants_duals"] = False
+
     def cast(self, array: Array) -> Array:
         """An array of ours, in POT's dtype."""
         if self.dtype is None or array is None or dtype_name(array) == self.dtype:

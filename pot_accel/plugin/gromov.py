@@ -175,8 +175,10 @@ def _entropic(call: Call, route: Route) -> Any:
     tol, reg, solver = call["tol"], call["epsilon"], call["solver"]
     if is_tracked(call):
         raise Unsupported("Gradients go through POT's iterations.")
-    if solver not in ("PGD", "PPA") or is_unregularised(reg) or not 0 < tol < 1:
-        raise Unsupported("POT has a meaning of its own for this `solver`, `epsilon` or `tol`.")
+    usual = {"solver": solver in ("PGD", "PPA"), "epsilon": not is_unregularised(reg)}
+    for name, is_usual in (usual | {"tol": 0 < tol < 1}).items():
+        if not is_usual:
+            raise Unsupported(f"POT has a meaning of its own for this `{name}`.")
     if call.extras().keys() & {"numItermax", "stopThr"}:
         raise Unsupported("It limits the solves within the loop.")
     options = options_of(call, route)

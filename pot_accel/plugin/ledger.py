@@ -18,8 +18,6 @@ from typing import Any
 _MOST_REASONS = 3  # rows for the calls from one place that were left to POT
 _NUMBER = re.compile(r"(?<![\w-])-?\d[\d.]*(e[-+]?\d+)?(?<!\.)")
 _PERIOD = 0.01  # seconds between samples
-_ALL_TIMED, _TINY_SECONDS = 1000, 1e-4  # calls from one place, and what each takes if it is tiny
-_SPARED = 198  # further tiny calls in a row that are counted, but not timed
 _TAKEN, _LEFT, _UNTAKEN = "solved by", "left to POT", "POT's own code, which we do not take"
 _CHANGES = {
     r"needs `exact`": "Run with --exact.",
@@ -33,14 +31,14 @@ _CHANGES = {
     r"needs? reg_type": "Pass reg_type='KL'.",
     r"no reference measure": "Omit `c`.",
     r"options for the line search|further options": "Omit those options.",
-    r"not regularised": "Run with --exact.",
+    r"batch is not regularised": "Loop over ot.emd2, and run with --exact.",
     r"masses differ|sum is not one": "Normalise the weights.",
     r"costs? (is|are) not finite": "Use a large finite cost.",
     r"asymmetric matrices are symmetric": "Omit `symmetric`.",
     r"only the square loss": "Pass loss_fun='square_loss'.",
     r"for the metric": "Pass metric='sqeuclidean', 'euclidean' or 'cityblock'.",
     r"`p` is not a plain": "Pass such a number.",
-    r"POT has (a meaning of )?its own": "Pass an ordinary value there.",
+    r"POT has (a meaning of its own|its own answer) for": "Pass an ordinary value there.",
     r"POT would (compute in|keep the type)|for a table": "Pass float32 or float64 arrays.",
     r"under torch.func": "Use plain autograd.",
     r"on a device|on the CPU": "Pass float32 or float64 arrays on the CPU.",
@@ -61,12 +59,6 @@ class _Row:
     outcome: str
     calls: int = 0
     seconds: float = 0.0
-    untimed: int = 0
-    """Further calls, which are taken to last as long as those."""
-
-    @property
-    def total(self) -> float:
-        return self.seconds * (1 + self.untimed / (self.calls or 1))
 
 
 class _Outermost(threading.local):
@@ -99,9 +91,9 @@ class Ledger:
     ) -> Dispatcher:
         """The same dispatcher of a covered function, with its outermost calls entered.
 
-        The calls that a ``shortcut`` answers are so quick that timing them all would slow a loop.
+        The calls that a ``shortcut`` answers are so quick that a loop of them gets its own way.
         """
-        call, clock, spared = self._call, time.perf_counter, 0
+        call, clock = self._call, time.perf_counter
         # Loops repeat a call. These are its caller's depth, its key, and its row.
         latest: Any = 0, None, None
 
@@ -125,28 +117,22 @@ class Ledger:
         if not (shortcut and only_if):
             return counted
 
-        def mostly_untimed(args: Any, kwargs: Any) -> Any:
-            nonlocal spared
-            if spared and only_if():
-                depth, key, row = latest
+        def repeated(args: Any, kwargs: Any) -> Any:
+            depth, key, row = latest
+            if key and key[2] == _BY_AUTO and only_if():
                 try:
                     caller = sys._getframe(depth - 1)
-                    is_repeated = caller.f_lasti == key[1] and caller.f_code is key[0]
                 except ValueError:  # The stack is not so deep.
-                    is_repeated = False
-                if is_repeated and (answer := shortcut(args, kwargs)) is not None:
-                    spared -= 1
-                    row.untimed += 1
-                    return answer
-            spared = 0
-            answer = counted(args, kwargs)
-            row = latest[2]
-            is_tiny = row and row.calls >= _ALL_TIMED and row.seconds < _TINY_SECONDS * row.calls
-            if is_tiny and row.outcome == _BY_AUTO and not call.is_running:
-                spared = _SPARED
-            return answer
+                    return counted(args, kwargs)
+                if caller.f_lasti == key[1] and caller.f_code is key[0] and not key[3]:
+                    start = clock()
+                    if (answer := shortcut(args, kwargs)) is not None:
+                        row.seconds += clock() - start
+                        row.calls += 1
+                        return answer
+            return counted(args, kwargs)
 
-        return mostly_untimed
+        return repeated
 
     def _row(self, place: Place, outcome: str) -> _Row:
         rows = self._rows[place]
@@ -170,15 +156,15 @@ class Ledger:
         total = time.perf_counter() - self._began
         rows = [(place, row) for place, own in [*self._rows.items()] for row in [*own.values()]]
         table = [("function", "called from", "calls", "seconds", "what happened")]
-        for (function, file, line), row in sorted(rows, key=lambda x: -x[1].total):
-            figures = str(row.calls + row.untimed or ""), f"{row.total:.3f}"
+        for (function, file, line), row in sorted(rows, key=lambda x: -x[1].seconds):
+            figures = str(row.calls or ""), f"{row.seconds:.3f}"
             table.append(
                 (function, f"{os.path.basename(file)}:{line}", *figures, _advised(row.outcome))
             )
         first, second = (max(len(cells[k]) for cells in table) for k in (0, 1))
         lines = [f"{a:{first}}  {b:{second}}  {c:>8}  {d:>8}  {e}" for a, b, c, d, e in table]
         ours, left, untaken = (
-            sum(row.total for _, row in rows if row.outcome.startswith(kind))
+            sum(row.seconds for _, row in rows if row.outcome.startswith(kind))
             for kind in (_TAKEN, _LEFT, _UNTAKEN)
         )
         summary = (

@@ -57,6 +57,8 @@ def _solve(call: Call, route: Route) -> Any:
     conventions = Conventions(
         route, divisor, M, a, b, *starts, tol_given="tol" in options, source="ot.bregman._sinkhorn"
     )
+    if not call["log"]:
+        conventions.spare_duals(a, b, M, reg)
     stabilised = variant in _STABILISED and conventions.as_pot
     if stabilised:
         _translate_stabilised(call, variant, options)

@@ -183,6 +183,8 @@ def _solve(call: Call, route: Route) -> Any:
         asks = wants_total or c is not None or "reg_type" in call.given
         if as_pots_columns := conventions.as_pot or not asks:
             c, wants_total = "ones", False
+    if not (wants_total or call["log"]) and isinstance(c, str | None):
+        conventions.spare_duals(a, b, M, reg, *penalty_pair(rho))
     problem = PotsProblem(M, a, b, reg, rho, c)
     result = problem.solve(route, options, conventions, count, wants_total or call["log"])
     if as_pots_columns or conventions.as_pot:

@@ -70,8 +70,8 @@ def require_entropic(call: Call, route: Route) -> None:
             raise Unsupported("POT does not regularise this problem by KL(P | c), as we would.")
     if is_unregularised(call["reg"]):
         if not route.named:
-            would_help = call.takes("unbalanced") and not route.exact
-            raise Unsupported("The problem is not regularised." + " It needs `exact`." * would_help)
+            hint = "" if route.exact else " It needs `exact`."
+            raise Unsupported("The problem is not regularised." + hint)
     elif not (isinstance(call["reg_type"], str) and call["reg_type"].lower() in ("kl", "entropy")):
         raise Unsupported(
             f"Method {route.method!r} needs reg_type 'KL' or 'entropy', got {call['reg_type']!r}. "

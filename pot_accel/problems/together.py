@@ -10,35 +10,42 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from ..arrays.ops import HOST
+from ..arrays.elementary import exp_in_place, log
 from ..guards import heartbeat
-from .barycenter_dual import missing_mass
 
-_WIDEST, _WIDEST_FLOAT32 = 600.0, 50.0  # nats: no entry of the kernel is further from one
+_WIDEST = {"float64": 600.0, "float32": 70.0}  # nats: no entry of the kernel is further from one
 _NORMAL = 0.8  # the share of the exponent's range that a sum may use
 # Errors, over the weights' norm: the least that float32 is trusted to measure, and to reach.
 _TRUSTED, _REACHED = 1e-4, 1e-5
 # The further iterations that take as long as a better method: one for each histogram, within these.
 _AFFORDABLE = 100, 250
 _STRAGGLERS = 0.05  # the share of the histograms that is not worth iterating all for
-_POTS_PERIOD = 10  # iterations between its tests
+POTS_PERIOD = 10  # iterations between its tests
 
 Found = TypeVar("Found")
 
 
 def kernel_of(M: np.ndarray, reg: float, dtype: str) -> np.ndarray | None:
-    """None if it would underflow. The iterations are in its precision."""
-    widest = _WIDEST_FLOAT32 if dtype == "float32" else _WIDEST
-    if not max(-float(M.min()), float(M.max())) / reg < widest:
+    """The iterations are in its precision. Tiny entries are dropped, and a huge one gives None."""
+    if not -float(M.min()) / reg < _WIDEST[dtype]:
         return None
-    logs = np.divide(M, -reg, dtype=dtype)
-    return np.asarray(np.exp(logs, out=logs))
+    logs = np.divide(M, -reg, dtype=dtype, order="C")
+    if float(M.max()) / reg >= _WIDEST[dtype]:
+        logs[logs <= -_WIDEST[dtype]] = -np.inf
+    return exp_in_place(logs)
 
 
-def _is_sound(error: Any, *sums: np.ndarray) -> bool:
+def is_sound(error: Any, *sums: np.ndarray) -> bool:
     """Whether no product with the kernel has lost terms to underflow."""
     least = np.finfo(sums[0].dtype).tiny ** _NORMAL
     return bool(np.isfinite(error).all() and min(x.min() for x in sums) > least)
+
+
+def misses_nothing(*products: tuple[np.ndarray, np.ndarray]) -> bool:
+    """Whether dropped entries are too small to matter, given each factor and its product."""
+    dtype = products[0][0].dtype
+    least = math.exp(-_WIDEST[dtype.name]) / np.finfo(dtype).eps
+    return all((y.min(0) > least * x.sum(0)).all() for x, y in products)
 
 
 class Pace:
@@ -59,7 +66,7 @@ class Pace:
         while n_iter < self.limit:
             n_iter += 1
             heartbeat.beat()
-            is_due = (n_iter - self._first) % (_POTS_PERIOD // 2) == 0
+            is_due = (n_iter - self._first) % (POTS_PERIOD // 2) == 0
             yield n_iter, is_due or n_iter in (self._resumed + 1, self.limit)
 
     def note(self, n_iter: int, errors: Any) -> None:
@@ -67,12 +74,12 @@ class Pace:
 
     def is_pots_test(self, n_iter: int) -> bool:
         """One that has passed in float32 is made again in float64."""
-        return (n_iter - self._first) % _POTS_PERIOD == 0 or n_iter - 1 == self._resumed > 0
+        return (n_iter - self._first) % POTS_PERIOD == 0 or n_iter - 1 == self._resumed > 0
 
     def is_poor(self, n_iter: int, excess: float) -> bool:
         """``excess`` is the error over its tolerance. The first few iterations say little."""
         (then, earlier), self._seen = self._seen, (n_iter, excess)
-        if excess <= 1 or earlier == math.inf or self._is_final or n_iter <= _POTS_PERIOD:
+        if excess <= 1 or earlier == math.inf or self._is_final or n_iter <= POTS_PERIOD:
             return not excess < math.inf
         left = min(self.limit - n_iter, self._affordable)
         self.has_given_up = (n_iter - then) * math.log(excess) > left * math.log(earlier / excess)
@@ -89,12 +96,16 @@ class Pace:
 def in_rising_precision(
     iterate: Callable[[np.ndarray, Any, Found | None], Found | None],
     M: np.ndarray, reg: float, tol: Any, norm: Any, pace: Pace, begins_in_float32: bool,
+    may_drop: bool = False,
 ) -> tuple[np.ndarray, Found] | None:  # fmt: skip
     """The kernel, and what ``iterate`` finds from that, a tolerance and an earlier find.
 
     Iterations in float32 take half the time. Some in float64 then reach and check a tight ``tol``.
+    Only if it ``may_drop`` entries can the costs be beyond the range of float64 too.
     """
     found = None
+    if not (may_drop or float(M.max()) / reg < _WIDEST["float64"]):
+        return None
     if begins_in_float32 and (K := kernel_of(M, reg, "float32")) is not None:
         spared = int(np.any(tol < _TRUSTED * norm))  # iterations, for float64
         if pace.limit > spared:
@@ -107,7 +118,8 @@ def in_rising_precision(
             return None
         if found is None:  # The scalings have left the range of float32.
             pace.history.clear()
-    if (K := kernel_of(M, reg, "float64")) is None or (found := iterate(K, tol, found)) is None:
+    K = kernel_of(M, reg, "float64")
+    if K is None or (found := iterate(K, tol, found)) is None:
         return None
     return K, found
 
@@ -137,9 +149,9 @@ def scale(
     s, (earlier, v) = np.empty_like(u), np.empty((2, *t.shape), K.dtype)
     for n_iter, looks in pace.looks():
         earlier, t = t, earlier
-        np.divide(b, earlier if powers[1] == 1 else np.power(earlier, powers[1], out=v), out=v)
+        np.divide(b, _raised(earlier, powers[1], v), out=v)
         K.dot(v, out=s)
-        np.divide(a, s if powers[0] == 1 else np.power(s, powers[0], out=u), out=u)
+        np.divide(a, _raised(s, powers[0], u), out=u)
         K.T.dot(u, out=t)
         if looks:
             excess, masses = t - earlier, column_dots(u, s)
@@ -154,9 +166,17 @@ def scale(
                 return None
             if softness:
                 t *= (masses / column_dots(v, earlier)) ** (1 / softness)
-    if not _is_sound(errors, s, t, earlier):
+    if not (
+        is_sound(errors + masses, s, t, earlier) and (K.all() or misses_nothing((v, s), (u, t)))
+    ):
         return None
     return Scalings(u, v, np.multiply(u, s, out=s), np.multiply(v, t, out=t), errors)
+
+
+def _raised(x: np.ndarray, power: float, out: np.ndarray) -> np.ndarray:
+    if power in (1, 0.5):
+        return x if power == 1 else np.sqrt(x, out=out)
+    return exp_in_place(np.multiply(log(x, out), power, out=out))
 
 
 def column_dots(x: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -180,53 +200,17 @@ def average(
     A, weights = A.astype(K.dtype, "C"), weights.astype(K.dtype)
     t = K.T @ (A / K.sum(1)[:, None] if start is None else start.u)
     for n_iter, looks in pace.looks():
-        v = np.exp(np.log(t) @ weights)[:, None] / t
+        v = np.exp(log(t) @ weights)[:, None] / t
         u = A / (s := K @ v)
         t = K.T @ u
         if looks:
             columns = v * t
-            p = np.exp(np.log(columns) @ weights)
+            p = np.exp(log(columns) @ weights)
             columns -= (p := p / p.sum())[:, None]
             pace.note(n_iter, error := float(np.linalg.norm(columns)))
             if error <= tol:
                 break
             if pace.is_poor(n_iter, error / tol):
                 return None
-    return Average(p, u, v, error <= tol) if _is_sound(error, s, t) else None
-
-
-def debiased_pace(limit: float) -> Pace:
-    return Pace(limit, _POTS_PERIOD, is_final=True)
-
-
-def average_debiased(
-    K: np.ndarray, A: np.ndarray, weights: np.ndarray, tol: float, pace: Pace
-) -> Average | None:
-    """The iteration of Janati et al., until POT's test passes and no point lacks mass.
-
-    That test is that a step changes no entry by more than ``tol``. Points gain mass slowly, so from
-    when it first passes, the symmetric scaling ``d`` moves with Nesterov's momentum.
-    """
-    A, weights, p = A.astype(K.dtype, "C"), weights.astype(K.dtype), np.ones_like(K[0])
-    v, d, boost, pushes = np.ones_like(A), np.ones_like(p), np.ones_like(p), 0
-    log_diagonal = np.log(K.diagonal())
-    for n_iter, looks in pace.looks():
-        t = K.T @ (u := A / (s := K @ v))
-        earlier, q, own = p, np.exp(np.log(t) @ weights), K @ d
-        p = d * q
-        if n_iter == pace.limit or pace.is_pots_test(n_iter) or (pushes and looks):
-            log_p, log_d = (np.log(x.astype(float) + HOST.tiny) for x in (p, d))
-            missing = missing_mass(HOST, log_p, log_d + np.log(own), 2 * log_d + log_diagonal)
-            change = abs(p - earlier).max()
-            pace.note(n_iter, error := float(max(change, missing)))
-            has_passed = change <= tol and n_iter > 2 * _POTS_PERIOD
-            if (has_passed and error <= tol) or n_iter == pace.limit or not error < math.inf:
-                break
-            pushes = pushes or int(has_passed)
-        step = np.sqrt(q / own)
-        if pushes:
-            pushes = pushes + 1 if (p * (step - 1)) @ (boost - 1) >= 0 else 1
-            boost = (boost * step) ** (pushes / (pushes + 3))
-            p, d = p * boost, d * boost
-        v, d = p[:, None] / t, d * step
-    return Average(p / p.sum(), u, v, error <= tol) if _is_sound(error, s, t) else None
+    is_right = is_sound(error, s, t) and (K.all() or misses_nothing((v, s), (u, t)))
+    return Average(p, u, v, error <= tol) if is_right else None

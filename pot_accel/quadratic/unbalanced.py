@@ -30,7 +30,8 @@ from .tensor import RoundedProducts, Tensor
 _ACCURACY, _LEAST_TOL = 1e-3, 1e-13  # of an entropic step; the first is a share of the change
 _WARM_BELOW = 0.3  # the change of an exact plan, over its mass, after which the next starts from it
 # The regs of the first steps, over the penalties. POT's unfinished solves blur about as much.
-_BLURRED = tuple(2e-3 / 2 ** (step // 3) for step in range(15))
+_BLURRED, _BLURRED_STEPS = (2e-3, 1e-3, 5e-4, 2.5e-4, 1.25e-4), 3
+_SETTLED = 1e-2  # the change of a blurred plan, over its mass, that is not worth another step
 _LEAST_MASS = 1e-100
 _PLAIN_ENTRIES = 2**15  # of a plan, up to which products in float32 save nothing
 
@@ -125,11 +126,17 @@ class Alternation:
         """Exact steps commit to a match at once. A few blurred ones first find better optima."""
         total = sum(rho for rho in self._rho if rho < math.inf)
         for share in _BLURRED:
-            for k in 1, 0:
-                found = self._best_beside(
-                    self.plans[1 - k], self.plans[k], 1.0, bool(k), share * total
-                )
-                self.plans[k] = found._replace(entropy=0.0)
+            for step in range(_BLURRED_STEPS):
+                before = self.plans[0].matrix
+                for k in 1, 0:
+                    found = self._best_beside(
+                        self.plans[1 - k], self.plans[k], 1.0, bool(k), share * total
+                    )
+                    self.plans[k] = found._replace(entropy=0.0)
+                if abs(self.plans[0].matrix - before).sum() <= _SETTLED * before.sum():
+                    if not step:  # The blur makes no difference.
+                        return
+                    break
 
     def _best_beside(
         self, fixed: Plan, last: Plan, change: float, transpose: bool, blur: float = 0.0

@@ -64,11 +64,13 @@ class BarycenterTask:
             raise InputError("A barycenter needs a positive `reg`.")
         is_usual = not (for_derivatives or kind.on_device) and self._init is None
         if is_usual and compiled_steps(self.method, settings) == AUTO:
-            cost, rest = self._given_cost, (self.weights, reg, settings, kind.dtype)
-            if settings.tests_steps or not self.debiased:
-                found = small_barycenter.solve_together(cost, self.A, *rest, self.debiased)
+            problem = self._given_cost, self.A, self._stacked, self.weights, reg
+            if settings.is_unasked or not self.debiased:
+                found = small_barycenter.solve_together(
+                    *problem, settings, kind.dtype, self.debiased
+                )
             if not (found or self.debiased):
-                found = small_barycenter.solve(cost, self.A, self._stacked, *rest)
+                found = small_barycenter.solve(*problem, settings, kind.dtype)
         mean, f, g, report = found or self._run_engine(reg)
         return BarycenterResult(
             kind.convert(mean.reshape(self._given_cost.shape) if self._stacked else mean),

@@ -11,6 +11,7 @@ from ..engine.report import Report, warn_unless_silenced
 from ..engine.settings import Settings
 from ..result import Result
 from .inputs import Inputs
+from .narrow import solve_transposed
 from .results import build_result
 from .small import Request, Solved, solve_batch
 from .small_reports import CONVERGED, UNFINISHED
@@ -22,11 +23,13 @@ def with_small_solves(
     found: Solved | None, inputs: Inputs, request: Request, count: int
 ) -> Solved | None:
     """With the compiled solver's answers for what is not yet ``found``."""
-    if found is None:
-        return solve_batch(inputs, request, count)
-    rest = np.flatnonzero(found.outcomes == UNFINISHED)
-    more = solve_batch(picked(inputs, rest), request, len(rest)) if len(rest) else None
-    return found.completed_by(more, rest) if more else found
+    for solve in solve_batch, solve_transposed:
+        if found is None:
+            found = solve(inputs, request, count)
+        elif len(rest := np.flatnonzero(found.outcomes == UNFINISHED)):
+            more = solve(picked(inputs, rest), request, len(rest))
+            found = found.completed_by(more, rest) if more else found
+    return found
 
 
 def finish(

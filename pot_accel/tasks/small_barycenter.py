@@ -1,10 +1,12 @@
 """The quick ways to a barycenter with positive weights: if it is small, and if it is easy."""
 
+import math
 import time
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..arrays.elementary import log
 from ..arrays.kind import to_host
 from ..compiled import core, tuning
 from ..engine.problem import least_error
@@ -17,7 +19,8 @@ from ..inputs.costs import grid_cost, is_matrix
 from ..inputs.histograms import checked_histograms, checked_shares
 from ..inputs.weights import mass_slack
 from ..problems import together
-from ..problems.together import Average
+from ..problems.debiased_plainly import Blur, average_debiased
+from ..problems.together import Average, Pace
 from .inputs import host_matrix
 from .small_reports import AUTO, UNFINISHED, compiled_options, report_of
 from .together import plain_report
@@ -25,10 +28,11 @@ from .together import plain_report
 # Beyond these sizes threads and truncation gain more than Python loses.
 _MOST_ENTRIES = 2**18  # of a matrix
 _MOST_CELLS = 2**16  # of all histograms together
-_TINY_CELLS = 2**10
+_TINY_CELLS = 2**13
 _MANY, _LONG = 32, 256  # histograms, or bins, from which plain iterations are tried first
-_LOOSE = 1e-6  # a bound on the steps for which float32 arithmetic will do
-_POTS_LIMIT = 1000
+_LOOSE = 5e-7  # a bound on the steps for which float32 arithmetic will do
+_MOST_AXIS_ENTRIES = 2**22
+_POTS_LIMIT = 10_000
 
 
 class Solved(NamedTuple):
@@ -72,42 +76,40 @@ def solve(
 
 
 def solve_together(
-    cost: Any, A: Any, weights: Any, reg: float, settings: Settings, dtype: str, debiased: bool
-) -> Solved | None:
+    cost: Any, A: Any, is_stack: bool, weights: Any, reg: float, settings: Settings, dtype: str,
+    debiased: bool,
+) -> Solved | None:  # fmt: skip
     """The same by plain iterations, for many histograms on a matrix or for a debiased one."""
     shape, began = np.shape(A), time.perf_counter()
-    if not (
-        settings.limit and len(shape) == 2 and (debiased or shape[1] >= _MANY or shape[0] >= _LONG)
-    ):
+    is_many = len(shape) == 2 and (shape[1] >= _MANY or shape[0] >= _LONG) and is_matrix(cost)
+    if not (settings.limit and (debiased or is_many) and (costs := _summands(cost, debiased))):
         return None
-    if not is_matrix(cost) or getattr(cost, "is_sparse", False):
-        return None
-    if (M := to_host("M", cost)).ndim != 2 or not M.size or (debiased and not _is_symmetric(M)):
-        return None
-    rows, masses = checked_histograms(A, len(M), stacked=False)
-    shares, mass = checked_shares(weights, len(rows))[0], masses.mean()
+    rows, masses = checked_histograms(A, math.prod(map(len, costs)), is_stack)
+    shares, mass = checked_shares(weights, len(rows))[0], float(masses.mean())
+    if not (used := shares > tuning.NEGLIGIBLE_SHARE).all():
+        rows, shares = rows[used], shares[used]
     norm = float(np.linalg.norm(rows)) * 2**0.5
     tol = max(settings.tol, norm * least_error(dtype))
-    if not shares.min() > tuning.NEGLIGIBLE_SHARE:
-        return None
     with np.errstate(all="ignore"):
         if debiased:
-            pace = together.debiased_pace(min(settings.limit, _POTS_LIMIT))
-            K = None
-            if dtype == "float32" and settings.tol >= _LOOSE:
-                K = together.kernel_of(M, reg, dtype)
-            if K is None and (K := together.kernel_of(M, reg, "float64")) is None:
-                return None
-            found = together.average_debiased(K, rows.T, shares, settings.tol, pace)
+            found, tested = None, max(mass, 1) if settings.tests_steps else None
+            is_rough = dtype == "float32" and settings.tol >= _LOOSE and len(costs) == 1
+            for precision in ["float32"] * is_rough + ["float64"]:
+                pace = Pace(min(settings.limit, _POTS_LIMIT), together.POTS_PERIOD, is_final=True)
+                blur = Blur.of(costs, reg, precision)
+                if found := blur and average_debiased(
+                    blur, rows, shares, settings.tol, pace, tested
+                ):
+                    break
         else:
             is_final = settings.is_cut_short(len(rows) if len(rows) >= _MANY else 1)
-            pace = together.Pace(settings.limit, 2, is_final, len(rows))
+            pace = Pace(settings.limit, 2, is_final, len(rows))
 
             def iterate(K: np.ndarray, tol: float, last: Average | None) -> Average | None:
                 return together.average(K, rows.T, shares, last, tol, pace)
 
             solved = together.in_rising_precision(
-                iterate, M, reg, tol, norm, pace, dtype == "float32"
+                iterate, costs[0], reg, tol, norm, pace, dtype == "float32", len(rows) >= _MANY
             )
             found = solved[1] if solved else None
         is_cut_off = pace.is_cut_off and pace.limit == settings.limit
@@ -115,8 +117,18 @@ def solve_together(
             return None
         missed = None if found.is_solved else shortfall(pace.history[-1], tol)
         failure = missed and fail("auto", missed, Stop.BUDGET, settings)
-        f, g = np.log(mass * found.u).T, np.log(found.v).T
+        f, g = (np.full((len(used), len(x)), np.nan, x.dtype) for x in (found.u, found.v))
+        f[used], g[used] = log(mass * found.u).T, log(found.v).T
     return Solved(mass * found.barycenter, f, g, plain_report(pace.history, reg, began, failure))
+
+
+def _summands(cost: Any, must_be_symmetric: bool) -> list[np.ndarray] | None:
+    if isinstance(cost, Grid):
+        return grid_cost(cost).axis_costs if max(cost.shape) ** 2 <= _MOST_AXIS_ENTRIES else None
+    if not is_matrix(cost) or getattr(cost, "is_sparse", False):
+        return None
+    is_matrix_shaped = (M := to_host("M", cost)).ndim == 2 and M.size
+    return [M] if is_matrix_shaped and (not must_be_symmetric or _is_symmetric(M)) else None
 
 
 def _is_symmetric(M: np.ndarray) -> bool:

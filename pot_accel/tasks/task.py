@@ -22,10 +22,10 @@ from ..inputs.scalars import regularisation
 from ..plans.mapping import EntropicMap
 from ..problems.formulations import BALANCED, Formulation
 from ..result import Result
-from . import batch, direct, small, small_cloud, stacked, together
+from . import batch, direct, narrow, small, small_cloud, stacked, together
 from .inputs import Inputs
 from .results import build_result
-from .small_reports import compiled_steps
+from .small_reports import UNFINISHED, compiled_steps
 
 _HOST_SCALARS = float, int, np.generic, np.ndarray
 
@@ -105,15 +105,12 @@ class Task:
         on_host = self.geometry is None and not self.kind.on_device
         if reg and on_host and (steps := compiled_steps(self.method, settings)) is not None:
             request = small.Request(reg, steps, name, settings, kind.dtype, keep_plan)
-            if together.suits(inputs.M, self.count, settings):
+            found = narrow.solve_with_one_point(inputs, request, self.count) if self.count else None
+            if not found and together.suits(inputs.M, self.count, settings):
                 found = together.solve(inputs, request, self.count)
             if self.count:
                 found = batch.with_small_solves(found, inputs, request, self.count)
-            elif (
-                result := found.single(request, kind)
-                if found
-                else small.solve(inputs, request, kind)
-            ):
+            elif result := _single(found, inputs, request, kind):
                 return result
         inputs = inputs._replace(reg=reg)  # Reading it again might wait for a device.
         if self.count is None:
@@ -181,3 +178,14 @@ class Task:
             Y = to_host("Y", inputs.Y).copy()  # The caller may reuse the array.
             result._map = EntropicMap(Y, self.geometry.metric, inputs.reg, g.copy())
         return result
+
+
+def _single(
+    found: small.Solved | None, inputs: Inputs, request: small.Request, kind: ArrayKind
+) -> Result | None:
+    """The result of one problem: what is ``found`` already, or else the compiled solver's."""
+    if not found and (result := small.solve(inputs, request, kind)):
+        return result
+    if not found and len(getattr(inputs.M, "shape", ())) == 2:
+        found = narrow.solve_transposed(inputs, request, 1)
+    return found.single(request, kind) if found and found.outcomes[0] != UNFINISHED else None

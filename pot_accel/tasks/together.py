@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays.elementary import log
 from ..arrays.kind import to_host
 from ..engine.problem import least_error
 from ..engine.report import Report, fail
@@ -75,7 +76,10 @@ def solve(inputs: Inputs, request: Request, count: int | None) -> Solved | None:
         if solved is None:
             return None
         K, found = solved
-        f, g, values = _duals_and_values(found, a, b, reg, rho, settings.reference_mass)
+        if settings.wants_duals:
+            f, g, values = _duals_and_values(found, a, b, reg, rho, settings.reference_mass)
+        else:  # Their logarithms take as long as a few iterations.
+            f, g, values = (np.zeros(x.shape, dtype) for x in (found.u, found.v, found.errors))
         plans = np.empty((0, *K.shape))
         if keep_plan:
             plans = K * found.v.T[:, None]
@@ -103,8 +107,8 @@ def plain_report(errors: list[float], reg: float, began: float, failure: str | N
     count, seconds = len(errors), time.perf_counter() - began
     sweeps = [*range(1, count + 1)]
     history = errors, sweeps, [seconds * k / count for k in sweeps]
-    log = {"method": "sinkhorn", "regs": [reg], "n_builds": 1}
-    return Report.of(errors[-1], count, seconds, history, log, failure)
+    entries = {"method": "sinkhorn", "regs": [reg], "n_builds": 1}
+    return Report.of(errors[-1], count, seconds, history, entries, failure)
 
 
 def _start(inputs: Inputs, shape: tuple[int, int]) -> np.ndarray | None:
@@ -128,14 +132,14 @@ def _duals_and_values(
         total = column_dots(x, logs)
         return np.asarray(total if np.isfinite(total).all() else (x * logs).sum(0, where=x > 0))
 
-    f, g, mass = np.log(found.u), np.log(found.v), found.rows.sum(0)
+    f, g, mass = log(found.u), log(found.v), found.rows.sum(0)
     sides = (found.rows, a, f, rho[0]), (found.columns, b, g, rho[1])
-    values = reg * sum(inner(sums, potential - np.log(w)) for sums, w, potential, _ in sides)
+    values = reg * sum(inner(sums, potential - log(w)) for sums, w, potential, _ in sides)
     if min(rho) == math.inf:
         shift = (inner(b, g) - inner(a, f)) / (2 * mass)
         return f + shift, g - shift, np.asarray(values)
     values += reg * (reference_mass * a.sum(0) * b.sum(0) - mass)
     for sums, w, _, penalty in sides:
         if penalty < math.inf:
-            values += penalty * (inner(sums, np.log(sums / w)) - sums.sum(0) + w.sum(0))
+            values += penalty * (inner(sums, log(sums / w)) - sums.sum(0) + w.sum(0))
     return f, g, np.asarray(values)

@@ -1,5 +1,6 @@
 """Costs without a matrix give the dense answer."""
 
+import pickle
 import tracemalloc
 
 import numpy as np
@@ -206,3 +207,22 @@ def test_infeasible_sparse_costs():
 def test_invalid_costs(make, message):
     with pytest.raises(ValueError, match=message):
         pot_accel.solve(make(), reg=1)
+
+
+@pytest.mark.parametrize("d", [2, 100])
+@pytest.mark.parametrize("reg", [0, 0.05, 1])
+def test_a_small_cloud_needs_no_engine_and_has_the_same_result(reg, d, monkeypatch):
+    rng = np.random.default_rng(0)
+    X, Y, a = rng.random((9, d)), rng.random((7, d)), 3 * rng.dirichlet(np.ones(9))
+    arguments = pot_accel.PointCloud(X, Y, "euclidean"), a, np.full(7, 3 / 7), reg
+    true = pot_accel.solve(*arguments, callback=lambda progress: False)
+    monkeypatch.delattr("pot_accel.tasks.task.Task._run_engine")
+    found = pickle.loads(pickle.dumps(pot_accel.solve(*arguments)))
+    for read in (
+        lambda x: x.plan,
+        lambda x: x.sparse_plan.toarray(),
+        lambda x: x.apply(Y),
+        lambda x: [x.value, x.value_linear, *x.marginal_b],
+        lambda x: x.map(X + 0.1) if reg else x.lower_bound,
+    ):
+        np.testing.assert_allclose(read(found), read(true), atol=1e-7)

@@ -67,16 +67,18 @@ def test_joblibs_workers_follow_the_import_enable_and_disable(tmp_path):
     assert python([script(tmp_path, code)]).split() == ["POT", "False", "newton", "sor1.25", "POT"]
 
 
-def test_the_verbose_launcher_counts_the_tiny_calls_that_it_does_not_time(tmp_path):
+def test_the_verbose_launcher_counts_tiny_calls_by_line_and_advises_truly(tmp_path):
     code = """
         import sys, numpy as np, ot
         sys.stderr, M = sys.stdout, np.eye(3)
         [ot.emd2([], [], M) for _ in range(5000)]
         ot.emd2(np.ones(3), np.ones(3), M, log=True)
         ot.da.UnbalancedSinkhornTransport().fit(Xs=M, Xt=M)
+        ot.solve_batch(M[None], reg=0), ot.solve_sample_batch(M[None], M[None], reg=0)
     """
     table = python(["-m", "pot_accel", "--exact", "--verbose", script(tmp_path, code)])
     assert sorted(re.findall(r"emd2 +\S+ +(\d+) ", table)) == ["1", "5000"]
+    assert table.count("Loop over ot.emd2") == 2
     assert ("UnbalancedSinkhornTransport.fit" if sys.version_info >= (3, 11) else "fit") in table
 
 

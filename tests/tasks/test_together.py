@@ -120,12 +120,82 @@ def test_stiff_penalties_do_not_slow_the_plain_iterations():
     assert_allclose(result.plan, general.plan, rtol=1e-6)
 
 
+def bumps(n):
+    x = np.linspace(0, 1, n)[:, None]
+    A = np.exp(-(((x - [0.3, 0.7]) / 0.08) ** 2)) + 1e-6
+    return A / A.sum(0), ot.dist(x)
+
+
 def test_a_debiased_barycenter_finds_its_missing_mass_sooner_than_pots_iteration():
-    X = np.random.default_rng(0).random((120, 20)) / 20**0.5
-    program = partial(ot.bregman.barycenter_debiased, histograms(120, 5).T, ot.dist(X), 1.0)
+    program = partial(ot.bregman.barycenter_debiased, *bumps(100), 0.02, log=True)
+    pots, pots_log = program()
     with pot_accel.use():
-        ours, log = program(stopThr=1e-6, log=True)
+        ours, log = program()
     assert log["converged"]
-    plain = program(stopThr=0, numItermax=log["niter"] + 1, warn=False)
-    limit = program(method="newton", stopThr=1e-10)
-    assert abs(ours - limit).sum() < abs(plain - limit).sum() / 2
+    assert log["niter"] > pots_log["niter"] + 1
+    plain = program(stopThr=0, numItermax=log["niter"], warn=False)[0]
+    limit = program(stopThr=1e-8)[0]
+    assert abs(ours - limit).sum() < abs(plain - limit).sum() < abs(pots - limit).sum()
+
+
+@pytest.mark.parametrize("shape", [(1, 6), (6, 1), (1, 1)])
+def test_a_batch_with_a_single_point_on_one_side_has_the_general_answer(shape):
+    rng = np.random.default_rng(0)
+    M, (a, b) = rng.normal(size=(3, *shape)), (2 * histograms(k, 3) for k in shape)
+    task = Task(M, a, b, 0.01, "auto", {}, count=3)
+    found = task.run(task.inputs)
+    for k in range(3):
+        true = pot_accel.solve(M[k], a[k], b[k], 0.01, **GENERAL)
+        assert_allclose(found.plan[k], true.plan, 1e-11)
+        assert_allclose([found.value[k], found.value_linear[k]], [true.value, true.value_linear])
+        for own, other in zip(found.potentials, true.potentials, strict=True):
+            assert_allclose(own[k], other, atol=1e-10)
+
+
+def test_a_hard_problem_of_few_rows_needs_no_engine(monkeypatch):
+    a, b, M = problem(12, 400)
+    true = pot_accel.solve(M, a, b, 1e-4, **GENERAL)
+    monkeypatch.delattr(Task, "_run_engine")
+    found = pot_accel.solve(M, a, b, 1e-4)
+    assert found.log["method"] == "newton"
+    assert found.plan.flags.c_contiguous
+    assert_allclose(found.plan, true.plan, atol=1e-8)
+    assert_allclose(found.value, true.value, 1e-7)
+    assert_allclose(np.exp(np.add.outer(*found.potentials) - M / 1e-4), found.plan, atol=1e-12)
+
+
+@pytest.mark.parametrize("huge", [1e3, np.inf])
+def test_many_histograms_may_have_a_zero_weight_and_a_huge_cost(huge):
+    (_, _, M), A, weights = problem(20, 20), histograms(20, 40).T, np.r_[0, ot.unif(39)]
+    M[0, 1] = huge
+    found = pot_accel.barycenter(M, A, weights, 0.2)
+    assert found.log["method"] == "sinkhorn"
+    true = pot_accel.barycenter(M, A, weights, 0.2, "newton")
+    assert_allclose(found.barycenter, true.barycenter, atol=1e-8)
+    assert np.array_equal(*(np.isnan(x.potentials[0]) for x in (found, true)))
+
+
+def test_dropped_entries_that_the_plans_need_are_missed():
+    M, A = 1 - np.eye(2), np.tile([[0.9, 0.2, 0.3], [0.1, 0.8, 0.7]], 12)
+    found = pot_accel.barycenter(M, A, reg=1 / 700)
+    assert_allclose(found.barycenter, [0.3, 0.7], atol=1e-6)  # It is the median.
+
+
+@pytest.mark.parametrize("form", ["tight", "heavy", "log", "images"])
+def test_a_debiased_barycenter_in_use_is_no_sharper_than_pots(form):
+    A, M = bumps(60)
+    plain = partial(ot.bregman.barycenter_debiased, M=M, reg=0.02)
+    program = {
+        "tight": partial(plain, A, stopThr=1e-8),
+        "heavy": partial(plain, 1e4 * A),
+        "log": partial(plain, A, method="sinkhorn_log", stopThr=1e-6),
+        "images": partial(
+            ot.bregman.convolutional_barycenter2d_debiased,
+            A.T[:, :, None] * [0.5, 0.3, 0.2],
+            0.02,
+            stopThr=1e-6,
+        ),
+    }[form]
+    pots = program()
+    with pot_accel.use():
+        assert abs(program() - pots).sum() < 0.05 * pots.sum()

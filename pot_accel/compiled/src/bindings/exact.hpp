@@ -102,7 +102,7 @@ inline void bind_simplex(nb::module_ &m) {
         });
     type.def("fill_greedily", &Simplex::fill_greedily);
     bind_rounds(type);
-    def(m, "is_thin", {"n", "m"}, exact::is_thin);
+    def(m, "is_thin", {"n", "m"}, [](Index n, Index m) { return exact::is_thin(n, m); });
     def(m, "solve_exactly", {"costs", "a", "b", "mass_slack"},
         [](Matrix<const double> costs, In a, In b, double mass_slack) {
             HAVE_SHAPE(a.size(), b.size(), costs);

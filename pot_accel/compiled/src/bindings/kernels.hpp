@@ -9,6 +9,10 @@
 namespace pot_accel::bindings {
 
 inline void bind_vectors(nb::module_ &m) {
+    def(m, "take_logs", {"x", "out"}, [](In x, Out out) {
+        HAVE_LENGTH(x.size(), out);
+        take_logs(x, out);
+    });
     def(m, "exponentiate", {"logs", "out"}, [](In logs, EitherPrecision<Span> any) {
         const auto call = [&](auto out) {
             HAVE_LENGTH(logs.size(), out);

@@ -73,8 +73,7 @@ inline void add_first_pairs(Simplex &simplex, Matrix<const double> costs, In f, 
 /// A simplex with the pairs that a guess of the duals favours; none if a line has no finite cost.
 inline std::optional<Simplex> start_simplex(Matrix<const double> costs, In a, In b, Scales scales) {
     constexpr Index classes = 8;
-    if (scales.widest == infinity && costs.flat().size() > tiny &&
-        is_monge(costs, scales.spread)) {
+    if (scales.widest == infinity && costs.flat().size() > tiny && is_monge(costs, scales.spread)) {
         Buffer<Index> order(std::max(a.size(), b.size()));
         std::iota(order.begin(), order.end(), 0);
         scales.penalty = scales.spread / 4;
@@ -84,10 +83,11 @@ inline std::optional<Simplex> start_simplex(Matrix<const double> costs, In a, In
     if (guess.has_dead_line) {
         return std::nullopt;
     }
-    if (is_thin(a.size(), b.size())) {
+    const bool is_tied = costs.flat().size() > tiny && guess.is_widely_tied(costs);
+    if (is_thin(a.size(), b.size(), is_tied ? tuning::tied_thin_side : tuning::thin_side)) {
         return start_thin(costs, a, b, scales);
     }
-    if (costs.flat().size() > tiny && !guess.is_widely_tied(costs)) {
+    if (costs.flat().size() > tiny && !is_tied) {
         guess.refine(costs, a, b, scales.spread);
     }
     scales.penalty = guess.error;

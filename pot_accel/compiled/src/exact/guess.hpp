@@ -30,7 +30,7 @@ struct Guess {
             for (Index j = 0; j < costs.columns(); ++j) {
                 tight += costs[i][j] - f[i] - g[j] <= 1e-9 * error ? 1 : 0;
             }
-            count += tight >= many + costs.columns() / 4 ? 1 : 0;
+            count += tight >= std::min(many, costs.columns() / 32) + costs.columns() / 4 ? 1 : 0;
         }
         return count == probed;
     }

@@ -88,7 +88,7 @@ class ReducedSample {
 
     In entries_;
     double tie_;
-    double rounding_ = 0; // of the offset of the row that has the largest
+    double rounding_ = 0;     // of the offset of the row that has the largest
     double widest_ = 0;       // the largest finite range of a row
     double least_ = infinity; // the least positive entry
 };

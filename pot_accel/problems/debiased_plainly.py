@@ -1,0 +1,89 @@
+"""POT's own iteration for debiased barycenters, which goes on while some point lacks mass.
+
+The problem is a deconvolution, so where an iteration stops decides how sharp its answer is. A
+program that was written for POT expects the answer of POT's iteration and POT's test.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays.elementary import log
+from ..arrays.ops import HOST
+from .barycenter_dual import missing_mass
+from .together import POTS_PERIOD, Average, Pace, is_sound, kernel_of, misses_nothing
+
+_MOST_MISSING = 1e-4  # or a looser tolerance: a search for less sharpens far beyond POT's answer
+_INNER_STEPS = 10  # that POT takes in the symmetric scaling, where it tests the marginals
+
+
+class Blur(NamedTuple):
+    """A symmetric kernel, as one factor for each axis of a grid or as a single one."""
+
+    factors: list[np.ndarray]
+
+    @classmethod
+    def of(cls, costs: list[np.ndarray], reg: float, dtype: str) -> "Blur | None":
+        factors = [K for M in costs if (K := kernel_of(M, reg, dtype)) is not None]
+        return cls(factors) if len(factors) == len(costs) else None
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        """Its product with a vector, or with the rows of a matrix."""
+        if len(self.factors) == 1:
+            return x.dot(self.factors[0])
+        *others, last = self.factors
+        y, after = x.reshape(-1, len(last)) @ last, len(last)
+        for K in reversed(others):
+            y, after = K @ y.reshape(-1, len(K), after), after * len(K)
+        return np.asarray(y.reshape(x.shape))
+
+    def log_diagonal(self) -> np.ndarray:
+        return np.asarray(sum(np.ix_(*(np.log(K.diagonal()) for K in self.factors)))).ravel()
+
+
+def average_debiased(
+    blur: Blur, A: np.ndarray, weights: np.ndarray, tol: float, pace: Pace, mass: float | None
+) -> Average | None:
+    """The iteration of Janati et al., for the rows of ``A``.
+
+    With a ``mass``, POT's test is on the largest change of an entry, and else on the spread of the
+    marginals. Points gain mass slowly, so from when it first passes, the symmetric scaling ``d``
+    moves with Nesterov's momentum.
+    """
+    A, weights = (x.astype(blur.factors[0].dtype, copy=False) for x in (A, weights))
+    v, (p, d, boost), pushes = np.ones_like(A), np.ones((3, A.shape[1]), A.dtype), 0
+    log_diagonal, is_whole = blur.log_diagonal(), all(K.all() for K in blur.factors)
+    for n_iter, looks in pace.looks():
+        t = blur(u := A / (s := blur(v)))
+        earlier, q, own = p, np.exp(weights.dot(log(t))), blur(d)
+        p = d * q
+        if n_iter == pace.limit or pace.is_pots_test(n_iter) or (pushes and looks):
+            if mass:
+                error = float(abs(p - earlier).max() / max(mass * p.max(), 1))
+            else:
+                error = float((v * t).std(0).sum() * len(A) / math.sqrt(A.size))
+            if not (is_sound(error, s, t) and (is_whole or misses_nothing((v, s), (u, t)))):
+                return None
+            has_passed = error <= tol and n_iter > 2 * POTS_PERIOD
+            is_last = n_iter == pace.limit
+            missing = _missing(p, d, own, log_diagonal) if has_passed or is_last else 0.0
+            is_solved = error <= tol and missing <= max(tol, _MOST_MISSING)
+            pace.note(n_iter, error if is_solved else max(error, missing))
+            if (has_passed and is_solved) or is_last:
+                break
+            pushes = pushes or int(has_passed)
+        step = np.sqrt(q / own)
+        if pushes:
+            pushes = pushes + 1 if (p * (step - 1)) @ (boost - 1) >= 0 else 1
+            boost = (boost * step) ** (pushes / (pushes + 3))
+            p, d = p * boost, d * boost
+        v, d = p / t, d * step
+        for _ in range(0 if mass or pushes else _INNER_STEPS - 1):
+            d = np.sqrt(d * p / blur(d))
+    return Average(p / p.sum(), u.T, v.T, is_solved)
+
+
+def _missing(p: np.ndarray, d: np.ndarray, own: np.ndarray, log_diagonal: np.ndarray) -> float:
+    log_p, log_d = (np.log(x.astype(float) + HOST.tiny) for x in (p, d))
+    return float(missing_mass(HOST, log_p, log_d + np.log(own), 2 * log_d + log_diagonal))
