@@ -22,6 +22,7 @@ SUITES = {
     "pairs": "pairs:run",
     "sliced": "sliced:run",
     "clouds": "clouds:run",
+    "peers": "clouds:run_race",
     "largest": "clouds:run_largest",
     "alignment": "alignment:run",
     "losses": "alignment:run_losses",
