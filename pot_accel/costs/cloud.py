@@ -54,6 +54,7 @@ class CloudCost(TiledCost, LazyCost):
     _is_rounded = False
     """Whether its tiles may be in float32."""
     _reserve: Reserve | None = None
+    """What the last pass of `price` has left for the next."""
 
     def __init__(
         self, X: np.ndarray, Y: np.ndarray, metric: Metric, max_memory: float, blas: bool = True
@@ -108,9 +109,8 @@ class CloudCost(TiledCost, LazyCost):
         return np.sqrt(costs) if self.metric == "euclidean" else costs
 
     def price(self, duals: Potentials, tolerance: float) -> Priced:
-        is_large = (
-            self.shape[1] >= _RESERVED_FROM * reserve.KEPT and math.prod(self.shape) >= _ORDER_ABOVE
-        )
+        n, m = self.shape
+        is_large = m >= _RESERVED_FROM * reserve.KEPT and n * m >= _ORDER_ABOVE
         if not (self._by_products and is_large and tolerance >= 0 and self._products.is_moderate):
             return TiledCost.price(self._without_blas, duals, tolerance)
         rounding = self._without_blas.rounding

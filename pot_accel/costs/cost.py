@@ -29,7 +29,7 @@ class Priced(NamedTuple):
     """What `HostCost.price` finds."""
 
     least: np.ndarray
-    """Each row's least reduced cost, ``M - f - g``."""
+    """Each row's least reduced cost, ``M - f - g``, or a lower bound on it."""
     rows: np.ndarray
     columns: np.ndarray
     """With ``rows``, some of the pairs that the duals violate most."""
@@ -78,7 +78,7 @@ class Cost(ABC):
         return None
 
     def coarsen(self, a: Array, b: Array, reg: float) -> "Coarse[Any] | None":
-        """A much smaller problem whose solution is a good start, for a cost that is in `order`."""
+        """A much smaller problem whose solution is a good start, once any `order` is applied."""
         return None
 
     def shortlist(self, reg: float, g: Array) -> "Cost | None":

@@ -25,11 +25,10 @@ _ENTRIES = 2**22  # that are handed on at a time
 def keeping(cloud: CloudCost, is_exact: bool) -> CloudCost:
     """The cloud itself, unless keeping its costs pays."""
     pairs = math.prod(cloud.shape)
-    kept = (
-        KeptProducts if is_exact and cloud._by_products and pairs >= _SCREENED_FROM else KeptMatrix
-    )
+    is_large = pairs >= _SCREENED_FROM
+    kept = KeptProducts if is_exact and cloud._by_products and is_large else KeptMatrix
     by_panels = cloud._is_screened and cloud._is_compiled
-    is_cheap = cloud.in_boxes or (by_panels and pairs >= _SCREENED_FROM)
+    is_cheap = cloud.in_boxes or (by_panels and is_large)
     if is_cheap or kept.ITEMSIZE * pairs > _SHARE * cloud.budget():
         return cloud
     rest = cloud.max_memory - kept.ITEMSIZE * pairs

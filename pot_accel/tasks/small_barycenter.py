@@ -1,4 +1,4 @@
-"""The quick ways to a barycenter with positive weights: if it is small, and if it is easy."""
+"""The quick ways to a barycenter: if it is small, and if it is easy."""
 
 import math
 import time
@@ -31,8 +31,8 @@ _MOST_CELLS = 2**16  # of all histograms together
 _TINY_CELLS = 2**13
 _MANY, _LONG = 32, 256  # histograms, or bins, from which plain iterations are tried first
 _LOOSE = 5e-7  # a bound on the steps for which float32 arithmetic will do
-_MOST_AXIS_ENTRIES = 2**22
-_POTS_LIMIT = 10_000
+_MOST_AXIS_ENTRIES = 2**22  # of a grid's kernel along one axis
+_POTS_LIMIT = 10_000  # its default for the iterations
 
 
 class Solved(NamedTuple):
