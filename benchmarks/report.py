@@ -7,7 +7,7 @@ import platform
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 
-_PACKAGES = ("pot", "numpy", "torch", "jax", "ott-jax", "regot", "geomloss", "distributed")
+_PACKAGES = ("pot", "numpy", "torch", "jax", "ott-jax", "regot", "distributed")
 
 
 class Report:

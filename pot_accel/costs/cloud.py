@@ -43,6 +43,7 @@ _NEGLIGIBLE = 1e-17  # the final check skips entries below this share of their r
 _SHORTLIST_ACCURACY = 0.1
 _LARGEST_COST = 1e306  # It leaves room for the sum of two squared norms.
 _LEAST_HEIGHT = 64  # rows of a tile by BLAS, which then takes half a kilobyte for each column
+_COMPARED, _RESOLVED = 8, 1e-4  # cheapest pairs, and their least range over the squared radius
 _NEAR_ORIGIN = 5.0  # times a cloud's variance: with smaller squared norms, centring gains little
 _CANCELLED = 1e-6  # squared distances below this share of the squared norm are computed directly
 _BARELY_CANCELLED = 1 / 8  # the same for the simplex, which needs nearly all of their digits
@@ -224,6 +225,8 @@ class CloudCost(TiledCost, LazyCost):
     def coarsen(self, a: np.ndarray, b: np.ndarray, reg: float) -> Coarse | None:
         if not self._is_screened or math.prod(self.shape) < _COARSEN_ABOVE:
             return None
+        if self._by_products and not self.suits_float32:  # A sample would stand for no scale.
+            return None
         sides = (self.X, a), (self.Y, b)
         clusters: Callable[..., Clusters] = Clusters.of
         if not self.in_boxes:
@@ -271,6 +274,14 @@ class CloudCost(TiledCost, LazyCost):
             or self._by_products
             or (self._is_compiled and self.metric == "sqeuclidean")
         )
+
+    @cached_property
+    def suits_float32(self) -> bool:
+        """Whether float32 products can tell most rows' cheapest pairs apart."""
+        X, Y = self.X[spread_out(len(self.X), LEAF)], self.Y[spread_out(len(self.Y), 4 * LEAF)]
+        squares = np.sort(cdist(X, Y, "sqeuclidean"))[:, :_COMPARED]
+        radius = np.quantile(np.linalg.norm(Y - centre_of(Y), axis=1), 0.9)
+        return bool(np.quantile(squares[:, -1] - squares[:, 0], 0.25) > _RESOLVED * radius**2)
 
     @cached_property
     def _tiler(self) -> Boxes | Panels:

@@ -18,18 +18,23 @@ from .tiled import TiledCost
 from .tilers import runs
 
 _SHARE = 0.5  # of the budget, at most
-_SCREENED_FROM = 2**24  # pairs, from which a screen in float32 beats reading a matrix
+_SCREENED_FROM = 2**24  # pairs, from which a screen in tens of dimensions beats reading a matrix
+_PRODUCTS_FROM = 2**25  # pairs, from which the simplex is quicker on products in float32
 _ENTRIES = 2**22  # that are handed on at a time
 
 
 def keeping(cloud: CloudCost, is_exact: bool) -> CloudCost:
     """The cloud itself, unless keeping its costs pays."""
     pairs = math.prod(cloud.shape)
-    is_large = pairs >= _SCREENED_FROM
-    kept = KeptProducts if is_exact and cloud._by_products and is_large else KeptMatrix
     by_panels = cloud._is_screened and cloud._is_compiled
-    is_cheap = cloud.in_boxes or (by_panels and is_large)
-    if is_cheap or kept.ITEMSIZE * pairs > _SHARE * cloud.budget():
+    if cloud.in_boxes or (by_panels and pairs >= _SCREENED_FROM):
+        return cloud
+    kept: type[KeptMatrix | KeptProducts] = KeptMatrix
+    room = _SHARE * cloud.budget()
+    if is_exact and cloud._by_products:
+        is_quicker = pairs >= _PRODUCTS_FROM and cloud.suits_float32
+        kept = KeptProducts if is_quicker or kept.ITEMSIZE * pairs > room else kept
+    if kept.ITEMSIZE * pairs > room:
         return cloud
     rest = cloud.max_memory - kept.ITEMSIZE * pairs
     return kept(cloud.X, cloud.Y, cloud.metric, rest, blas=kept is KeptProducts or not is_exact)
@@ -47,6 +52,9 @@ class KeptProducts(_Kept):
     """For large exact problems in hundreds of dimensions, which need few costs in float64."""
 
     ITEMSIZE = 4
+
+    def coarsen(self, a: np.ndarray, b: np.ndarray, reg: float) -> None:
+        """Its passes are too cheap for that to pay."""
 
     @cached_property
     def _products(self) -> Products:

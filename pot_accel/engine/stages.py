@@ -1,6 +1,7 @@
 """The stages of a regularised solve: a warm start, or annealing, and then the last stage."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import scipy.special
@@ -130,7 +131,7 @@ def cold_start(run: Run, reg: float, tol: float, scale: float) -> Array:
     """The column potential from which the last stage sets out."""
     cost, a, b = run.problem.cost, run.problem.a.floored, run.problem.b.floored
     if (listed := start_on_a_shortlist(run, reg, scale)) is not None:
-        return listed[1]
+        return listed.g
     if not (merged := cost.merge(a, b)):
         return _guess(run, cost, a, b, reg, tol, scale)
     g = _guess(run, merged.cost, merged.a, merged.b, reg, tol, scale)
@@ -140,12 +141,21 @@ def cold_start(run: Run, reg: float, tol: float, scale: float) -> Array:
     return (g - origin(merged.b))[merged.columns] + origin(b)
 
 
+class Shortlisted(NamedTuple):
+    """Some pairs as a cost, and the column potential on them at some ``reg``."""
+
+    cost: Cost
+    reg: float
+    g: Array
+
+
 def start_on_a_shortlist(
     run: Run, reg: float, scale: float, is_exact: bool = False
-) -> tuple[Cost, Array] | None:
+) -> Shortlisted | None:
     """Anneal down to ``reg`` among the pairs that a coarse solution favours, after a single pass.
 
-    It returns those pairs and the potential. A wider kernel than they can hold gets None.
+    A wider kernel than they can hold gets None. For the simplex, which adds the pairs that it
+    lacks, an earlier stage will do.
     """
     problem, method = run.problem, run.method
     a, b, first = problem.a.floored, problem.b.floored, annealing.first_reg(method, scale, 1)
@@ -167,15 +177,19 @@ def start_on_a_shortlist(
     path = annealing.Path(origin, method.extrapolation)
     most_work = run.most_work
     run.most_work = min(most_work, run.work + _SHORTLIST_WORK)
+    found = Shortlisted(listed, first, g)
     for stage_reg in [*annealing.early_regs(method, first, reg), reg]:
-        start = path.guess(stage_reg) if g is None else g
-        path.add(stage_reg, run.approach(listed, a, b, stage_reg, start, _SHORTLIST_ERROR).whole_g)
-        g = None
+        start = found.g if stage_reg >= found.reg else path.guess(stage_reg)
+        g = run.approach(listed, a, b, stage_reg, start, _SHORTLIST_ERROR).whole_g
+        if run.stop is not Stop.CONVERGED:  # The pairs may not be able to carry the mass.
+            break
+        path.add(stage_reg, g)
+        found = Shortlisted(listed, stage_reg, g)
     has_failed, run.most_work = run.stop is not Stop.CONVERGED, most_work
-    if has_failed:  # The pairs may not be able to carry the mass.
+    if has_failed:
         run.stop = Stop.CONVERGED
         run.heed_callback()
-    return None if has_failed else (listed, path.guess(reg))
+    return None if has_failed and not is_exact else found
 
 
 def width(problem: Problem, cost: Cost, reg: float, g: np.ndarray) -> float:

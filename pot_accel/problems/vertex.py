@@ -6,7 +6,7 @@ join the next round.
 """
 
 import math
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import scipy.sparse
@@ -40,7 +40,7 @@ _MODERATE = 1e-280, 1e280  # the spreads at which annealing neither underflows n
 # done by then. Annealing is slow where the plan must pay costs far above the usual ones.
 _ANNEALING_BUDGET, _POINTS_PER_SWEEP = 200, 20
 _FIRST_SHARPNESS = 256.0  # spread / reg from which the plan may be sparse enough
-_ANNEALING_ERROR = 1e-3  # in l1
+_ANNEALING_ERROR, _ANY_ERROR = 1e-3, 2.0  # in l1
 _NARROW = 25.0  # annealing ends once a row's mass goes to about this many columns more than it must
 _STILL_NARROWING = 0.7  # or once that number falls by less than this factor, as among ties
 _KEPT_SHARE = 1e-2  # of an even line: an entry that is not far below it may be a candidate
@@ -193,9 +193,10 @@ class VertexProblem(Exact):
         reg, found = self.scale / _FIRST_SHARPNESS, math.inf
         if coarse := cost.coarsen(a, b, 0.0):
             reg = min(reg, coarse.resolution) or reg
-        listed = start_on_a_shortlist(run, reg, self.scale, is_exact=True)
-        cost, g = listed or (cost, cold_start(run, reg, _ANNEALING_ERROR, self.scale))
-        self._annealed = cost
+        if listed := start_on_a_shortlist(run, reg, self.scale, is_exact=True):
+            self._annealed = shortlist = cast(HostCost, listed.cost)
+            return listed.reg, run.approach(shortlist, a, b, listed.reg, listed.g, _ANY_ERROR)
+        self._annealed, g = cost, cold_start(run, reg, _ANNEALING_ERROR, self.scale)
         path = annealing.Path(self.at_infinite_reg(b), method.extrapolation)
         while True:
             potentials = run.approach(cost, a, b, reg, g, _ANNEALING_ERROR)

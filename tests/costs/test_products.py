@@ -14,6 +14,7 @@ from thresholds import both_sides, lowered
 
 import pot_accel
 from pot_accel.costs.cloud import CloudCost
+from pot_accel.costs.kept import KeptProducts, keeping
 from pot_accel.costs.products import Products
 from pot_accel.kernels.storage import Anchor, Potentials
 
@@ -133,3 +134,17 @@ def test_copies_of_the_points_count_against_the_limit_on_memory(reg, metric):
         assert tracemalloc.get_traced_memory()[1] < 2.4e7 + 2000 * 3000
     finally:
         tracemalloc.stop()
+
+
+@pytest.mark.parametrize("trap", TRAPS)
+def test_products_that_are_kept_give_the_exact_plan(trap):
+    X, Y = points(trap, n=500)
+    cloud = pot_accel.PointCloud(X, Y, max_memory=3.5e6)
+    assert type(keeping(CloudCost(X, Y, "sqeuclidean", cloud.max_memory), True)) is KeptProducts
+    true = pot_accel.solve(cdist(X, Y, "sqeuclidean")).value
+    assert pot_accel.solve(cloud).value == pytest.approx(true, 1e-11, 0)
+
+
+def test_float32_is_known_not_to_suit_near_duplicates_or_wide_norms():
+    costs = {trap: CloudCost(*points(trap, n=300), "sqeuclidean", np.inf) for trap in TRAPS}
+    assert {trap for trap in TRAPS if not costs[trap].suits_float32} == {"near-duplicates", "norms"}
