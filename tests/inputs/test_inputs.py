@@ -1,6 +1,5 @@
 """What users really pass, for every method."""
 
-import random
 import warnings
 
 import numpy as np
@@ -8,7 +7,7 @@ import ot
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from support import METHODS, assert_optimal, marginal_error, reference, unit
+from support import METHODS, assert_optimal, marginal_error, python, reference, unit
 
 import pot_accel
 
@@ -240,10 +239,21 @@ def test_plan_too_large_for_memory(method):
         ot.sinkhorn([], [], np.broadcast_to(1.0, (10**7, 10**7)), REG, method)
 
 
+def test_pythons_generator_is_left_alone():
+    """In a process of its own, as the threads that other tests leave behind may draw from it."""
+    code = f"""
+        import random, numpy as np, ot, pot_accel
+        before, M = random.getstate(), np.random.default_rng(0).random((5, 5))
+        for method in {[*METHODS]}:
+            ot.sinkhorn([], [], M, 1e-3, method, log=True, warn=False)
+        print(random.getstate() == before)
+    """
+    assert python(code) == "True"
+
+
 def test_global_state_is_left_alone(method):
     def state():
         return (
-            random.getstate(),
             np.random.get_state()[1].tobytes(),  # noqa: NPY002
             np.geterr(),
             list(warnings.filters),
