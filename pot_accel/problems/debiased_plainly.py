@@ -54,6 +54,7 @@ def average_debiased(
     A, weights = (x.astype(blur.factors[0].dtype, copy=False) for x in (A, weights))
     v, (p, d, boost), pushes = np.ones_like(A), np.ones((3, A.shape[1]), A.dtype), 0
     log_diagonal, is_whole = blur.log_diagonal(), all(K.all() for K in blur.factors)
+    least = np.finfo(A.dtype).tiny ** (1 / 3)  # of a scaling, which could never grow from zero
     for n_iter, looks in pace.looks():
         t = blur(u := A / (s := blur(v)))
         earlier, q, own = p, np.exp(weights.dot(log(t))), blur(d)
@@ -67,7 +68,7 @@ def average_debiased(
                 return None
             has_passed = error <= tol and n_iter > 2 * POTS_PERIOD
             is_last = n_iter == pace.limit
-            missing = _missing(p, d, own, log_diagonal) if has_passed or is_last else 0.0
+            missing = _missing(q, own, log_diagonal) if has_passed or is_last else 0.0
             is_solved = error <= tol and missing <= max(tol, _MOST_MISSING)
             pace.note(n_iter, error if is_solved else max(error, missing))
             if (has_passed and is_solved) or is_last:
@@ -76,14 +77,16 @@ def average_debiased(
         step = np.sqrt(q / own)
         if pushes:
             pushes = pushes + 1 if (p * (step - 1)) @ (boost - 1) >= 0 else 1
-            boost = (boost * step) ** (pushes / (pushes + 3))
+            boost = np.maximum(boost * step, least) ** (pushes / (pushes + 3))
             p, d = p * boost, d * boost
         v, d = p / t, d * step
         for _ in range(0 if mass or pushes else _INNER_STEPS - 1):
             d = np.sqrt(d * p / blur(d))
+        np.maximum(d, least, out=d)
     return Average(p / p.sum(), u.T, v.T, is_solved)
 
 
-def _missing(p: np.ndarray, d: np.ndarray, own: np.ndarray, log_diagonal: np.ndarray) -> float:
-    log_p, log_d = (np.log(x.astype(float) + HOST.tiny) for x in (p, d))
-    return float(missing_mass(HOST, log_p, log_d + np.log(own), 2 * log_d + log_diagonal))
+def _missing(q: np.ndarray, own: np.ndarray, log_diagonal: np.ndarray) -> float:
+    """A point's own scaling cancels in `missing_mass`. Left in, it could underflow."""
+    log_q, log_own = (np.log(x.astype(float)) for x in (q, own))
+    return float(missing_mass(HOST, log_q, log_own, log_diagonal))

@@ -199,3 +199,13 @@ def test_a_debiased_barycenter_in_use_is_no_sharper_than_pots(form):
     pots = program()
     with pot_accel.use():
         assert abs(program() - pots).sum() < 0.05 * pots.sum()
+
+
+def test_the_empty_background_of_debiased_images_is_not_taken_for_missing_mass():
+    A = np.zeros((2, 16, 16))
+    A[0, 5:9, 5:9] = A[1, 6:10, 7:11] = 1 / 16
+    program = partial(ot.bregman.convolutional_barycenter2d_debiased, A, 0.004, log=True)
+    with pot_accel.use():
+        ours, log = program()
+    assert log["method"] == "sinkhorn"
+    assert abs(ours - program()[0]).sum() < 0.05
