@@ -25,10 +25,10 @@ class PointCloud:
     metric : {"sqeuclidean", "euclidean", "cityblock", "cosine"} or callable, default "sqeuclidean"
         A callable takes some rows of ``X`` and some of ``Y`` and returns their matrix of costs.
     max_memory : float, default inf
-        The most bytes to spend on the kernel and on copies of the points, beyond two kilobytes for
-        each point. With a ``client``, this is for each worker. The default allows a third of the
-        memory that is free, or 1 GB on a device. Within this limit the kernel may be kept as a
-        whole ``n x m`` matrix.
+        The most bytes to spend on the kernel, beyond two kilobytes for each point and the copy of
+        the points that an entropic result keeps. With a ``client``, this is for each worker. The
+        default allows a third of the memory that is free, or 1 GB on a device. Within this limit
+        the kernel may be kept as a whole ``n x m`` matrix.
     client : distributed.Client or str, optional
         A Dask client, or the address of a scheduler, whose workers are to hold the kernel.
 

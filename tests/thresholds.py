@@ -33,6 +33,7 @@ THRESHOLDS = [
     ("costs.cloud", "LEAF", 8),
     ("costs.tilers", "_WORTH_SCREENING", float("inf")),
     ("costs.kept", "_SHARE", 0),
+    ("costs.points", "_CONVERTED", 1000),
     ("costs.products", "_HEIGHT", 16),
     ("costs.products", "TALLEST", 16),
     ("costs.cloud", "TALLEST", 16),

@@ -18,7 +18,8 @@ from ..kernels.storage import Anchor, Potentials, Storage, Tile
 from . import reserve
 from .coarse import Clusters, Coarse
 from .cost import LazyCost, Measurement, Merged, Priced
-from .points import count_distinct, distinct, spatial_order
+from .order import count_distinct, distinct, spatial_order
+from .points import Points
 from .products import TALLEST, Products, centre_of
 from .reserve import Reserve
 from .sparse import SparseCost
@@ -34,7 +35,6 @@ _PARTS_PER_THREAD = 8  # because skipping leaves some rows far more work than ot
 _TILE_ENTRIES = 2**20  # of a tile that is a matrix: tall enough for BLAS, small enough for cache
 TILE_SHARE = 0.25  # the share of `max_memory` that such a tile and its temporaries may take
 TILE_ENTRY_BYTES = 32  # an entry and three temporaries
-_COPIES, _FREE_BYTES = 1.5, 1024  # of the points in float64, and what a point may take uncounted
 _ORDER_ABOVE = 2**21  # pairs: for fewer, putting the points in order takes longer than it saves
 _COARSEN_ABOVE = 2**24  # pairs: smaller problems anneal faster than they cluster
 _RESERVED_FROM = 8  # columns for each that a reserve keeps
@@ -42,6 +42,7 @@ _MERGE_BELOW = 0.7  # merge equal points if that leaves less than this share of 
 _NEGLIGIBLE = 1e-17  # the final check skips entries below this share of their row
 _SHORTLIST_ACCURACY = 0.1
 _LARGEST_COST = 1e306  # It leaves room for the sum of two squared norms.
+_LARGEST_SQUARE = 1e280  # A squared norm within this factor of 1 has all its digits.
 _LEAST_HEIGHT = 64  # rows of a tile by BLAS, which then takes half a kilobyte for each column
 _COMPARED, _RESOLVED = 8, 1e-4  # cheapest pairs, and their least range over the squared radius
 _NEAR_ORIGIN = 5.0  # times a cloud's variance: with smaller squared norms, centring gains little
@@ -50,7 +51,7 @@ _BARELY_CANCELLED = 1 / 8  # the same for the simplex, which needs nearly all of
 
 
 class CloudCost(TiledCost, LazyCost):
-    """A metric between float64 points, within ``max_memory``; if infinite, within what is free."""
+    """A metric between points, within ``max_memory``; if infinite, within what is free."""
 
     _is_rounded = False
     """Whether its tiles may be in float32."""
@@ -58,11 +59,15 @@ class CloudCost(TiledCost, LazyCost):
     """What the last pass of `price` has left for the next."""
 
     def __init__(
-        self, X: np.ndarray, Y: np.ndarray, metric: Metric, max_memory: float, blas: bool = True
+        self,
+        X: Points | np.ndarray,
+        Y: Points | np.ndarray,
+        metric: Metric,
+        max_memory: float,
+        blas: bool = True,
     ) -> None:
         """Without ``blas``, no cost comes from a matrix product, which may cancel."""
-        self.X, self.Y, self.metric, self.max_memory = X, Y, metric, max_memory
-        self.shape = (len(X), len(Y))
+        self.metric, self.max_memory, self.shape = metric, max_memory, (len(X), len(Y))
         self._tile_entries = int(min(_TILE_ENTRIES, TILE_SHARE * max_memory / TILE_ENTRY_BYTES))
         dimension, is_named = X.shape[1], not callable(metric)
         self._direct = is_named and (dimension <= _DIRECT_DIMENSION or metric == "cityblock")
@@ -71,6 +76,8 @@ class CloudCost(TiledCost, LazyCost):
         self._blas = blas
         self._by_products = is_named and not self._direct and dimension > _PANEL_DIMENSION
         self.has_dear_passes = self._by_products
+        # Only products read points in any form. The other loops need one array in float64.
+        self.X, self.Y = (_as_points(x, is_plain=not self._by_products) for x in (X, Y))
         if is_named:
             may_cancel = blas and not self._direct
             self.rounding = (dimension + 2) * self.xp.eps / (_CANCELLED if may_cancel else 1)
@@ -79,7 +86,7 @@ class CloudCost(TiledCost, LazyCost):
     def between(
         cls, X: np.ndarray, Y: np.ndarray, metric: Metric, max_memory: float
     ) -> "CloudCost":
-        """The cost between the user's points."""
+        """The cost between the user's points, which it borrows until it is `released`."""
         if metric == "cosine":  # It is the squared distance on a sphere of radius 1 / sqrt(2).
             return cls(_on_sphere("X", X), _on_sphere("Y", Y), "sqeuclidean", max_memory)
         if not callable(metric):
@@ -96,7 +103,7 @@ class CloudCost(TiledCost, LazyCost):
             return self.metric(X, Y)
         if self.metric == "cityblock" and not self.in_boxes:
             costs = np.empty((len(X), len(Y)))
-            core.l1_distances(contiguous(X), contiguous(Y), costs)
+            core.l1_distances(X, Y, costs)
             return costs
         return np.asarray(cdist(X, Y, self.metric))
 
@@ -104,9 +111,8 @@ class CloudCost(TiledCost, LazyCost):
         if callable(self.metric):
             return diagonals(self.block, rows, columns)
         i, j = (np.ascontiguousarray(x, np.int64) for x in (rows, columns))
-        costs = core.paired_distances(
-            contiguous(self.X), contiguous(self.Y), i, j, self.metric == "cityblock"
-        )
+        is_l1 = self.metric == "cityblock"
+        costs = core.paired_distances(self.X.compiled, self.Y.compiled, i, j, is_l1)
         return np.sqrt(costs) if self.metric == "euclidean" else costs
 
     def price(self, duals: Potentials, tolerance: float) -> Priced:
@@ -132,12 +138,15 @@ class CloudCost(TiledCost, LazyCost):
             self._by_blas(rows, ALL, _BARELY_CANCELLED if is_accurate else _CANCELLED, out)
         else:
             every = np.arange(self.shape[1], dtype=np.int64)
-            core.squared_distances(contiguous(self.X[rows]), contiguous(self.Y), every, out)
+            core.squared_distances(self.X[rows], self.Y[ALL], every, out)
             if self.metric == "euclidean":
                 np.sqrt(out, out=out)
 
     def restrict(self, rows: Index, columns: Index) -> "CloudCost":
-        return self._with(self.X[rows], self.Y[columns])
+        return self._with(self.X.take(rows), self.Y.take(columns))
+
+    def released(self) -> "CloudCost":
+        return self._with(self.X.private(), self.Y.private())
 
     def validate(self) -> bool:
         return callable(self.metric) and super().validate()
@@ -147,16 +156,14 @@ class CloudCost(TiledCost, LazyCost):
 
     def budget(self, count: int = 1) -> float:
         """The bytes that ``count`` kernels and their tiles may take at present."""
-        copies = _COPIES * (self.X.nbytes + self.Y.nbytes) - _FREE_BYTES * sum(self.shape)
-        limit = self.max_memory - min(max(copies, 0), self.max_memory / 2)
-        return memory.budget(limit, count * TILE_ENTRY_BYTES * math.prod(self.shape))
+        return memory.budget(self.max_memory, count * TILE_ENTRY_BYTES * math.prod(self.shape))
 
     def summands(self) -> list[np.ndarray] | None:
         fits = TILE_ENTRY_BYTES * math.prod(self.shape) <= self.budget()
         return [self.block(ALL, ALL)] if fits else None
 
     def order(self, axis: int, weights: np.ndarray, reg: float) -> np.ndarray | None:
-        # Products skip no tiles, and an order would cost another copy of the points.
+        # Products skip no tiles.
         if not self._is_screened or self._by_products or math.prod(self.shape) < _ORDER_ABOVE:
             return None
         support = np.flatnonzero(weights)
@@ -211,16 +218,15 @@ class CloudCost(TiledCost, LazyCost):
     def distinct(self, a: np.ndarray, b: np.ndarray) -> Merged | None:
         if count_distinct(self.X) * count_distinct(self.Y) > _MERGE_BELOW * math.prod(self.shape):
             return None
-        (X, rows), (Y, columns) = distinct(self.X), distinct(self.Y)
-        if (len(X), len(Y)) == self.shape:  # Their projections were equal only by rounding.
+        (i, rows), (j, columns) = distinct(self.X), distinct(self.Y)
+        if (len(i), len(j)) == self.shape:  # Their projections were equal only by rounding.
             return None
-        return Merged(
-            self._with(X, Y), np.bincount(rows, a), np.bincount(columns, b), rows, columns
-        )
+        merged = self._with(self.X.take(i), self.Y.take(j))
+        return Merged(merged, np.bincount(rows, a), np.bincount(columns, b), rows, columns)
 
     def on_a_line(self) -> tuple[np.ndarray, np.ndarray] | None:
         is_line = self.X.shape[1] == 1 and not callable(self.metric)
-        return (self.X[:, 0], self.Y[:, 0]) if is_line else None
+        return (self.X[ALL][:, 0], self.Y[ALL][:, 0]) if is_line else None
 
     def coarsen(self, a: np.ndarray, b: np.ndarray, reg: float) -> Coarse | None:
         if not self._is_screened or math.prod(self.shape) < _COARSEN_ABOVE:
@@ -237,16 +243,21 @@ class CloudCost(TiledCost, LazyCost):
         self, rows: Index, columns: Index, cancelled: float, out: np.ndarray | None = None
     ) -> np.ndarray:
         """Squared distances below that share of a row's squared norm are computed directly."""
-        X, (centre, centred_Y, y_norms) = contiguous(self.X[rows]), self._centred_columns
-        centred = X if centre is None else X - centre
+        X, (centre, y_norms) = self.X[rows], self._centred_columns
+        y_norms = contiguous(y_norms[columns])
+        squares = np.empty((len(X), len(y_norms))) if out is None else out
+        if not squares.size:
+            return squares
+        Y, centred = self.Y.take(columns), X if centre is None else X - centre
         norms = np.einsum("ij,ij->i", centred, centred)
-        squares = np.matmul(centred, centred_Y[columns].T, out=out)
-        core.products_to_distances(norms, contiguous(y_norms[columns]), False, squares)
-        core.mend_cancelled(X, contiguous(self.Y[columns]), cancelled * norms, squares)
+        Y.multiply(centred, centre, 1.0, squares)
+        core.products_to_distances(norms, y_norms, False, squares)
+        core.mend_cancelled(X, Y.compiled, cancelled * norms, squares)
         return np.asarray(np.sqrt(squares, out=squares) if self.metric == "euclidean" else squares)
 
     def _scan(self, rows: Index, columns: Index, duals: Potentials, tolerance: float) -> Priced:
-        part = CloudCost(self.X[rows], self.Y[columns], self.metric, self.max_memory, blas=False)
+        X, Y = self.X.take(rows), self.Y.take(columns)
+        part = CloudCost(X, Y, self.metric, self.max_memory, blas=False)
         return TiledCost.price(part, duals, tolerance)
 
     def _precise_enough(self, anchor: Anchor) -> "CloudCost":
@@ -264,7 +275,7 @@ class CloudCost(TiledCost, LazyCost):
             height = max(_LEAST_HEIGHT, int(min(room, TALLEST)))
         return (Tile(i, ALL, contiguous(self.block(i, ALL))) for i in runs(rows, height))
 
-    def _with(self, X: np.ndarray, Y: np.ndarray) -> "CloudCost":
+    def _with(self, X: Points, Y: Points) -> "CloudCost":
         return CloudCost(X, Y, self.metric, self.max_memory)
 
     @property
@@ -278,31 +289,30 @@ class CloudCost(TiledCost, LazyCost):
     @cached_property
     def suits_float32(self) -> bool:
         """Whether float32 products can tell most rows' cheapest pairs apart."""
-        X, Y = self.X[spread_out(len(self.X), LEAF)], self.Y[spread_out(len(self.Y), 4 * LEAF)]
-        squares = np.sort(cdist(X, Y, "sqeuclidean"))[:, :_COMPARED]
-        radius = np.quantile(np.linalg.norm(Y - centre_of(Y), axis=1), 0.9)
+        X, Y = self.X[spread_out(len(self.X), LEAF)], self.Y.take(spread_out(len(self.Y), 4 * LEAF))
+        squares = np.sort(cdist(X, Y[ALL], "sqeuclidean"))[:, :_COMPARED]
+        radius = np.quantile(np.sqrt(Y.squared_norms(centre_of(Y))), 0.9)
         return bool(np.quantile(squares[:, -1] - squares[:, 0], 0.25) > _RESOLVED * radius**2)
 
     @cached_property
     def _tiler(self) -> Boxes | Panels:
         if self.in_boxes or self.metric == "cityblock":
-            return Boxes(self.X, self.Y, str(self.metric))
-        return Panels(self.X, self.Y, str(self.metric), self._tile_entries)
+            return Boxes(self.X[ALL], self.Y[ALL], str(self.metric))
+        return Panels(self.X[ALL], self.Y[ALL], str(self.metric), self._tile_entries)
 
     @cached_property
     def _products(self) -> Products:
         return Products(self.X, self.Y, str(self.metric), False, TILE_SHARE * self.budget())
 
     @cached_property
-    def _centred_columns(self) -> tuple[np.ndarray | None, np.ndarray, np.ndarray]:
-        """A centre, ``Y`` less that, and their squared norms. Near the origin it needs none."""
+    def _centred_columns(self) -> tuple[np.ndarray | None, np.ndarray]:
+        """A centre, and the squared norms of ``Y`` less that. Near the origin it needs none."""
         sample = self.Y[spread_out(len(self.Y), LEAF)]
         mean = sample.sum(0) / len(sample)
         squares = np.einsum("ij,ij->i", sample, sample)
         is_near = squares.max() <= _NEAR_ORIGIN * (squares.mean() - mean @ mean)
         centre = None if is_near else centre_of(self.Y)
-        centred = self.Y if centre is None else self.Y - centre
-        return centre, centred, np.einsum("ij,ij->i", centred, centred)
+        return centre, self.Y.squared_norms(centre)
 
     @cached_property
     def _without_blas(self) -> "CloudCost":
@@ -330,12 +340,19 @@ def _require_finite_costs(X: np.ndarray, Y: np.ndarray, metric: str) -> None:
         )
 
 
-def _on_sphere(name: str, points: np.ndarray) -> np.ndarray:
+def _as_points(points: Points | np.ndarray, is_plain: bool) -> Points:
+    points = points if isinstance(points, Points) else Points(points)
+    return points.plain() if is_plain else points
+
+
+def _on_sphere(name: str, points: np.ndarray) -> Points:
+    own = Points(points)
+    squares = own.squared_norms()
+    if squares.min() > 1 / _LARGEST_SQUARE and squares.max() < _LARGEST_SQUARE:
+        return Points(own.array, 1 / np.sqrt(2 * squares), is_private=own.is_private)
     sizes = np.maximum(points.max(1), -points.min(1))[:, None]
     if not sizes.all():
         raise InputError(
             f"The cosine metric is not defined at the origin, but {name}[{sizes.argmin()}] is 0."
         )
-    points = np.ldexp(points, -np.frexp(sizes)[1])  # Or their squares could overflow.
-    points /= np.sqrt(2 * np.einsum("ij,ij->i", points, points))[:, None]
-    return points
+    return _on_sphere(name, np.ldexp(own[ALL], -np.frexp(sizes)[1]))

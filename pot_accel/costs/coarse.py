@@ -7,9 +7,10 @@ from typing import Generic, NamedTuple, Protocol, TypeVar
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from ..arrays.blocks import spread_out
+from ..arrays.blocks import ALL, row_blocks, spread_out
 from ..kernels.storage import Anchor, Storage
-from .points import CLUSTER, spatial_order
+from .order import CLUSTER, spatial_order
+from .points import Points
 
 _ACCURACY = 1e-3  # of the kernels that carry a potential from one level to the next
 _PROBED = 32  # points that tell the gap between neighbours
@@ -20,43 +21,45 @@ _MOST_SPLIT = 1 / 16  # the share of the clusters that are then taken apart, the
 class Clusters(NamedTuple):
     """Points that each stand for several."""
 
-    centres: np.ndarray
+    centres: Points
     masses: np.ndarray
     variances: np.ndarray
     """The mean cost from a cluster's points to its centre."""
 
     @classmethod
-    def of(cls, points: np.ndarray, weights: np.ndarray, metric: str) -> "Clusters":
+    def of(cls, points: Points, weights: np.ndarray, metric: str) -> "Clusters":
         """The runs of `CLUSTER` points that are in spatial order."""
         masses = _run_sums(weights)
-        centres = _run_sums(weights[:, None] * points) / masses[:, None]
-        offsets = points - centres[np.arange(len(points)) // CLUSTER]
+        centres = _run_sums(weights[:, None] * points[ALL]) / masses[:, None]
+        offsets = points[ALL] - centres[np.arange(len(points)) // CLUSTER]
         costs = cdist(offsets, 0 * offsets[:1], metric)[:, 0]
-        return cls(centres, masses, _run_sums(weights * costs) / masses)
+        return cls(Points(centres), masses, _run_sums(weights * costs) / masses)
 
     @classmethod
     def sampled(
-        cls, points: np.ndarray, weights: np.ndarray, metric: str, is_ordered: bool
+        cls, points: Points, weights: np.ndarray, metric: str, is_ordered: bool
     ) -> "Clusters":
         """One point for each run, for many dimensions, where a centre is unlike any point.
 
         Half the typical gap between a point's two nearest neighbours stands in for the variance.
         """
         order = np.arange(len(points)) if is_ordered else spatial_order(points)
-        kept = points[order[::CLUSTER]]
-        costs = cdist(kept[spread_out(len(kept), _PROBED)], kept, metric)
+        kept = points.take(order[::CLUSTER])
+        probes = kept[spread_out(len(kept), _PROBED)]
+        costs = np.hstack([cdist(probes, kept[i], metric) for i in row_blocks(kept.shape)])
         gaps = np.diff(np.sort(costs, axis=1)[:, 1:3], axis=1)
         variance = gaps.mean() / 2 if gaps.size else np.inf
         return cls(kept, _run_sums(weights[order]), np.full(len(kept), variance))
 
-    def split(self, errors: np.ndarray, points: np.ndarray, weights: np.ndarray) -> "Clusters":
+    def split(self, errors: np.ndarray, points: Points, weights: np.ndarray) -> "Clusters":
         """With the clusters of the largest errors replaced by their points."""
         wide = errors > np.quantile(errors, 1 - _MOST_SPLIT)
         freed = wide[np.arange(len(points)) // CLUSTER]
         single = points[freed], weights[freed], np.zeros(freed.sum())
-        mixed = [np.concatenate([x[~wide], y]) for x, y in zip(self, single, strict=True)]
-        order = spatial_order(mixed[0])
-        return Clusters(*(x[order] for x in mixed))
+        whole = self.centres[~wide], self.masses[~wide], self.variances[~wide]
+        centres, masses, variances = map(np.concatenate, zip(whole, single, strict=True))
+        order = spatial_order(centres)
+        return Clusters(Points(centres[order]), masses[order], variances[order])
 
 
 def _run_sums(values: np.ndarray) -> np.ndarray:
@@ -75,9 +78,9 @@ CostT = TypeVar("CostT", bound=_Buildable)
 class Coarse(Generic[CostT]):
     """The problem between clusters of the points ``X`` and clusters of the points ``Y``."""
 
-    between: Callable[[np.ndarray, np.ndarray], CostT]
-    X: tuple[np.ndarray, np.ndarray]
-    Y: tuple[np.ndarray, np.ndarray]
+    between: Callable[[Points, Points], CostT]
+    X: tuple[Points, np.ndarray]
+    Y: tuple[Points, np.ndarray]
     """The points and their weights."""
     rows: Clusters
     columns: Clusters
@@ -95,7 +98,7 @@ class Coarse(Generic[CostT]):
             sum((side.masses * side.variances).sum() for side in (self.rows, self.columns))
         )
 
-    def interpolate(self, f: np.ndarray, reg: float, Y: np.ndarray, b: np.ndarray) -> np.ndarray:
+    def interpolate(self, f: np.ndarray, reg: float, Y: Points, b: np.ndarray) -> np.ndarray:
         """The potential that gives the points ``Y`` the sums ``b``, against the rows at ``f``."""
         kernel = self._kernel(f, reg, Y, b)
         sums, _ = kernel.product(np.ones(len(f)), b, 0)
@@ -111,11 +114,8 @@ class Coarse(Generic[CostT]):
         (_, a, x_variances), (Y, b, y_variances) = self.rows, self.columns
         if all((x == x[0]).all() for x in (x_variances, y_variances)):  # as for sampled ones
             return None
-        kernel, x_radii, y_radii = (
-            self._kernel(f, reg, Y, b),
-            np.sqrt(x_variances),
-            np.sqrt(y_variances),
-        )
+        kernel = self._kernel(f, reg, Y, b)
+        x_radii, y_radii = np.sqrt(x_variances), np.sqrt(y_variances)
         sums, y_partners = kernel.product(np.ones(len(f)), b * y_radii, -1)
         x_partners, _ = kernel.product(x_radii, b, 0)
         x_errors, y_errors = 2 * x_radii * y_partners / a, 2 * y_radii * x_partners / sums
@@ -124,7 +124,7 @@ class Coarse(Generic[CostT]):
         rows, columns = self.rows.split(x_errors, *self.X), self.columns.split(y_errors, *self.Y)
         return replace(self, rows=rows, columns=columns)
 
-    def _kernel(self, f: np.ndarray, reg: float, Y: np.ndarray, b: np.ndarray) -> Storage:
+    def _kernel(self, f: np.ndarray, reg: float, Y: Points, b: np.ndarray) -> Storage:
         """With ``Y`` as its rows, and the clusters of rows as its columns."""
         anchor = Anchor(1 / reg, f, np.log(b), np.log(self.rows.masses), _ACCURACY)
         return self.between(Y, self.rows.centres).build(anchor)

@@ -165,7 +165,7 @@ class LazyCost(HostCost):
     """A cost whose plan is never held as a matrix."""
 
     def released(self) -> "LazyCost":
-        """The same cost, without what it has kept for a solve."""
+        """The same cost for a result to hold: without what it has kept or borrowed for a solve."""
         return self
 
     def plan_block(self, gamma: float, potentials: Potentials, i: Index, j: Index) -> Array:

@@ -1,5 +1,6 @@
 """Costs between points on a device, computed there tile by tile."""
 
+import copy
 import math
 from collections.abc import Callable
 from functools import reduce
@@ -40,8 +41,8 @@ class DeviceCloud(LazyCost):
             and source.X.shape[1] > _LOOPED_DIMENSION
             and wide.eps < xp.eps
         )
-        centre = source.Y.mean(0) if self._expands else 0  # Squared norms cancel least there.
-        self._X, self._Y = wide.asarray(source.X - centre), wide.asarray(source.Y - centre)
+        centre = source.Y[ALL].mean(0) if self._expands else None  # Norms cancel least there.
+        self._X, self._Y = (wide.asarray(x.read(ALL, centre)) for x in (source.X, source.Y))
         self.rounding = 0.0 if function else (source.X.shape[1] + 2) * xp.eps
         self.budget = source.max_memory if source.max_memory < math.inf else _DEFAULT_BUDGET
         entries = int(TILE_SHARE * self.budget / TILE_ENTRY_BYTES)
@@ -51,7 +52,7 @@ class DeviceCloud(LazyCost):
         """False if the device has only float32, and its distances are too coarse for ``reg``."""
         if self._function or self._wide.dtype == "float64":
             return True
-        sides = np.ptp(np.concatenate([self.source.X, self.source.Y]), axis=0)[None]
+        sides = np.ptp(np.concatenate([self.source.X[ALL], self.source.Y[ALL]]), axis=0)[None]
         diameter = CloudCost(sides, 0 * sides, self.source.metric, math.inf).block(ALL, ALL)
         return bool(self._wide.eps * diameter <= _TOLERABLE * reg)
 
@@ -65,6 +66,11 @@ class DeviceCloud(LazyCost):
 
     def restrict(self, rows: Index, columns: Index) -> "DeviceCloud":
         return DeviceCloud(self.source.restrict(rows, columns), self.xp, self._function)
+
+    def released(self) -> "DeviceCloud":
+        own = copy.copy(self)
+        own.source = self.source.released()
+        return own
 
     def shared_by(self, count: int) -> "DeviceCloud":
         share = CloudCost(self.source.X, self.source.Y, self.source.metric, self.budget / count)

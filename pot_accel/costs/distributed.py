@@ -2,6 +2,7 @@
 
 import math
 import operator
+import sys
 from collections.abc import Callable
 from functools import cached_property, partial
 from typing import Any
@@ -20,6 +21,7 @@ from .cluster import Blocks, Sealed, Share, connect
 from .coarse import Coarse
 from .cost import LazyCost, Measurement, Priced
 from .matrix import MatrixCost
+from .points import Points
 
 
 class RemoteStorage(Storage):
@@ -148,7 +150,7 @@ class RemoteCost(LazyCost):
 def _send(source: Any, share: Share) -> Any:
     """Start the task that holds a worker's rows of the cost."""
     if isinstance(source, CloudCost):
-        args = source.X[share.rows], source.Y, source.metric, source.max_memory
+        args = source.X.take(share.rows), source.Y, source.metric, source.max_memory
         return share.submit(_hold_cloud, args)
     return share.client.compute(dask.delayed(_hold_matrix)(source[share.rows]), **share.place)
 
@@ -173,10 +175,10 @@ def _hold_matrix(block: np.ndarray) -> Sealed:
     return Sealed(MatrixCost(block, plan_dtype=None), block.nbytes)
 
 
-def _hold_cloud(X: np.ndarray, Y: np.ndarray, metric: Metric, max_memory: float) -> Sealed:
+def _hold_cloud(X: Points, Y: Points, metric: Metric, max_memory: float) -> Sealed:
     if max_memory == math.inf and (limit := distributed.get_worker().memory_manager.memory_limit):
         max_memory = memory.DEFAULT_SHARE * min(limit, memory.available())
-    return Sealed(CloudCost(X, Y, metric, max_memory), X.nbytes + Y.nbytes)
+    return Sealed(CloudCost(X, Y, metric, max_memory), sys.getsizeof(X) + sys.getsizeof(Y))
 
 
 def _hold_storage(cost: CloudCost | MatrixCost, anchor: Anchor) -> Sealed:

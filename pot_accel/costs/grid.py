@@ -12,7 +12,7 @@ from ..kernels.storage import Anchor, Potentials, Storage
 from .cloud import CloudCost
 from .coarse import Coarse
 from .cost import LazyCost, Measurement, Priced
-from .points import CLUSTER
+from .order import CLUSTER
 
 _TYPICAL_DEPTH = 20.0  # nats: a cell reaches those whose cost is within this many times reg
 _MOST_DENSE = 0.1  # above this density a matrix product beats compressed rows on any grid

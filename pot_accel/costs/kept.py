@@ -42,10 +42,8 @@ def keeping(cloud: CloudCost, is_exact: bool) -> CloudCost:
 
 class _Kept(CloudCost):
     def restrict(self, rows: Index, columns: Index) -> CloudCost:
-        return type(self)(self.X[rows], self.Y[columns], self.metric, self.max_memory, self._blas)
-
-    def released(self) -> CloudCost:
-        return self._with(self.X, self.Y)
+        X, Y = self.X.take(rows), self.Y.take(columns)
+        return type(self)(X, Y, self.metric, self.max_memory, self._blas)
 
 
 class KeptProducts(_Kept):
@@ -96,7 +94,7 @@ class KeptMatrix(_Kept):
 
     @cached_property
     def _matrix(self) -> np.ndarray:
-        matrix, plain = np.empty(self.shape), self.released()
+        matrix, plain = np.empty(self.shape), self._with(self.X, self.Y)
 
         def fill(rows: slice) -> None:
             heartbeat.beat()

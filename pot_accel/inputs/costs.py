@@ -84,7 +84,7 @@ def _is_dask(cost: Any) -> bool:
 
 
 def cloud_cost(cloud: PointCloud, kind: ArrayKind, max_memory: float) -> CloudCost:
-    """On the host, with checked copies of the points."""
+    """On the host, once the points are checked. It borrows them until it is released."""
     X, Y = _points("X", cloud.X), _points("Y", cloud.Y)
     metric = cloud.metric
     if callable(metric):
@@ -101,7 +101,7 @@ def _on_cluster_or_device(cloud: CloudCost, xp: Ops, reg: float, client: Any) ->
     if client is not None:
         from ..costs.distributed import RemoteCost
 
-        return RemoteCost(cloud, client)
+        return RemoteCost(cloud.released(), client)  # A lost worker gets its rows anew.
     if not isinstance(xp, DeviceOps):
         return keeping(cloud, is_exact=not reg)
     on_device = DeviceCloud(cloud, xp, getattr(cloud.metric, "call", None))
@@ -129,14 +129,13 @@ class HostMetric:
 
 
 def _points(name: str, value: Any) -> np.ndarray:
-    """A private copy: a lazy result must not change when the caller reuses the array."""
-    points = np.array(to_host(name, value), dtype=np.float64, order="C")
+    points = to_host(name, value)
     points = points[:, None] if points.ndim == 1 else points
     if points.ndim != 2 or not points.size:
         raise InputError(
             f"`{name}` must be a non-empty matrix of points, got shape {points.shape}."
         )
-    if not np.isfinite(points).all():
+    if not (math.isfinite(points.min()) and math.isfinite(points.max())):
         i, d = np.argwhere(~np.isfinite(points))[0]
         raise InputError(f"`{name}` must be finite, but {name}[{i}, {d}] is {points[i, d]}.")
     return points
@@ -150,5 +149,5 @@ def grid_cost(grid: Grid, max_memory: float = math.inf) -> GridCost:
         columns = [_points("coordinates", axis) for axis in grid.coordinates]
         if any(column.shape[1] != 1 for column in columns):
             raise InputError("`coordinates` must hold one vector for each axis.")
-        axes = [column[:, 0] for column in columns]
+        axes = [column[:, 0].astype(np.float64) for column in columns]
     return GridCost(axes, grid.metric, max_memory=max_memory)

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays.blocks import contiguous
+from ..arrays.blocks import ALL, contiguous
 from ..compiled import core
 from ..costs.cloud import CloudCost
 from ..costs.cost import invalid_cost
@@ -32,9 +32,8 @@ class Ground(NamedTuple):
             missing = -points.shape[1] % core.AXES_PER_PASS
             return np.pad(points, ((0, 0), (0, missing))) if missing else points
 
-        X = padded(cloud.X)
-        is_same = np.array_equal(cloud.X, cloud.Y)
-        return cls(_NOTHING, X, X if is_same else padded(cloud.Y), str(cloud.metric))
+        X, Y = padded(cloud.X[ALL]), padded(cloud.Y[ALL])
+        return cls(_NOTHING, X, X if np.array_equal(X, Y) else Y, str(cloud.metric))
 
     @property
     def is_symmetric(self) -> bool:

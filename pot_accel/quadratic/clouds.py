@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
+from ..arrays.blocks import ALL
 from ..arrays.kind import to_host
 from ..costs.cloud import CloudCost
 from ..geometry import PointCloud
@@ -53,8 +54,9 @@ class CloudGradient:
 
     def __init__(self, spaces: Spaces, start: Any, max_memory: float) -> None:
         Ca, Cb, M, a, b, mass, *_ = self._spaces = spaces
-        U, V = (Ca.X[:, :0], Cb.X[:, :0]) if M is None else (M.X, M.Y)
-        self._first, self._second = _Side(Ca.X, U, a / mass), _Side(Cb.X, V, b / mass)
+        X, Y = Ca.X[ALL], Cb.X[ALL]
+        U, V = (X[:, :0], Y[:, :0]) if M is None else (M.X[ALL], M.Y[ALL])
+        self._first, self._second = _Side(X, U, a / mass), _Side(Y, V, b / mass)
         probes = np.random.default_rng(0).choice([-1.0, 1.0], (len(b), _PROBES))
         self._columns = np.hstack([self._second.features, probes])
         self._max_memory = max_memory

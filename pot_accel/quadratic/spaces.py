@@ -176,7 +176,7 @@ class Spaces(NamedTuple):
 def _within(name: str, value: Any, kind: ArrayKind) -> Space:
     """The costs within one space."""
     C = _costs(name, value, kind)
-    if isinstance(C, CloudCost) and not np.array_equal(C.X, C.Y):
+    if isinstance(C, CloudCost) and not np.array_equal(C.X[ALL], C.Y[ALL]):
         raise InputError(f"`{name}` must be PointCloud(X, X), with the same points twice.")
     if C.shape[0] != C.shape[1]:
         raise InputError(f"`{name}` must be a square matrix, got shape {C.shape}.")

@@ -120,8 +120,8 @@ def _encode_cost(cost: Any) -> State:
         metric = cost.metric.function if isinstance(cost.metric, HostMetric) else cost.metric
         return {
             "kind": "cloud",
-            "X": cost.X,
-            "Y": cost.Y,
+            "X": cost.X[ALL],
+            "Y": cost.Y[ALL],
             "metric": metric,
             "max_memory": cost.max_memory,
         }

@@ -72,4 +72,5 @@ def _lazy_plan(
 ) -> LazyPlan:
     a, b = (Marginal.of(w[0] / w.sum(), None, HOST) for w in weights)
     potentials = Potentials(f - math.log(mass), g.copy(), np.zeros(len(f)), np.zeros(len(g)))
-    return LazyPlan(cost, a, b, mass, 1 / reg, potentials, None, (plan.sum(1), plan.sum(0)))
+    marginals = plan.sum(1), plan.sum(0)
+    return LazyPlan(cost.released(), a, b, mass, 1 / reg, potentials, None, marginals)

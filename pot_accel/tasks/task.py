@@ -175,7 +175,9 @@ class Task:
 
     def _with_map(self, result: Result, inputs: Inputs, g: np.ndarray) -> Result:
         if inputs.reg and isinstance(self.geometry, PointCloud):
-            Y = to_host("Y", inputs.Y).copy()  # The caller may reuse the array.
+            lazy: Any = result._lazy
+            cloud = getattr(lazy.cost, "source", lazy.cost)
+            Y = cloud.Y.shared(to_host("Y", inputs.Y))  # The caller may reuse the array.
             result._map = EntropicMap(Y, self.geometry.metric, inputs.reg, g.copy())
         return result
 

@@ -19,7 +19,7 @@ from pot_accel.arrays.blocks import ALL
 from pot_accel.compiled import core, threads
 from pot_accel.costs import cloud, coarse
 from pot_accel.costs.cloud import CloudCost
-from pot_accel.costs.points import spatial_order
+from pot_accel.costs.order import spatial_order
 from pot_accel.engine import monitor
 from pot_accel.guards import memory
 from pot_accel.kernels.separable import SeparableStorage
@@ -54,7 +54,7 @@ def kept_share(cost, anchor):
     """The share of the pairs that the tiles hold, after checking that the rest are negligible."""
     kept, rows_seen = 0, []
     for rows, columns, _ in cost.tiles(slice(0, cost.shape[0]), anchor):
-        logits = anchor.g - anchor.gamma * cdist(cost.X[rows], cost.Y, cost.metric)
+        logits = anchor.g - anchor.gamma * cdist(cost.X[rows], cost.Y[:], cost.metric)
         logits -= logits.max(1, keepdims=True)
         logits -= np.minimum(0, anchor.log_b - anchor.log_a[rows, None])
         assert (np.delete(logits, columns, axis=1) < -anchor.depth).all()
@@ -68,7 +68,7 @@ def kept_share(cost, anchor):
 def test_boxes_skip_most_columns(metric):
     X, Y, a, b = clouds(2000, 500)
     cost = ordered(X, Y, metric)
-    anchor = Anchor(400.0, 100 * cost.Y[:, 0] + np.log(b), np.log(a), np.log(b), 1e-3)
+    anchor = Anchor(400.0, 100 * cost.Y[:][:, 0] + np.log(b), np.log(a), np.log(b), 1e-3)
     assert kept_share(cost, anchor) < 0.75
 
 

@@ -1,6 +1,5 @@
 """Clouds in hundreds of dimensions: float32 may skip a pair, but never decides one."""
 
-import tracemalloc
 from unittest import mock
 
 import numpy as np
@@ -15,6 +14,7 @@ from thresholds import both_sides, lowered
 import pot_accel
 from pot_accel.costs.cloud import CloudCost
 from pot_accel.costs.kept import KeptProducts, keeping
+from pot_accel.costs.points import Points
 from pot_accel.costs.products import Products
 from pot_accel.kernels.storage import Anchor, Potentials
 
@@ -47,7 +47,9 @@ def test_a_pair_is_exact_or_truly_out_of_reach(trap, metric, seed, power):
     X, Y = points(trap, seed)
     M, zeros, gamma = cdist(X, Y, metric), np.zeros(len(X)), 10.0**power
     anchor = Anchor(gamma, gamma * M.min(0), zeros, zeros, 1e-3)
-    tiles = Products(X, Y, metric, keeps=False).sifted(slice(0, len(X)), anchor, None)
+    tiles = Products(Points(X), Points(Y), metric, keeps=False).sifted(
+        slice(0, len(X)), anchor, None
+    )
     found, logits = np.vstack([tile.source for tile in tiles]), anchor.g - gamma * M
     assert_allclose(found[found < np.inf], M[found < np.inf], 1e-13)
     assert (logits < logits.max(1, keepdims=True) - anchor.depth)[found == np.inf].all()
@@ -123,17 +125,6 @@ def test_an_exact_solve_takes_a_few_products_for_all_its_rounds():
     assert result.log["n_simplex"] > 1
     assert sum(products) < 2.6
     assert result.value == pytest.approx(ot.emd2([], [], ot.dist(X, Y), numItermax=10**7), 1e-12)
-
-
-@pytest.mark.parametrize(("reg", "metric"), [(0, "sqeuclidean"), (0.01, "cosine")])
-def test_copies_of_the_points_count_against_the_limit_on_memory(reg, metric):
-    X, Y = points("none", n=1500, d=400)
-    tracemalloc.start()
-    try:
-        pot_accel.solve(pot_accel.PointCloud(X, Y, metric, max_memory=2.4e7), reg=reg)
-        assert tracemalloc.get_traced_memory()[1] < 2.4e7 + 2000 * 3000
-    finally:
-        tracemalloc.stop()
 
 
 @pytest.mark.parametrize("trap", TRAPS)

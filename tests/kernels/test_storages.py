@@ -9,7 +9,7 @@ from pot_accel.arrays.blocks import ALL
 from pot_accel.compiled import threads
 from pot_accel.costs.cloud import CloudCost
 from pot_accel.costs.matrix import MatrixCost
-from pot_accel.costs.points import spatial_order
+from pot_accel.costs.order import spatial_order
 from pot_accel.kernels.dense import DenseStorage
 from pot_accel.kernels.storage import Anchor
 from pot_accel.kernels.streamed import StreamedStorage

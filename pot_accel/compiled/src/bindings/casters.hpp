@@ -4,6 +4,7 @@
 
 #include "../kernels/gibbs.hpp"
 #include "../points/distances.hpp"
+#include "../points/points.hpp"
 
 #include <nanobind/nanobind.h>
 #include <nanobind/ndarray.h>
@@ -135,6 +136,9 @@ struct type_caster<core::Compressed<T>>
 template <>
 struct type_caster<core::Distances> : fields_caster<core::Distances, core::Matrix<const double>,
                                                     core::Matrix<const double>, core::Metric> {};
+template <>
+struct type_caster<core::Points>
+    : fields_caster<core::Points, core::Points::Array, core::In, core::Span<const std::int64_t>> {};
 template <>
 struct type_caster<core::Potentials>
     : fields_caster<core::Potentials, core::In, core::In, core::In, core::In> {};

@@ -6,7 +6,22 @@
 
 namespace pot_accel::bindings {
 
+/// That the points can be read, and have that many axes.
+inline void check(const Points &points, Index axes) {
+    HAVE_SHAPE(points.rows(), axes, points);
+    ARE_BELOW(points.stored_rows(), points.chosen);
+    if (!points.scales.empty()) {
+        HAVE_LENGTH(points.stored_rows(), points.scales);
+    }
+}
+
 template <class T> void bind_matrices_of_distances(nb::module_ &m) {
+    def(m, "read_points", {"points", "centre", "factor", "out"},
+        [](const Points &points, In centre, double factor, Matrix<T> out) {
+            check(points, centre.size());
+            HAVE_SHAPE(points.rows(), centre.size(), out);
+            read_points(points, centre, factor, out);
+        });
     def(m, "products_to_distances", {"x_norms", "y_norms", "take_roots", "products"},
         [](Span<const T> x_norms, Span<const T> y_norms, bool take_roots, Matrix<T> products) {
             HAVE_SHAPE(x_norms.size(), y_norms.size(), products);
@@ -21,19 +36,19 @@ template <class T> void bind_matrices_of_distances(nb::module_ &m) {
 }
 
 inline void bind_distances(nb::module_ &m) {
-    using Points = Matrix<const double>;
     bind_matrices_of_distances<double>(m);
     bind_matrices_of_distances<float>(m);
     def(m, "mend_cancelled", {"X", "Y", "limits", "squares"},
-        [](Points X, Points Y, In limits, Matrix<double> squares) {
-            HAVE_SHAPE(Y.rows(), X.columns(), Y);
+        [](Matrix<const double> X, const Points &Y, In limits, Matrix<double> squares) {
+            check(Y, X.columns());
             HAVE_SHAPE(X.rows(), Y.rows(), squares);
             HAVE_LENGTH(X.rows(), limits);
             mend_cancelled(X, Y, limits, squares);
         });
     def(m, "paired_distances", {"X", "Y", "rows", "columns", "is_l1"},
-        [](Points X, Points Y, Indices rows, Indices columns, bool is_l1) {
-            HAVE_SHAPE(Y.rows(), X.columns(), Y);
+        [](const Points &X, const Points &Y, Indices rows, Indices columns, bool is_l1) {
+            check(X, Y.columns());
+            check(Y, X.columns());
             HAVE_LENGTH(rows.size(), columns);
             ARE_BELOW(X.rows(), rows);
             ARE_BELOW(Y.rows(), columns);
@@ -46,18 +61,18 @@ inline void bind_distances(nb::module_ &m) {
 }
 
 inline void bind_sieve(nb::module_ &m) {
-    using Points = Matrix<const double>;
     // It returns how many costs are in reach. Beyond `most` of them it leaves the rest unfinished.
     def(m, "sift",
         {"X", "x_norms", "Y", "y_norms", "radius", "take_roots", "products", "gamma", "g", "depth",
          "log_a", "log_b", "most", "costs"},
-        [](Points X, In x_norms, Points Y, In y_norms, double radius, bool take_roots,
+        [](const Points &X, In x_norms, const Points &Y, In y_norms, double radius, bool take_roots,
            Matrix<const float> products, double gamma, In g, double depth, double log_a, In log_b,
            Index most, Matrix<double> costs) {
-            HAVE_SHAPE(y_norms.size(), X.columns(), Y);
+            check(X, Y.columns());
+            check(Y, X.columns());
             HAVE_SHAPE(X.rows(), Y.rows(), products, costs);
             HAVE_LENGTH(X.rows(), x_norms);
-            HAVE_LENGTH(Y.rows(), g, log_b);
+            HAVE_LENGTH(Y.rows(), y_norms, g, log_b);
             require(gamma > 0 && Y.rows() > 0,
                     "`gamma` and the number of columns must be positive.");
             Sieve sieve({Y, y_norms}, radius, take_roots, gamma, g, {depth, log_a, log_b});
@@ -70,14 +85,15 @@ inline void bind_sieve(nb::module_ &m) {
     def(m, "pick_cheapest",
         {"X", "x_norms", "Y", "y_norms", "radius", "take_roots", "products", "g", "columns",
          "costs", "beyond"},
-        [](Points X, In x_norms, Points Y, In y_norms, double radius, bool take_roots,
+        [](const Points &X, In x_norms, const Points &Y, In y_norms, double radius, bool take_roots,
            Matrix<const float> products, In g, Matrix<std::int64_t> columns, Matrix<double> costs,
            Out beyond) {
-            HAVE_SHAPE(y_norms.size(), X.columns(), Y);
+            check(X, Y.columns());
+            check(Y, X.columns());
             HAVE_SHAPE(X.rows(), Y.rows(), products);
             HAVE_SHAPE(X.rows(), costs.columns(), columns, costs);
             HAVE_LENGTH(X.rows(), x_norms, beyond);
-            HAVE_LENGTH(Y.rows(), g);
+            HAVE_LENGTH(Y.rows(), y_norms, g);
             require(costs.columns() > 0 && 2 * costs.columns() <= Y.rows(),
                     "From one to half of the columns can be picked.");
             Sieve sieve({Y, y_norms}, radius, take_roots, 1, g, {0, 0, g});

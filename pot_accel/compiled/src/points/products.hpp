@@ -1,6 +1,7 @@
 // From inner products that BLAS has computed, to distances.
 #pragma once
 
+#include "points.hpp"
 #include "screens.hpp"
 
 #include <vector>
@@ -31,7 +32,7 @@ void products_to_distances(Span<const T> x_norms, Span<const T> y_norms, bool ta
 }
 
 /// Compute directly each squared distance that is below its row's limit.
-inline void mend_cancelled(Matrix<const double> X, Matrix<const double> Y, In limits,
+inline void mend_cancelled(Matrix<const double> X, const Points &Y, In limits,
                            Matrix<double> squares) {
     for (Index i = 0; i < X.rows(); ++i) {
         const Out row = squares[i];
@@ -44,7 +45,7 @@ inline void mend_cancelled(Matrix<const double> X, Matrix<const double> Y, In li
 
 /// Points, and the norms that they have once they are centred and divided by a common radius.
 struct NormedPoints {
-    Matrix<const double> points;
+    const Points &points;
     In norms;
 };
 
