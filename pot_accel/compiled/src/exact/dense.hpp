@@ -3,7 +3,7 @@
 
 #include "forest.hpp"
 #include "guess.hpp"
-#include "starts.hpp"
+#include "repeats.hpp"
 
 #include <numeric>
 #include <optional>
@@ -70,9 +70,32 @@ inline void add_first_pairs(Simplex &simplex, Matrix<const double> costs, In f, 
                      Buffer<>(f.size()));
 }
 
+inline std::optional<Simplex> start_simplex(Matrix<const double> costs, In a, In b, Scales scales);
+
+/// A simplex with the solution between the distinct lines, if those are few.
+inline std::optional<Simplex> start_merged(Matrix<const double> costs, In a, In b, Scales scales) {
+    constexpr Index least_gain = 4; // in entries
+    const auto [rows, columns] = group_lines(costs);
+    if (least_gain * rows.count() * columns.count() > costs.flat().size()) {
+        return std::nullopt;
+    }
+    MatrixBuffer<> merged(rows.count(), columns.count());
+    for (Index i = 0; i < rows.count(); ++i) {
+        for (Index j = 0; j < columns.count(); ++j) {
+            merged[i][j] = costs[rows.first_of(i)][columns.first_of(j)];
+        }
+    }
+    std::optional<Simplex> simplex = start_simplex(merged, rows.sums(a), columns.sums(b), scales);
+    if (!simplex) {
+        return std::nullopt;
+    }
+    return start_from_groups(costs, a, b, rows, columns, solve_to_the_end(*simplex, merged),
+                             scales);
+}
+
 /// A simplex with the pairs that a guess of the duals favours; none if a line has no finite cost.
 inline std::optional<Simplex> start_simplex(Matrix<const double> costs, In a, In b, Scales scales) {
-    constexpr Index classes = 8;
+    constexpr Index classes = 8, merged_from = 4096; // entries, for which a search costs little
     if (scales.widest == infinity && costs.flat().size() > tiny && is_monge(costs, scales.spread)) {
         Buffer<Index> order(std::max(a.size(), b.size()));
         std::iota(order.begin(), order.end(), 0);
@@ -84,8 +107,16 @@ inline std::optional<Simplex> start_simplex(Matrix<const double> costs, In a, In
         return std::nullopt;
     }
     const bool is_tied = costs.flat().size() > tiny && guess.is_widely_tied(costs);
-    if (is_thin(a.size(), b.size(), is_tied ? tuning::tied_thin_side : tuning::thin_side)) {
+    const Index few = std::min(a.size(), b.size()), many = std::max(a.size(), b.size());
+    // A thin start searches all pairs of the few for each path. Without ties, that pays only later.
+    if (is_tied ? is_thin(few, many, tuning::tied_thin_side)
+                : is_thin(few, many) && many >= 3 * few * few) {
         return start_thin(costs, a, b, scales);
+    }
+    if (scales.widest == infinity && costs.flat().size() >= merged_from) {
+        if (std::optional<Simplex> simplex = start_merged(costs, a, b, scales)) {
+            return simplex;
+        }
     }
     if (costs.flat().size() > tiny && !is_tied) {
         guess.refine(costs, a, b, scales.spread);
