@@ -20,7 +20,9 @@ THRESHOLDS = [
     ("quadratic.unbalanced", "COLD_POINTS", 0),
     # The compiled solvers of small problems and of their derivatives
     ("tasks.small", "_ALONE", 0),
-    ("tasks.small", "_IN_A_BATCH", 0),
+    ("tasks.small", "IN_A_BATCH", 0),
+    ("tasks.together", "_CACHED", 0),
+    ("tasks.together", "_PER_KERNEL", 1),
     ("tasks.small_cloud", "_MOST_PAIRS", 0),
     ("tasks.small_barycenter", "_MOST_CELLS", 0),
     ("linalg.implicit", "_SMALL", 0),

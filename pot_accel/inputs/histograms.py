@@ -19,7 +19,7 @@ def is_stack(cost: Any, A: Any) -> bool:
 
 def checked_histograms(A: Any, size: int, stacked: bool) -> tuple[np.ndarray, np.ndarray]:
     """The histograms as float64 rows of mass one, and the masses that they had."""
-    array = to_host("A", A).astype(np.float64, copy=False)
+    array = to_host("A", A)
     if not (array.size and (stacked or (array.ndim == 2 and len(array) == size))):
         raise InputError(
             f"`A` must have shape ({size}, k), with a histogram in each column, or be a stack in "
@@ -31,7 +31,7 @@ def checked_histograms(A: Any, size: int, stacked: bool) -> tuple[np.ndarray, np
             f"`A` must be finite and non-negative, but A{position} is {array[tuple(position)]}."
         )
     rows = array.reshape(len(array), -1) if stacked else array.T
-    masses = rows.sum(1)
+    masses = rows.sum(1, dtype=np.float64)
     if not masses.min() > 0:
         raise InputError(f"Histogram {masses.argmin()} of `A` must have positive mass, but is 0.")
     if np.ptp(masses) > mass_slack(A, A) * masses.max():

@@ -36,6 +36,8 @@ def _solve(call: Call, route: Route) -> Any:
         _require_pots_meaning(call)
     if conventions.as_pot or "tol" in options:
         options["tol"] = _tolerance(call)
+    if not call["log"]:
+        conventions.spare_duals(A, reg, *(x for x in (call["M"], weights) if x is not None))
     rules = conventions.rules | {
         "absolute_tol": False,
         "tests_steps": conventions.as_pot and _tests_steps(call),

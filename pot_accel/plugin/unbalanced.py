@@ -179,6 +179,10 @@ def _solve(call: Call, route: Route) -> Any:
     if len(np.shape(b)) == 2:
         b, count = np.asarray(b).T if isinstance(b, list) else b.T, np.shape(b)[1]
         a = a[:, 0] if np.shape(a)[1:] == (1,) else a
+        if isinstance(b, np.ndarray) and not b.any(1).all():  # Say so before solving the others.
+            raise InputError(
+                f"Histogram {b.any(1).argmin()} of `b` must have positive mass, but is 0."
+            )
         # POT then takes the entropy and the linear cost, whatever it is asked for.
         asks = wants_total or c is not None or "reg_type" in call.given
         if as_pots_columns := conventions.as_pot or not asks:

@@ -17,8 +17,9 @@ _WIDEST = {"float64": 600.0, "float32": 70.0}  # nats: no entry of the kernel is
 _NORMAL = 0.8  # the share of the exponent's range that a sum may use
 # Errors, over the weights' norm: the least that float32 is trusted to measure, and to reach.
 _TRUSTED, _REACHED = 1e-4, 1e-5
-# The further iterations that take as long as a better method: one for each histogram, within these.
-_AFFORDABLE = 100, 250
+_FEWEST_AFFORDABLE = 100  # For few histograms, Python's time for these is that of a better method.
+_FINISHING = 3  # iterations in float64 that may be all that those in float32 have left to do
+_FLAT = 1.0  # nats: a kernel within this range needs only a few iterations
 _STRAGGLERS = 0.05  # the share of the histograms that is not worth iterating all for
 POTS_PERIOD = 10  # iterations between its tests
 
@@ -51,10 +52,15 @@ def misses_nothing(*products: tuple[np.ndarray, np.ndarray]) -> bool:
 class Pace:
     """When to look at the errors, and whether they fall quickly enough to go on."""
 
-    def __init__(self, limit: float, first: int, is_final: bool, histograms: int = 1) -> None:
-        """POT tests after the ``first`` iteration. With ``is_final``, no other method follows."""
+    def __init__(self, limit: float, first: int, is_final: bool, worth: int = 0) -> None:
+        """POT tests after the ``first`` iteration. With ``is_final``, no other method follows.
+
+        Otherwise that takes as long as ``worth`` iterations.
+        """
         self.limit, self._first, self._is_final = limit, first, is_final
-        self._affordable = min(max(histograms, _AFFORDABLE[0]), _AFFORDABLE[1])
+        self._affordable = max(worth, _FEWEST_AFFORDABLE)
+        # An error may rest for a while and then drop, so some of those are risked in any case.
+        self._patience = max(POTS_PERIOD, worth // 4)
         self.history: list[Any] = []
         """The errors after each iteration, as of the next look."""
         self.has_given_up = False
@@ -67,19 +73,21 @@ class Pace:
             n_iter += 1
             heartbeat.beat()
             is_due = (n_iter - self._first) % (POTS_PERIOD // 2) == 0
-            yield n_iter, is_due or n_iter in (self._resumed + 1, self.limit)
+            is_early = n_iter <= self._resumed + (_FINISHING if self._resumed else 1)
+            yield n_iter, is_due or is_early or n_iter == self.limit
 
     def note(self, n_iter: int, errors: Any) -> None:
         self.history += [errors] * (n_iter - len(self.history))
 
     def is_pots_test(self, n_iter: int) -> bool:
         """One that has passed in float32 is made again in float64."""
-        return (n_iter - self._first) % POTS_PERIOD == 0 or n_iter - 1 == self._resumed > 0
+        return (n_iter - self._first) % POTS_PERIOD == 0 or self._resumed > 0
 
     def is_poor(self, n_iter: int, excess: float) -> bool:
-        """``excess`` is the error over its tolerance. The first few iterations say little."""
+        """``excess`` is the error over its tolerance."""
         (then, earlier), self._seen = self._seen, (n_iter, excess)
-        if excess <= 1 or earlier == math.inf or self._is_final or n_iter <= POTS_PERIOD:
+        is_early = n_iter <= max(self._patience, self._resumed + _FINISHING)
+        if excess <= 1 or is_early or self._is_final:
             return not excess < math.inf
         left = min(self.limit - n_iter, self._affordable)
         self.has_given_up = (n_iter - then) * math.log(excess) > left * math.log(earlier / excess)
@@ -103,11 +111,12 @@ def in_rising_precision(
     Iterations in float32 take half the time. Some in float64 then reach and check a tight ``tol``.
     Only if it ``may_drop`` entries can the costs be beyond the range of float64 too.
     """
-    found = None
-    if not (may_drop or float(M.max()) / reg < _WIDEST["float64"]):
+    found, top = None, float(M.max()) / reg
+    if not (may_drop or top < _WIDEST["float64"]):
         return None
+    spared = int(begins_in_float32 and np.any(tol < _TRUSTED * norm))  # iterations, for float64
+    begins_in_float32 &= not (spared and top - float(M.min()) / reg <= _FLAT)
     if begins_in_float32 and (K := kernel_of(M, reg, "float32")) is not None:
-        spared = int(np.any(tol < _TRUSTED * norm))  # iterations, for float64
         if pace.limit > spared:
             pace.limit -= spared
             found = iterate(K, np.maximum(tol, _REACHED * norm), None)
@@ -197,17 +206,20 @@ def average(
     pace: Pace,
 ) -> Average | None:  # fmt: skip
     """The iterative Bregman projections of Benamou et al., for histograms of mass one."""
-    A, weights = A.astype(K.dtype, "C"), weights.astype(K.dtype)
-    t = K.T @ (A / K.sum(1)[:, None] if start is None else start.u)
+    A, weights = A.astype(K.dtype, "C", copy=False), weights.astype(K.dtype)
+    u = A / K.sum(1)[:, None] if start is None else start.u.astype(K.dtype)
+    s, logs, v = np.empty_like(u), log(t := K.T @ u), np.empty_like(t)
+    mean = np.exp(logs @ weights)
     for n_iter, looks in pace.looks():
-        v = np.exp(log(t) @ weights)[:, None] / t
-        u = A / (s := K @ v)
-        t = K.T @ u
+        np.divide(mean[:, None], t, out=v)
+        np.divide(A, K.dot(v, out=s), out=u)
+        K.T.dot(u, out=t)
+        # It is also the geometric mean of the plans' columns, because that of `v` is one.
+        mean = np.exp(log(t, logs) @ weights)
         if looks:
-            columns = v * t
-            p = np.exp(log(columns) @ weights)
-            columns -= (p := p / p.sum())[:, None]
-            pace.note(n_iter, error := float(np.linalg.norm(columns)))
+            excess = np.multiply(v, t, out=logs)
+            excess -= (p := mean / mean.sum())[:, None]
+            pace.note(n_iter, error := float(np.linalg.norm(excess)))
             if error <= tol:
                 break
             if pace.is_poor(n_iter, error / tol):

@@ -16,8 +16,6 @@ from .results import build_result
 from .small import Request, Solved, solve_batch
 from .small_reports import CONVERGED, UNFINISHED
 
-_AXES = {"a": 1, "b": 1, "M": 2, "log_u": 1, "log_v": 1}  # of one problem's arrays
-
 
 def with_small_solves(
     found: Solved | None, inputs: Inputs, request: Request, count: int
@@ -27,7 +25,7 @@ def with_small_solves(
         if found is None:
             found = solve(inputs, request, count)
         elif len(rest := np.flatnonzero(found.outcomes == UNFINISHED)):
-            more = solve(picked(inputs, rest), request, len(rest))
+            more = solve(inputs.picked(rest), request, len(rest))
             found = found.completed_by(more, rest) if more else found
     return found
 
@@ -50,7 +48,7 @@ def finish(
     rest = np.flatnonzero(found.outcomes == UNFINISHED).tolist() if found else range(count)
     results = {}
     for k in rest:
-        result = solve_one(picked(inputs, k))
+        result = solve_one(inputs.picked(k))
         results[k] = result if keep_plan else result._amended(plan=None)
     if not found:
         return stack(list(results.values()), name, settings)
@@ -80,14 +78,6 @@ def stack(results: list[Result], name: str, settings: Settings) -> Result:
     worst = results[_worst(converged > 0, n_iter)]
     report = for_all(_report(worst), converged > 0, n_iter, name, settings)
     return build_result(kind, arrays, worst._mass, report)
-
-
-def picked(inputs: Inputs, which: int | np.ndarray) -> Inputs:
-    """Those of one problem of a batch, or of some."""
-    own = {name: getattr(inputs, name) for name in _AXES}
-    return inputs._replace(
-        **{k: x[which] for k, x in own.items() if len(getattr(x, "shape", ())) > _AXES[k]}
-    )
 
 
 def _arrays(result: Result) -> list[Any]:

@@ -5,10 +5,12 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from ..arrays.blocks import contiguous
+from ..arrays.blocks import Index, contiguous
 from ..arrays.kind import to_host
 from ..inputs.costs import is_matrix
 from ..problems.formulations import BALANCED, Formulation
+
+_AXES = {"a": 1, "b": 1, "M": 2, "log_u": 1, "log_v": 1}  # of one problem's arrays
 
 
 class Inputs(NamedTuple):
@@ -39,6 +41,13 @@ class Inputs(NamedTuple):
         pairs = zip(self.leaves(), leaves, strict=True)
         return self.with_leaves(own if x is None else x for own, x in pairs)
 
+    def picked(self, which: int | Index) -> "Inputs":
+        """Those of one problem of a batch, or of some."""
+        own = {name: getattr(self, name) for name in _AXES}
+        return self._replace(
+            **{k: x[which] for k, x in own.items() if len(getattr(x, "shape", ())) > _AXES[k]}
+        )
+
 
 def host_matrix(M: Any, most: int, batched: bool) -> np.ndarray | None:
     """A matrix of at most that many entries, or a stack of them, in float64; or else None."""
@@ -58,10 +67,8 @@ def plain_weights(
 
     None if their shapes do not fit the cost's. Their values are for the solver to check.
     """
-    a, b = (
-        _rows("a", inputs.a, shape[0], count, order),
-        _rows("b", inputs.b, shape[1], count, order),
-    )
+    a = _rows("a", inputs.a, shape[0], count, order)
+    b = _rows("b", inputs.b, shape[1], count, order)
     return None if a is None or b is None else (a, b)
 
 

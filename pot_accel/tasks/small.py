@@ -1,6 +1,6 @@
 """The thin way into the compiled solver, for ``auto`` on small matrices in host memory."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +17,7 @@ from .results import build_result
 from .small_reports import AUTO, UNFINISHED, compiled_options, report_of
 
 _ALONE = 2**18  # entries: beyond this one problem gains more from threads than it loses to Python
-_IN_A_BATCH = 2**20  # the same where each thread has problems of its own
+IN_A_BATCH = 2**20  # the same where each thread has problems of its own
 _WORK_PER_ENTRY = 40  # the multiplications of an easy solve, by which threads are chosen
 _WORK_PER_PROBLEM = 20_000  # and those that its calls and allocations are worth
 _LONGEST_CALL = 2**28  # multiplications in one compiled call, so that Ctrl-C is heard
@@ -35,6 +35,28 @@ class Solved(NamedTuple):
     iterations: np.ndarray
     report: Callable[[int, str, Settings], tuple[Report, float]]
     """From the number of the worst problem, and the method's name: its report and its mass."""
+
+    @classmethod
+    def joined(
+        cls, parts: Iterable[tuple[np.ndarray, "Solved | None"]], count: int, dtype: str
+    ) -> "Solved | None":
+        """One batch from several, each with its places. What none has solved is unfinished."""
+        whole, reports = None, []
+        for places, part in parts:
+            if part is None:
+                continue
+            if whole is None:
+                arrays = [np.zeros((count if len(x) else 0, *x.shape[1:]), dtype) for x in part[:5]]
+                counts = np.full(count, UNFINISHED), np.zeros(count, np.int64)
+                whole = cls._make([*arrays, *counts, part.report])
+            whole.completed_by(part, places)
+            reports.append((places, part.report))
+
+        def report(k: int, *rest: Any) -> tuple[Report, float]:
+            places, own = next(x for x in reports if k in x[0])
+            return own(int(places.searchsorted(k)), *rest)
+
+        return whole and whole._replace(report=report)
 
     def single(self, request: "Request", kind: ArrayKind) -> Result:
         """The result of a batch of one, with its warning."""
@@ -117,7 +139,7 @@ def _prepared(
 ) -> tuple[SmallSolver, tuple[Any, ...]] | None:
     """The compiled solver and its arguments, the last three of which it writes."""
     reg, steps, _, settings, dtype, keep_plan = request
-    M = host_matrix(inputs.M, _IN_A_BATCH if count else _ALONE, batched=bool(count))
+    M = host_matrix(inputs.M, IN_A_BATCH if count else _ALONE, batched=bool(count))
     if M is None or (weights := plain_weights(inputs, M.shape[-2:], count)) is None:
         return None
     if (solver := inputs.formulation.compiled(inputs.a, inputs.b, dtype, settings)) is None:

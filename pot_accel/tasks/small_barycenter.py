@@ -23,7 +23,7 @@ from ..problems.debiased_plainly import Blur, average_debiased
 from ..problems.together import Average, Pace
 from .inputs import host_matrix
 from .small_reports import AUTO, UNFINISHED, compiled_options, report_of
-from .together import plain_report
+from .together import ENGINES_WORTH, plain_report
 
 # Beyond these sizes threads and truncation gain more than Python loses.
 _MOST_ENTRIES = 2**18  # of a matrix
@@ -103,7 +103,7 @@ def solve_together(
                     break
         else:
             is_final = settings.is_cut_short(len(rows) if len(rows) >= _MANY else 1)
-            pace = Pace(settings.limit, 2, is_final, len(rows))
+            pace = Pace(settings.limit, 2, is_final, min(len(rows), ENGINES_WORTH))
 
             def iterate(K: np.ndarray, tol: float, last: Average | None) -> Average | None:
                 return together.average(K, rows.T, shares, last, tol, pace)
@@ -117,8 +117,10 @@ def solve_together(
             return None
         missed = None if found.is_solved else shortfall(pace.history[-1], tol)
         failure = missed and fail("auto", missed, Stop.BUDGET, settings)
-        f, g = (np.full((len(used), len(x)), np.nan, x.dtype) for x in (found.u, found.v))
-        f[used], g[used] = log(mass * found.u).T, log(found.v).T
+        f, g = (np.zeros((len(used), len(x)), dtype) for x in (found.u, found.v))
+        if settings.wants_duals:
+            f[used], g[used] = log(mass * found.u).T, log(found.v).T
+            f[~used] = g[~used] = np.nan
     return Solved(mass * found.barycenter, f, g, plain_report(pace.history, reg, began, failure))
 
 

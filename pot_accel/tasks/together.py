@@ -19,12 +19,18 @@ from ..inputs.weights import mass_slack, masses_agree
 from ..problems import together
 from ..problems.together import Scalings, column_dots
 from .inputs import Inputs, plain_weights
-from .small import Request, Solved
+from .small import IN_A_BATCH, Request, Solved
 from .small_reports import AUTO, CONVERGED, OUT_OF_ITERATIONS, UNFINISHED
 
 _FEWEST = 8  # histograms, for which a product of matrices pays
 _THIN_SIDE, _LONG_SIDE = 24, 1000  # the methods' work on vectors then outweighs the products
 _BRIEF_ENTRIES = 4000  # from which a few plain iterations are the quickest in BLAS
+# More histograms are iterated in groups that stay in cache: of this many weights in all, or of
+# this many histograms for each point of the shorter side, which pay for building the kernel again.
+_CACHED, _PER_KERNEL = 2**15, 4
+# The plain iterations that a solve is worth: by the engine, and by the compiled solver. A call of
+# that takes as long as iterating so many weights once.
+ENGINES_WORTH, _COMPILED_WORTH, _CALLS_WORTH = 250, 100, 3000
 _STIFFNESS = 1e-6, 1e3  # the range of a finite rho / reg in which the value keeps its digits
 
 
@@ -39,6 +45,21 @@ def suits(M: Any, count: int | None, settings: Settings) -> bool:
 
 def solve(inputs: Inputs, request: Request, count: int | None) -> Solved | None:
     """None for what is not of the usual kind, or not easy. Stragglers are left unfinished."""
+    n, m = inputs.M.shape
+    width = max(_CACHED // (n + m), _PER_KERNEL * min(n, m))
+    if count is None or count < 2 * width:
+        return _solve_some(inputs, request, count, count or 1)
+    if request.keep_plan:
+        memory.require_plan((count, n, m))
+    parts = np.array_split(np.arange(count), count // width)
+    solved = (
+        _solve_some(inputs.picked(slice(k[0], k[-1] + 1)), request, len(k), count) for k in parts
+    )
+    return Solved.joined(zip(parts, solved, strict=True), count, request.dtype)
+
+
+def _solve_some(inputs: Inputs, request: Request, count: int | None, among: int) -> Solved | None:
+    """The same for ``count`` histograms, ``among`` that many in all."""
     reg, steps, _, settings, dtype, keep_plan = request
     rho, limit, began = inputs.formulation.penalties(), settings.limit, time.perf_counter()
     is_dense = is_matrix(inputs.M) and not getattr(inputs.M, "is_sparse", False)
@@ -66,7 +87,7 @@ def solve(inputs: Inputs, request: Request, count: int | None) -> Solved | None:
         if (u := _start(inputs, (len(a), total))) is None:
             return None
         powers, as_pot = [1 / (1 + reg / x) for x in rho], bool(settings.extra_iterations)
-        pace = together.Pace(limit, 1, settings.is_cut_short(total), total)
+        pace = together.Pace(limit, 1, settings.is_cut_short(among), _worth(M.shape, among))
 
         def iterate(K: np.ndarray, tol: np.ndarray, last: Scalings | None) -> Scalings | None:
             return together.scale(K, a, b, powers, last.u if last else u, tol, pace, as_pot)
@@ -101,6 +122,13 @@ def solve(inputs: Inputs, request: Request, count: int | None) -> Solved | None:
         ), float(masses[k])
 
     return Solved(plans, f.T, g.T, values, linear, outcomes, np.full(total, n_iter), report)
+
+
+def _worth(shape: tuple[int, ...], histograms: int) -> int:
+    """The plain iterations of them all that take as long as their own solves."""
+    if math.prod(shape) > IN_A_BATCH:
+        return min(histograms, ENGINES_WORTH)
+    return min(histograms, _COMPILED_WORTH + _CALLS_WORTH // sum(shape))
 
 
 def plain_report(errors: list[float], reg: float, began: float, failure: str | None) -> Report:

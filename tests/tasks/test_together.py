@@ -1,15 +1,18 @@
 """Plain iterations on a shared kernel: for many histograms, thin matrices and barycenters."""
 
 from functools import partial
+from unittest import mock
 
 import numpy as np
 import ot
 import pytest
 from numpy.testing import assert_allclose
 from support import assert_solves, problem
+from thresholds import both_sides, lowered
 
 import pot_accel
 from pot_accel.problems.formulations import take_formulation
+from pot_accel.tasks import batch
 from pot_accel.tasks.task import Task
 
 GENERAL = {"callback": lambda progress: False}
@@ -19,14 +22,16 @@ def histograms(n, count, concentration=2.0):
     return np.random.default_rng(0).dirichlet(np.full(n, concentration), count)
 
 
+@both_sides
 @pytest.mark.parametrize("rho", [None, (1, 1), (np.inf, 0.3), (np.inf, np.inf)])
 @pytest.mark.parametrize("reg", [1.0, 0.08])
-def test_each_histogram_gets_its_own_answer(rho, reg):
+def test_each_histogram_gets_its_own_answer(rho, reg, as_large):
     (a, _, M), B = problem(9, 7), histograms(7, 40)
     B[0] = np.r_[0, B[0, 1:] / B[0, 1:].sum()]
     formulation = take_formulation({"unbalanced": rho})
     task = Task(M, 3 * a, 3 * B, reg, "auto", {}, formulation=formulation, count=len(B))
-    found = task.run(task.inputs)
+    with lowered(as_large):
+        found = task.run(task.inputs)
     assert found.converged
     assert reg < 1 or found.log["method"] == "sinkhorn"
     for k in (0, 1, 39):
@@ -36,6 +41,28 @@ def test_each_histogram_gets_its_own_answer(rho, reg):
             [found.value[k], found.value_linear[k]], [one.value, one.value_linear], 1e-6
         )
         assert_allclose(found.potentials[1][k], one.potentials[1], atol=1e-5)
+
+
+@pytest.mark.parametrize("odd", [0, 700, 1499])
+def test_a_hard_histogram_takes_only_its_own_group_from_the_plain_iterations(odd):
+    (a, _, M), B = problem(5, 90), histograms(90, 1500)
+    B[odd] *= 1e-290  # Its products with the kernel are not to be trusted.
+    formulation = take_formulation({"unbalanced": (1.0, np.inf)})
+    task = Task(M, a, B, 0.5, "auto", {}, formulation=formulation, count=len(B))
+    with mock.patch.object(batch, "solve_batch", wraps=batch.solve_batch) as one_by_one:
+        found = task.run(task.inputs)
+    assert 0 < one_by_one.call_args.args[2] < 500
+    assert found.converged
+    for k in (0, 1, 699, 700, 1100, 1499):
+        one = pot_accel.solve(M, a, B[k], 0.5, unbalanced=(1.0, np.inf), **GENERAL)
+        assert_allclose(found.plan[k], one.plan, 1e-5)
+
+
+def test_many_histograms_wait_for_an_error_that_rests_and_then_drops():
+    M, B = 0.35 * np.array([[0, 1.0], [1, 0]]), np.tile([[0.4], [0.6]], 300)
+    log = ot.sinkhorn([0.6, 0.4], B, M, 0.01, "auto", log=True)[1]
+    assert (log["method"], log["converged"]) == ("sinkhorn", True)
+    assert log["err"][30] > 0.9 * log["err"][1]
 
 
 def test_a_straggler_gets_a_solve_of_its_own():
