@@ -88,8 +88,6 @@ class Grid:
             checks.count("shape", size)
         object.__setattr__(self, "shape", tuple(int(size) for size in self.shape))
         checks.choice("metric", self.metric, GRID_METRICS)
-        if (
-            self.coordinates is not None
-            and (lengths := tuple(map(len, self.coordinates))) != self.shape
-        ):
+        lengths = self.shape if self.coordinates is None else tuple(map(len, self.coordinates))
+        if lengths != self.shape:
             raise InputError(f"`coordinates` must have the lengths {self.shape}, got {lengths}.")

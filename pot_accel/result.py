@@ -97,9 +97,7 @@ class Result(OTResult):
     def _amended(self, **fields: Array) -> "Result":
         """A copy with other values for some of `OTResult`'s fields, such as ``value``."""
         result = object.__new__(type(self))
-        result.__dict__.update(
-            self.__dict__, **{f"_{name}": value for name, value in fields.items()}
-        )
+        result.__dict__.update(vars(self), **{f"_{name}": x for name, x in fields.items()})
         if "plan" in fields:
             result.__dict__.pop("plan", None)
         return result
@@ -221,9 +219,7 @@ class Result(OTResult):
         """Every pair of the given rows and columns. An integer drops its axis."""
         if self._lazy is None:
             return self._plan[rows][..., columns]
-        i, j = (
-            np.arange(size)[k] for size, k in zip(self._lazy.shape, (rows, columns), strict=True)
-        )
+        i, j = np.arange(self._lazy.shape[0])[rows], np.arange(self._lazy.shape[1])[columns]
         memory.require_plan((i.size, j.size))
         return self._from_lazy(self._lazy.block(i.ravel(), j.ravel()).reshape(i.shape + j.shape))
 

@@ -62,9 +62,8 @@ class DeviceOps(Ops):
 
     def to_float64(self, *vectors: Array) -> list[np.ndarray]:
         joined = self.to_numpy(self.concatenate(vectors) if vectors[1:] else vectors[0])
-        return np.split(
-            joined.astype(np.float64), np.cumsum([len(x) for x in vectors[:-1]], dtype=int)
-        )
+        ends = np.cumsum([len(x) for x in vectors[:-1]], dtype=int)
+        return np.split(joined.astype(np.float64), ends)
 
     def blocks(self, shape: tuple[int, ...]) -> list[slice]:
         n, m = shape[0], math.prod(shape[1:])

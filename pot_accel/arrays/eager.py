@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Callable
 from functools import wraps
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 Arguments = ParamSpec("Arguments")
 Value = TypeVar("Value")
@@ -30,3 +30,10 @@ def is_transformed() -> bool:
     torch = sys.modules["torch"]
     is_forward = torch.autograd.forward_ad._current_level >= 0
     return bool(is_forward or torch._C._are_functorch_transforms_active())
+
+
+def is_plain(tensor: Any) -> bool:
+    """Whether it is dense, on the CPU, and of float32 or float64, so that NumPy can view it."""
+    torch = sys.modules["torch"]
+    is_float = tensor.dtype in (torch.float32, torch.float64)
+    return bool(is_float and tensor.is_cpu and tensor.layout == torch.strided)

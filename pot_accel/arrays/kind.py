@@ -35,11 +35,7 @@ class ArrayKind:
     def __init__(self, *arrays: Any, scalar: Any = None, at_least: str = "float32") -> None:
         typed = [array for array in arrays if not isinstance(array, _NEUTRAL)]
         foreign = [array for array in typed if backend_of(array).__name__ != "numpy"]
-        if (
-            not foreign
-            and not isinstance(scalar, _NEUTRAL)
-            and backend_of(scalar).__name__ != "numpy"
-        ):
+        if not (foreign or isinstance(scalar, _NEUTRAL) or backend_of(scalar).__name__ == "numpy"):
             foreign = [scalar]
         self.nx = backend_of(foreign[0] if foreign else None)
         self.name: str = self.nx.__name__

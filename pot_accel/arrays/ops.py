@@ -145,7 +145,6 @@ def backend_of(array: Any) -> ot.backend.Backend:
         return known
     for implementation in ot.backend.get_available_backend_implementations():
         if isinstance(array, implementation.__type__):
-            return _backends.setdefault(
-                type(array), ot.backend._get_backend_instance(implementation)
-            )
+            backend = ot.backend._get_backend_instance(implementation)
+            return _backends.setdefault(type(array), backend)
     return ot.backend._get_backend_instance(ot.backend.NumpyBackend)

@@ -42,17 +42,13 @@ def solve_with_derivatives(task: Task) -> Result:
     if len(shape := np.shape(inputs.M)) not in (2, 2 + len(batch)):
         raise InputError(f"The cost `M` must be a non-empty matrix, got shape {shape}.")
     n, m = shape[-2:]
-    shapes = (
-        Outputs((*batch, n, m), (*batch, n), (*batch, m), batch, batch),
-        (len(_REPORTED) + sum(batch),),
-    )
+    shapes = Outputs((*batch, n, m), (*batch, n), (*batch, m), batch, batch)
     results: list[Result] = []
     # JAX keeps the functions below after the trace has ended, so they must not hold its tracers.
     given = tuple(x if isinstance(x, jax.Array) else None for x in inputs.leaves())
     task = copy.copy(task)
-    task.inputs = inputs = inputs.with_leaves(
-        None if isinstance(x, jax.Array) else x for x in inputs.leaves()
-    )
+    constants = (None if isinstance(x, jax.Array) else x for x in inputs.leaves())
+    task.inputs = inputs = inputs.with_leaves(constants)
 
     def on_host(arrays: Arrays) -> tuple[Outputs, np.ndarray]:
         result = task.run(inputs.overlaid(arrays), ArrayKind(np.zeros(0, dtype)))
@@ -64,12 +60,11 @@ def solve_with_derivatives(task: Task) -> Result:
     @jax.custom_jvp
     def solve(arrays: Arrays) -> tuple[Outputs, Array]:
         if not _any_traced(arrays):  # Errors and warnings are then plain ones.
-            found = on_host(jax.tree.map(np.asarray, arrays))
-            return jax.tree.map(
-                ArrayKind.of(*jax.tree.leaves(arrays), at_least=dtype).convert, found
-            )
+            kind = ArrayKind.of(*jax.tree.leaves(arrays), at_least=dtype)
+            return jax.tree.map(kind.convert, on_host(jax.tree.map(np.asarray, arrays)))
         struct = partial(jax.ShapeDtypeStruct, dtype=dtype)
-        return _callback(on_host, (Outputs(*map(struct, shapes[0])), struct(shapes[1])), arrays)
+        numbers = struct((len(_REPORTED) + sum(batch),))
+        return _callback(on_host, (Outputs(*map(struct, shapes)), numbers), arrays)
 
     def rule(primals: tuple[Arrays], tangents: tuple[Arrays]) -> tuple[Any, Any]:
         outputs, numbers = solve(*primals)
@@ -135,11 +130,8 @@ def _solve_system(
     def on_host(P: np.ndarray, p: np.ndarray, q: np.ndarray) -> tuple[np.ndarray, ...]:
         xp = ArrayKind.of(P).ops(compiled)
         with np.errstate(all="ignore"), threads.limited(n_threads and int(n_threads)):
-            found = implicit.solve_for_matrices(
-                xp,
-                P.reshape(-1, *P.shape[-2:]),
-                *(xp.asarray(v.reshape(-1, v.shape[-1])) for v in (p, q)),
-            )
+            sides = (xp.asarray(v.reshape(-1, v.shape[-1])) for v in (p, q))
+            found = implicit.solve_for_matrices(xp, P.reshape(-1, *P.shape[-2:]), *sides)
         return tuple(x.astype(P.dtype).reshape(v.shape) for x, v in zip(found, (p, q), strict=True))
 
     def invert(_multiply: Any, pair: tuple[Array, Array]) -> Any:

@@ -198,9 +198,8 @@ class CloudCost(TiledCost, LazyCost):
         rows, columns = self._precise_enough(anchor).best_pairs(anchor)
         if (len(np.unique(rows)), len(np.unique(columns))) != self.shape:
             return None
-        return SparseCost(
-            scipy.sparse.csr_array((self.pairs(rows, columns), (rows, columns)), self.shape)
-        )
+        entries = self.pairs(rows, columns), (rows, columns)
+        return SparseCost(scipy.sparse.csr_array(entries, self.shape))
 
     def max_logits(self, gamma: float, potential: np.ndarray, axis: int) -> np.ndarray:
         if axis == 0 and self._is_screened:  # Only rows can skip.
@@ -280,11 +279,8 @@ class CloudCost(TiledCost, LazyCost):
 
     @property
     def _is_screened(self) -> bool:
-        return (
-            self.in_boxes
-            or self._by_products
-            or (self._is_compiled and self.metric == "sqeuclidean")
-        )
+        by_panels = self._is_compiled and self.metric == "sqeuclidean"
+        return self.in_boxes or self._by_products or by_panels
 
     @cached_property
     def suits_float32(self) -> bool:

@@ -173,12 +173,9 @@ class Blocks:
         self._expect(workers)
         n = self._n_rows
         box = 1 << max(0, (n // (_BOXES_PER_BLOCK * len(workers))).bit_length() - 1)
-        return [
-            Share(self._client, slice(box * boxes.start, min(box * boxes.stop, n)), worker)
-            for boxes, worker in zip(
-                threads.split(-(-n // box), len(workers)), workers, strict=False
-            )
-        ]
+        parts = threads.split(-(-n // box), len(workers))
+        rows = (slice(box * boxes.start, min(box * boxes.stop, n)) for boxes in parts)
+        return [Share(self._client, *share) for share in zip(rows, workers, strict=False)]
 
     def _expect(self, workers: list[str]) -> None:
         """Forget the blocks that were made for other workers."""

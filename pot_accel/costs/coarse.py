@@ -94,9 +94,7 @@ class Coarse(Generic[CostT]):
     @property
     def resolution(self) -> float:
         """The ``reg`` below which the clusters are too coarse to be of use."""
-        return float(
-            sum((side.masses * side.variances).sum() for side in (self.rows, self.columns))
-        )
+        return float(sum((x.masses * x.variances).sum() for x in (self.rows, self.columns)))
 
     def interpolate(self, f: np.ndarray, reg: float, Y: Points, b: np.ndarray) -> np.ndarray:
         """The potential that gives the points ``Y`` the sums ``b``, against the rows at ``f``."""

@@ -101,9 +101,8 @@ class DeviceCost(Cost):
         return self.xp.max(logits, axis - 2).reshape(-1)
 
     def _kernel(self, gamma: float, f: np.ndarray, g: np.ndarray) -> Array:
-        return self.xp.exp_in_place(
-            Exponents.at(self.xp, gamma, f, g, self._batch).of(self._matrix)
-        )
+        exponents = Exponents.at(self.xp, gamma, f, g, self._batch)
+        return self.xp.exp_in_place(exponents.of(self._matrix))
 
     def _laid(self, vector: Array, axis: int) -> Array:
         """A value for each row (axis 0) or column, shaped to broadcast against the matrix."""

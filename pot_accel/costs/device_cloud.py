@@ -36,11 +36,8 @@ class DeviceCloud(LazyCost):
     def __init__(self, source: CloudCost, xp: DeviceOps, function: DeviceMetric | None) -> None:
         self.source, self.xp, self.shape, self._function = source, xp, source.shape, function
         self._wide = wide = xp if function else xp.widened()
-        self._expands = (
-            source.metric == "sqeuclidean"
-            and source.X.shape[1] > _LOOPED_DIMENSION
-            and wide.eps < xp.eps
-        )
+        has_digits = source.metric == "sqeuclidean" and wide.eps < xp.eps
+        self._expands = has_digits and source.X.shape[1] > _LOOPED_DIMENSION
         centre = source.Y[ALL].mean(0) if self._expands else None  # Norms cancel least there.
         self._X, self._Y = (wide.asarray(x.read(ALL, centre)) for x in (source.X, source.Y))
         self.rounding = 0.0 if function else (source.X.shape[1] + 2) * xp.eps
@@ -120,9 +117,8 @@ class DeviceCloud(LazyCost):
             return wide.max(logits, axis)
 
         found = map(tops, self._parts)
-        return self.xp.asarray(
-            wide.concatenate(list(found)) if axis else reduce(wide.maximum, found)
-        )
+        largest = wide.concatenate(list(found)) if axis else reduce(wide.maximum, found)
+        return self.xp.asarray(largest)
 
     # Single entries, and sparse plans, come from the host's copy.
 

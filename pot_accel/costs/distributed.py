@@ -44,9 +44,8 @@ class RemoteStorage(Storage):
         return np.concatenate(s), np.asarray(sum(t))
 
     def multiply(self, X: np.ndarray, transpose: bool) -> np.ndarray:
-        parts = self._blocks.map(
-            _method("multiply"), lambda rows: (X[rows] if transpose else X, transpose)
-        )
+        multiply = _method("multiply")
+        parts = self._blocks.map(multiply, lambda rows: (X[rows] if transpose else X, transpose))
         return np.asarray(sum(parts) if transpose else np.concatenate(parts))
 
     def column_squares(self, w: np.ndarray) -> np.ndarray | float:
@@ -79,9 +78,8 @@ class RemoteCost(LazyCost):
     def block(self, rows: Index, columns: Index) -> np.ndarray:
         if self._cloud:
             return self._cloud.block(rows, columns)
-        return np.asarray(
-            self._client.compute(self.source[rows][:, columns], sync=True), np.float64
-        )
+        block = self._client.compute(self.source[rows][:, columns], sync=True)
+        return np.asarray(block, np.float64)
 
     def pairs(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         order = rows.argsort()
@@ -102,10 +100,9 @@ class RemoteCost(LazyCost):
         return self._cloud.whole() if self._cloud else super().whole()
 
     def restrict(self, rows: Index, columns: Index) -> "RemoteCost":
-        source = (
-            self._cloud.restrict(rows, columns) if self._cloud else self.source[rows][:, columns]
-        )
-        return RemoteCost(source, self._client)
+        if self._cloud:
+            return RemoteCost(self._cloud.restrict(rows, columns), self._client)
+        return RemoteCost(self.source[rows][:, columns], self._client)
 
     def validate(self) -> bool:
         if self._cloud and not callable(self._cloud.metric):

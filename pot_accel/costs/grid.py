@@ -34,9 +34,8 @@ class GridCost(LazyCost):
     ) -> None:
         self._max_memory = max_memory
         self.axes, self.metric, self.supports = axes, metric, supports
-        self.axis_costs = [
-            abs(x[:, None] - x) ** (2 if metric == "sqeuclidean" else 1) for x in axes
-        ]
+        power = 2 if metric == "sqeuclidean" else 1
+        self.axis_costs = [abs(x[:, None] - x) ** power for x in axes]
         self.rounding = (len(axes) + 2) * self.xp.eps
         self._cells = math.prod(map(len, axes))
         # The entries of a row that take as long as its share of a product axis by axis.
@@ -126,6 +125,5 @@ class GridCost(LazyCost):
     @cached_property
     def _cloud(self) -> CloudCost:
         points = np.stack(np.meshgrid(*self.axes, indexing="ij"), -1).reshape(self._cells, -1)
-        return CloudCost(
-            points[self.supports[0]], points[self.supports[1]], self.metric, self._max_memory
-        )
+        X, Y = (points[support] for support in self.supports)
+        return CloudCost(X, Y, self.metric, self._max_memory)

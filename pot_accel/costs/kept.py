@@ -103,9 +103,8 @@ class KeptMatrix(_Kept):
         height = TALLEST if plain._by_products else max(1, self._tile_entries // self.shape[1])
         blocks = list(runs(slice(0, len(matrix)), height))
         # BLAS, or the user's function, brings its own threads.
-        is_ours = not callable(self.metric) and (
-            self._direct or not (self._blas or plain._by_products)
-        )
+        by_blas = not self._direct and (self._blas or plain._by_products)
+        is_ours = not (by_blas or callable(self.metric))
         with threads.limited(None if is_ours else 1):
             threads.run(fill, blocks)
         return matrix

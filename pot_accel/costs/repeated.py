@@ -30,9 +30,8 @@ class RepeatedCost(Cost):
 
     def __init__(self, base: Cost, count: int, rows: Index = ALL) -> None:
         self.base, self.count, self.xp, self._rows = base, count, base.xp, rows
-        self._copies, self._base_rows = np.divmod(
-            np.arange(count * base.shape[0])[rows], base.shape[0]
-        )
+        self._numbers = np.arange(count * base.shape[0])[rows]
+        self._copies, self._base_rows = np.divmod(self._numbers, base.shape[0])
         self._parts = consecutive(np.bincount(self._copies, minlength=count).tolist())
         self.shape = (len(self._copies), count * base.shape[1])
         self._gibbs: Gibbs | None = None
@@ -45,9 +44,7 @@ class RepeatedCost(Cost):
     def restrict(self, rows: Index, columns: Index) -> "RepeatedCost":
         """All columns stay, as the copies must keep them in common."""
         assert columns is ALL
-        return RepeatedCost(
-            self.base, self.count, np.arange(self.count * self.base.shape[0])[self._rows][rows]
-        )
+        return RepeatedCost(self.base, self.count, self._numbers[rows])
 
     def validate(self) -> bool:
         return self.base.validate()
@@ -62,13 +59,11 @@ class RepeatedCost(Cost):
         if shared := self._shared(anchor.gamma, anchor.g, anchor.depth):
             return shared
         g, log_b = (x.reshape(self.count, -1) for x in (anchor.g, anchor.log_b))
-        anchors = (
-            anchor._replace(g=g[k], log_a=anchor.log_a[i], log_b=log_b[k])
-            for k, i in enumerate(self._parts)
-        )
-        return SeparateStorage(
-            self.xp, [cost.build(x) for cost, x in zip(self._each, anchors, strict=True)]
-        )
+        storages = [
+            cost.build(anchor._replace(g=g[k], log_a=anchor.log_a[i], log_b=log_b[k]))
+            for k, (cost, i) in enumerate(zip(self._each, self._parts, strict=True))
+        ]
+        return SeparateStorage(self.xp, storages)
 
     def measure(self, gamma: float, potentials: Potentials) -> Measurement:
         """The linear cost is not computed."""

@@ -118,6 +118,5 @@ class SparseCost(LazyCost):
         return top
 
     def _with(self, values: np.ndarray) -> scipy.sparse.csr_array:
-        return scipy.sparse.csr_array(
-            (values, self.matrix.indices, self.matrix.indptr), shape=self.shape
-        )
+        arrays = values, self.matrix.indices, self.matrix.indptr
+        return scipy.sparse.csr_array(arrays, shape=self.shape)

@@ -34,10 +34,11 @@ class TiledCost(HostCost):
         self, function: Callable[[Tile], Value], anchor: Anchor | None = None
     ) -> list[Value]:
         """Apply a function to every tile, on all threads."""
-        done = threads.run(
-            lambda rows: [function(t) for t in self.tiles(rows, anchor)], self.parts()
-        )
-        return [value for values in done for value in values]
+
+        def of_part(rows: slice) -> list[Value]:
+            return [function(tile) for tile in self.tiles(rows, anchor)]
+
+        return [value for values in threads.run(of_part, self.parts()) for value in values]
 
     def validate(self) -> bool:
         def survey(tile: Tile) -> bool:
@@ -88,9 +89,7 @@ class TiledCost(HostCost):
         gamma = 1 / (max(margin, -tolerance) or 1.0)
         anchor = self._even_anchor(gamma, gamma * duals.g, 1.0)
         picks = _CANDIDATES if tolerance < 0 else _VIOLATIONS
-        return self._search(
-            anchor, -tolerance, picks, self.rounding, lambda tile: duals.at(*tile[:2])
-        )
+        return self._search(anchor, -tolerance, picks, self.rounding, lambda t: duals.at(*t[:2]))
 
     def best_pairs(self, anchor: Anchor) -> tuple[np.ndarray, np.ndarray]:
         """The rows and the columns of the largest entries in each line of a kernel."""
@@ -118,10 +117,8 @@ class TiledCost(HostCost):
             pricing = core.Pricing(self.shape[1], limit, rounding, picks)
             for part in parts[first::count]:
                 for tile in self.tiles(part, anchor):
-                    i, j, source = tile
-                    pricing.scan(
-                        source, i.start, every if j is ALL else j, duals_of(tile), least[i]
-                    )
+                    i, j = tile.rows, every if tile.columns is ALL else tile.columns
+                    pricing.scan(tile.source, i.start, j, duals_of(tile), least[i])
             return pricing.finish()
 
         rows, columns = map(np.concatenate, zip(*threads.run(search, range(count)), strict=True))

@@ -49,10 +49,8 @@ class Boxes:
         size = LEAF
         while size < rows.stop - rows.start:
             size *= _BRANCHES
-        columns = _Columns(
-            np.arange(len(anchor.g), dtype=np.int64), self._Yt, anchor.g, anchor.log_b
-        )
-        return self._descend(rows, size, columns, anchor)
+        every = np.arange(len(anchor.g), dtype=np.int64)
+        return self._descend(rows, size, _Columns(every, self._Yt, anchor.g, anchor.log_b), anchor)
 
     def _descend(self, rows: slice, size: int, columns: _Columns, anchor: Anchor) -> Iterator[Tile]:
         numbers, Yt, g, log_b = columns
@@ -103,9 +101,8 @@ class Panels:
         """The columns to keep for a leaf: all, if a sample shows that few could be skipped."""
         gamma, m = anchor.gamma * self._radius**2, len(self._Y)
         columns = self._Y32, self._norms, anchor.g, anchor.log_b
-        whole, sample = (
-            [np.ascontiguousarray(x[::stride]) for x in columns] for stride in (1, _TRIED_ONE_IN)
-        )
+        whole = [np.ascontiguousarray(x) for x in columns]
+        sample = [np.ascontiguousarray(x[::_TRIED_ONE_IN]) for x in columns]
 
         def kept(leaf: slice, among: list[np.ndarray]) -> np.ndarray:
             Y, norms, g, log_b = among

@@ -25,11 +25,8 @@ def no_worse_than_sinkhorn(run: Run, solution: Solution) -> Solution:
     for _ in run.errors:
         point = objective.sweep(point.g + point.step)
     sums = solution.sums
-    pairs = zip(
-        (sums.rows, sums.columns),
-        problem.targets(problem.reg, solution.potentials, sums),
-        strict=True,
-    )
+    targets = problem.targets(problem.reg, solution.potentials, sums)
+    pairs = zip((sums.rows, sums.columns), targets, strict=True)
     l1 = sum(abs(xp.to_numpy(found) - target).sum() for found, target in pairs)
     if not (l1 <= point.l1 and solution.error <= point.l2):
         run.context.log["plain_sinkhorn"] = True

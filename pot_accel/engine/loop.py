@@ -121,9 +121,8 @@ class Run:
         self.regs.append(reg)
         self.context.warm = on_trial
         for check in itertools.count(1):
-            objective = self._objective(
-                problem.cost, problem.a.floored, problem.b.floored, reg, g, accuracy
-            )
+            weights = problem.a.floored, problem.b.floored
+            objective = self._objective(problem.cost, *weights, reg, g, accuracy)
             start = self._judge_start(objective) if on_trial and check == 1 else objective.start
             if start is None:
                 break
@@ -138,12 +137,8 @@ class Run:
             solution = self.measure(reg, potentials)
             # Building again helps only if the error comes from truncation or rounding.
             fixable = self.stop is Stop.CONVERGED or solution.error < self.noise
-            if (
-                solution.error <= max(tol, self.floor)
-                or self.interrupted
-                or not fixable
-                or check == _CHECKS
-            ):
+            is_last = self.interrupted or not fixable or check == _CHECKS
+            if solution.error <= max(tol, self.floor) or is_last:
                 return solution
             del solution
             g, accuracy = potentials.whole_g, accuracy * _REFINEMENT

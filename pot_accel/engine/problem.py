@@ -109,10 +109,8 @@ class Problem(ABC):
             marginals = mass * a.expand(rows, 0), mass * b.expand(columns, 0)
             patch = solution.patch and Patch(*xp.to_float64(*solution.patch))
             a, b = (side._replace(floored=xp.to_float64(side.floored)[0]) for side in (a, b))
-            gamma = 1 / solution.reg
-            return LazyPlan(
-                self.cost.released(), a, b, mass, gamma, Potentials(*parts), patch, marginals
-            )
+            cost, gamma = self.cost.released(), 1 / solution.reg
+            return LazyPlan(cost, a, b, mass, gamma, Potentials(*parts), patch, marginals)
         if (plan := sums.plan) is None:
             return None
         if abs(mass - 1) > self.eps:
@@ -120,6 +118,5 @@ class Problem(ABC):
         if self.cost is self.whole_cost:
             return plan
         full = np.zeros((a.size, b.size), plan.dtype) if xp.on_host else xp.zeros((a.size, b.size))
-        rows, columns = (xp.index(np.arange(side.size)[side.support]) for side in (a, b))
-        full[rows[:, None], columns] = plan
+        full[xp.index(a.indices)[:, None], xp.index(b.indices)] = plan
         return full

@@ -43,12 +43,8 @@ class Report(NamedTuple):
     ) -> "Report":
         """The log gets the ``entries``. The figures of the final check end its history."""
         errors, sweeps, times = history
-        log = {
-            "err": [*errors[:-1], error],
-            "sweeps": [*sweeps[:-1], n_sweeps],
-            "seconds": [*times[:-1], seconds],
-            **entries,
-        }
+        log: dict[str, Any] = {"err": [*errors[:-1], error], "sweeps": [*sweeps[:-1], n_sweeps]}
+        log |= {"seconds": [*times[:-1], seconds], **entries}
         if errors and (failure or "plain_sinkhorn" in entries):  # That may not be the method's.
             log["last_iteration"] = {"err": errors[-1], "sweeps": sweeps[-1], "seconds": times[-1]}
         status = failure or "Converged"
@@ -58,16 +54,11 @@ class Report(NamedTuple):
     def of_run(cls, run: Run, solution: Solution, name: str) -> "Report":
         """It warns if the solve did not converge."""
         causes, missed = (bool(run.problem.reg), run.problem.may_be_infeasible), solution.shortfall
-        return cls.of(
-            solution.error,
-            run.counts["n_sweeps"],
-            run.elapsed(),
-            (run.errors, run.sweeps, run.seconds),
-            {"method": name, "regs": run.regs, "n_builds": run.counts["n_builds"]}
-            | run.context.log,
-            missed and fail(name, missed, run.stop, run.settings, *causes),
-            solution.lower_bound,
-        )
+        failure = missed and fail(name, missed, run.stop, run.settings, *causes)
+        figures = solution.error, run.counts["n_sweeps"], run.elapsed()
+        log = {"method": name, "regs": run.regs, "n_builds": run.counts["n_builds"]}
+        history = run.errors, run.sweeps, run.seconds
+        return cls.of(*figures, history, log | run.context.log, failure, solution.lower_bound)
 
 
 def fail(
@@ -98,18 +89,14 @@ def _is_silenced(module: str | None) -> bool:
     """Whether the program's filters would ignore the warning that this module of POT gives."""
 
     def matches(pattern: Any, text: str) -> bool:
-        return pattern is None or (
-            pattern == text if isinstance(pattern, str) else pattern.match(text)
-        )
+        is_plain = pattern is None or isinstance(pattern, str)
+        return pattern in (None, text) if is_plain else pattern.match(text)
 
     # Where warnings are aware of contexts, as in free-threaded Python, a block has its own list.
     filters = getattr(warnings, "_get_filters", lambda: warnings.filters)()
     for action, message, category, source, _ in filters if module else ():
-        if (
-            issubclass(UserWarning, category)
-            and matches(message, _POTS_WARNING)
-            and matches(source, str(module))
-        ):
+        is_pots = matches(message, _POTS_WARNING) and matches(source, str(module))
+        if is_pots and issubclass(UserWarning, category):
             return action == "ignore" and bool(message or source)
     return False
 

@@ -122,23 +122,13 @@ _SYMBOLS = {
     "q": ("ratio",),
     "seed": ("random_state",),
 }
-_NOT_OPTIONS = {
-    "absolute_tol",
-    "rows_first",
-    "overshoot",
-    "is_unasked",
-    "tests_steps",
-    "wants_duals",
-    "least_dtype",
-    "reference_mass",
-    "warning_source",
-}
+_FIRST_CONVENTION = "absolute_tol"  # The fields of `Settings` from this one on are not options.
 
 
 @cache
 def _fields(cls: type) -> frozenset[str]:
-    names = frozenset(field.name for field in dataclasses.fields(cls))
-    return names - _NOT_OPTIONS if cls is Settings else names
+    names = [field.name for field in dataclasses.fields(cls)]
+    return frozenset(names[: names.index(_FIRST_CONVENTION)] if cls is Settings else names)
 
 
 def option_names(method: str) -> frozenset[str]:
@@ -152,11 +142,8 @@ def option_hint(method: str, name: str, known: Iterable[str]) -> str:
     meant = [option for option in _SYMBOLS.get(name.lower().rstrip("_0"), ()) if option in known]
     hint = f" The paper's {name} is `{meant[0]}`." if meant else checks.suggestion(name, known)
     listed = ", ".join(f"`{x}`" for x in own or sorted(_fields(Method)))
-    return (
-        f"{hint} Its options are {listed}, beside those that all methods share."
-        if own
-        else f"{hint} Its options are {listed}."
-    )
+    shared = ", beside those that all methods share" if own else ""
+    return f"{hint} Its options are {listed}{shared}."
 
 
 def configure(method: str, options: dict[str, Any], **conventions: Any) -> tuple[Method, Settings]:
@@ -180,9 +167,8 @@ def _configure(
     known, general = option_names(method), _fields(Settings)
     for name in options:
         if name not in known:
-            raise InputTypeError(
-                f"Method {method!r} has no option `{name}`.{option_hint(method, name, known)}"
-            )
+            hint = option_hint(method, name, known)
+            raise InputTypeError(f"Method {method!r} has no option `{name}`.{hint}")
     shared = {name: value for name, value in options.items() if name in general}
     own = {name: value for name, value in options.items() if name not in shared and name != "init"}
     return lookup(method)(**own), Settings(**shared, **conventions)

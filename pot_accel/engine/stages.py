@@ -36,12 +36,8 @@ def solve_regularised(run: Run) -> Solution:
     """Solve to the run's tolerance, or say by how much that is missed."""
     solution = _best_start(run, run.problem.reg, run.tol)
     tol = run.tol  # The floor may have risen, if the marginals are sharper than the weights.
-    if (
-        run.stop is Stop.BUDGET
-        and solution.error > tol
-        and run.method.anneal
-        and run.settings.max_iter
-    ):
+    is_cut_off = run.stop is Stop.BUDGET and solution.error > tol
+    if is_cut_off and run.method.anneal and run.settings.max_iter:
         solution = no_worse_than_sinkhorn(run, solution)
     return _judged(solution, tol)
 
@@ -98,11 +94,8 @@ def _anneal(run: Run, reg: float, tol: float) -> Solution:
             g = solution.potentials.whole_g
             del solution
         widest = widest or max(run.problem.cost.widest_row(), run.problem.forced_cost)
-        if (
-            widest < _WORTH_RESTARTING * max(scale, reg)
-            or run.method.schedule is not None
-            or run.method.first_reg
-        ):
+        is_prescribed = run.method.schedule is not None or run.method.first_reg
+        if widest < _WORTH_RESTARTING * max(scale, reg) or is_prescribed:
             run.may_restart = False
             return _finish(run, reg, g, tol)
         scale, run.stop = min(_RESTART_FACTOR * max(scale, reg), widest), Stop.CONVERGED
@@ -167,10 +160,8 @@ def start_on_a_shortlist(
     warm = _SHORTLIST_WARMTH * first  # A column's potential then rests on many of the sampled rows.
     g = _from_coarse(run, coarse, warm, _COARSE_ERROR, scale)
     origin = problem.at_infinite_reg(b)
-    is_narrow = (
-        is_exact
-        or width(problem, problem.cost, reg, origin + warm / reg * (g - origin)) <= _SHORTLIST_WIDTH
-    )
+    guess = origin + warm / reg * (g - origin)
+    is_narrow = is_exact or width(problem, problem.cost, reg, guess) <= _SHORTLIST_WIDTH
     if run.interrupted or not is_narrow or (listed := problem.cost.shortlist(warm, g)) is None:
         return None
     g = origin + _SHORTLIST_WARMTH * (g - origin)
@@ -251,9 +242,7 @@ def _warm_start(run: Run, reg: float) -> Array | None:
     if not known.any():
         return None
     low, high = g[known].min(), g[known].max()
-    if (
-        high - low > _WILDEST_HINT
-        and high - low > _WILDEST_HINT * annealing.spread(problem.cost) / reg
-    ):
+    wildness = (high - low) / _WILDEST_HINT
+    if wildness > 1 and wildness > annealing.spread(problem.cost) / reg:
         return None
     return run.xp.asarray(np.where(known, g, low) - high)

@@ -27,11 +27,8 @@ def flat_weights(cost: Any, weights: Any) -> Any:
     """Weights in the shape of a grid, flattened; any others as they are."""
     if not isinstance(cost, Grid) or weights is None:
         return weights
-    array = (
-        weights
-        if hasattr(weights, "reshape") and not isinstance(weights, np.matrix)
-        else np.asarray(weights)
-    )
+    is_array = hasattr(weights, "reshape") and not isinstance(weights, np.matrix)
+    array = weights if is_array else np.asarray(weights)
     return array.reshape(-1) if tuple(array.shape) == cost.shape else weights
 
 
@@ -40,6 +37,11 @@ def is_matrix(cost: Any) -> bool:
     return type(cost) is np.ndarray or not (
         isinstance(cost, PointCloud | Grid) or scipy.sparse.issparse(cost) or _is_dask(cost)
     )
+
+
+def is_dense(cost: Any) -> bool:
+    """The same, but a sparse tensor is none."""
+    return is_matrix(cost) and not getattr(cost, "is_sparse", False)
 
 
 def make_cost(

@@ -30,14 +30,17 @@ def penalty_pair(value: Any) -> tuple[Any, Any]:
     return (value[0], value[-1]) if shape else (value, value)
 
 
+def one_number(name: str, value: Any) -> float | None:
+    """None unless it is a number, or an array of one."""
+    if value is None or isinstance(value, str | bool):
+        return None
+    return float(array.reshape(())) if (array := to_host(name, value)).size == 1 else None
+
+
 def penalty(value: Any) -> float:
     """One of them as a number."""
-    if (
-        value is None
-        or isinstance(value, str | bool)
-        or (array := to_host("unbalanced", value)).size != 1
-    ):
+    if (rho := one_number("unbalanced", value)) is None:
         raise InputTypeError(f"`unbalanced` must be a number or a pair of them, got {value!r}.")
-    if not (rho := float(array.reshape(()))) >= 0:
+    if not rho >= 0:
         raise InputError(f"`unbalanced` must be positive, or inf to fix a marginal; got {rho}.")
     return max(rho, 1e-300)

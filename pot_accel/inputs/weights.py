@@ -11,6 +11,7 @@ from ..arrays.kind import to_host
 from ..arrays.ops import HOST, Array, Ops, name_of_dtype
 from ..compiled import core
 from ..guards.errors import InputError, InputTypeError
+from .scalars import one_number
 
 # The relative difference of masses that rounding can explain, by the weights' coarsest dtype.
 _COARSE_SLACK = {"bfloat16": 1.6e-2, "float16": 2e-3, "float32": 1e-5}
@@ -46,6 +47,11 @@ class Marginal(NamedTuple):
         raised = np.maximum(kept, floor)
         return cls(len(weights), support, kept, xp.asarray(raised), np.log(kept) - np.log(raised))
 
+    @property
+    def indices(self) -> np.ndarray:
+        """The support as a vector."""
+        return np.asarray(np.arange(self.size)[self.support])
+
     def expand(self, values: np.ndarray, fill: float) -> np.ndarray:
         """Values on the support, spread over all points."""
         return scatter(values, self.support, self.size, fill)
@@ -79,10 +85,8 @@ def balanced_weights(
     """Both weights in float64 and of mass one, and the mass that they had."""
     slack = mass_slack(a, b)
     (a, mass), (b, other) = checked_weights("a", a, shape, 0), checked_weights("b", b, shape, 1)
-    advice = (
-        "Normalise them, or use unbalanced transport (`unbalanced=`, or ot.sinkhorn_unbalanced)."
-    )
-    require_equal_masses(mass, other, slack, advice)
+    advice = "or use unbalanced transport (`unbalanced=`, or ot.sinkhorn_unbalanced)"
+    require_equal_masses(mass, other, slack, f"Normalise them, {advice}.")
     return a / mass, b / other, mass
 
 
@@ -92,9 +96,7 @@ def bounds_and_mass(
     """The weights of partial transport in float64, and the mass to move."""
     dtypes = {name_of_dtype(getattr(x, "dtype", None)) for x in (a, b, value)}
     slack = max(_COARSE_SLACK.get(name, _SUM_ROUNDINGS * HOST.eps) for name in dtypes)
-    a, b = (
-        checked_weights(name, w, shape, k)[0] for k, (name, w) in enumerate((("a", a), ("b", b)))
-    )
+    a, b = checked_weights("a", a, shape, 0)[0], checked_weights("b", b, shape, 1)[0]
     most = min(math.fsum(w.tolist()) for w in (a, b))
     if (mass := moved_mass(value)) > most * (1 + slack):
         raise InputError(f"`partial` is {mass:.17g}, but `a` and `b` can move at most {most:.17g}.")
@@ -103,9 +105,9 @@ def bounds_and_mass(
 
 def moved_mass(value: Any) -> float:
     """``partial`` as a number."""
-    if isinstance(value, str | bool) or (array := to_host("partial", value)).size != 1:
+    if (mass := one_number("partial", value)) is None:
         raise InputTypeError(f"`partial` must be a number, the mass to move; got {value!r}.")
-    if not (mass := float(array.reshape(()))) >= 0:
+    if not mass >= 0:
         raise InputError(f"`partial`, the mass to move, must not be negative or NaN; got {mass}.")
     return mass
 

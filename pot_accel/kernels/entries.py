@@ -50,9 +50,7 @@ def as_matrix(storage: Storage, m: int) -> np.ndarray:
 def as_sparse(storage: Storage, m: int) -> scipy.sparse.csr_array:
     """The entries as a SciPy matrix of ``m`` columns."""
     entries = stored_entries(storage)
-    return (
-        scipy.sparse.csr_array(entries) if isinstance(entries, np.ndarray) else _stack(entries, m)
-    )
+    return _stack(entries, m) if isinstance(entries, list) else scipy.sparse.csr_array(entries)
 
 
 def lines(storage: Storage, m: int) -> tuple[Any, Any]:

@@ -68,6 +68,5 @@ class Kernel:
 
     def potentials(self, f: Array, g: Array) -> Potentials:
         """The same potentials for ``exp(-M / reg)`` itself."""
-        return Potentials(
-            -self.storage.row_max, self.anchor.g, f - self.f_absorbed, g - self.g_absorbed
-        )
+        corrections = f - self.f_absorbed, g - self.g_absorbed
+        return Potentials(-self.storage.row_max, self.anchor.g, *corrections)

@@ -40,12 +40,9 @@ class _Axis:
 
     def apply(self, x: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
         """The product, with each entry of the matrices times ``weights[i, j]`` if given."""
-        matrices = (
-            self._matrices if weights is None else self._matrices * _tiled(weights, self._tiles)
-        )
-        return self._unfold(
-            np.einsum("ijkr,ijkr->ikr", self._after, matrices @ (self._before * self._fold(x)))
-        )
+        K = self._matrices if weights is None else self._matrices * _tiled(weights, self._tiles)
+        inner = K @ (self._before * self._fold(x))
+        return self._unfold(np.einsum("ijkr,ijkr->ikr", self._after, inner))
 
     def apply_transposed(self, y: np.ndarray) -> np.ndarray:
         inner = self._matrices.swapaxes(2, 3) @ (self._after * self._fold(y)[:, None])

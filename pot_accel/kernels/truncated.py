@@ -42,13 +42,11 @@ class TruncatedStorage(Storage):
         return self._blocks
 
     def multiply(self, X: np.ndarray, transpose: bool) -> np.ndarray:
+        def transposed(blocks: list[Rows]) -> np.ndarray:
+            return np.asarray(sum(_matrix(x, self._width).T @ X[x.rows] for x in blocks))
+
         if transpose:
-            return np.asarray(
-                threads.total(
-                    lambda group: sum(_matrix(x, self._width).T @ X[x.rows] for x in group),
-                    self._groups,
-                )
-            )
+            return np.asarray(threads.total(transposed, self._groups))
         return np.concatenate(threads.run(lambda x: _matrix(x, self._width) @ X, self._blocks))
 
     def column_squares(self, w: np.ndarray) -> np.ndarray:

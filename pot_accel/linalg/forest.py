@@ -25,20 +25,17 @@ def solve_matrix(
     M: np.ndarray, a: np.ndarray, b: np.ndarray, rho: Penalties, start: Flows | None = None
 ) -> Vertex:
     """For float64 arrays and positive weights, in one call. Its ``cost`` has no penalties."""
+    M, a, b = map(contiguous, (M, a, b))
     if start is None:
-        return Vertex.of(
-            core.solve_unbalanced_exactly(contiguous(M), contiguous(a), contiguous(b), *rho)
-        )
-    return Vertex.of(planted(a, b, rho, start, M[start.rows, start.columns]).solve(contiguous(M)))
+        return Vertex.of(core.solve_unbalanced_exactly(M, a, b, *rho))
+    return Vertex.of(planted(a, b, rho, start, M[start.rows, start.columns]).solve(M))
 
 
 def penalties(
     sums: tuple[np.ndarray, ...], weights: tuple[np.ndarray, ...], rho: Penalties
 ) -> float:
     """Those that a plan with these marginals pays. A fixed marginal pays none."""
-    return sum(
-        x * divergence(*pair) for x, *pair in zip(rho, sums, weights, strict=True) if x < math.inf
-    )
+    return sum(x * divergence(sums[k], weights[k]) for k, x in enumerate(rho) if x < math.inf)
 
 
 def divergence(sums: np.ndarray, weights: np.ndarray) -> float:

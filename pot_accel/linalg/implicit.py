@@ -40,10 +40,8 @@ def solve_for_matrices(xp: Ops, P: Array, p: Array, q: Array) -> tuple[Array, Ar
         P = contiguous(P)
         rtol = max(_RTOL, float(np.finfo(P.dtype).eps) / 10)  # A float32 plan has no more digits.
         x, y = np.ascontiguousarray(x), np.ascontiguousarray(y)
-        threads.run(
-            lambda k: core.solve_implicit(P[k], x[k], y[k], rtol, solved[k]),
-            threads.split(len(P), threads.shares(_WORK_PER_ENTRY * P.size)),
-        )
+        parts = threads.split(len(P), threads.shares(_WORK_PER_ENTRY * P.size))
+        threads.run(lambda k: core.solve_implicit(P[k], x[k], y[k], rtol, solved[k]), parts)
     for k in np.flatnonzero(~solved).tolist():
         x[k], y[k] = _solve_for_matrix(P[k], p[k], q[k])
     return x, y

@@ -24,9 +24,8 @@ def approximate_wolfe(
     for evaluation in range(_EVALUATIONS):
         current, state = evaluate(step)
         falling = current < 0
-        if CURVATURE * slope <= current <= (2 * DECREASE - 1) * slope or (
-            falling and step == longest
-        ):
+        is_flat = CURVATURE * slope <= current <= (2 * DECREASE - 1) * slope
+        if is_flat or (falling and step == longest):
             break
         taken = step
         if falling and high == math.inf:

@@ -43,14 +43,13 @@ def sampled(xp: Ops, hessian: Hessian) -> Hessian:
     plan = hessian.plan
     assert isinstance(plan.storage, OnDevice)
     blocks = plan.storage.strongest(plan.v)
-    u, *diagonals = xp.to_float64(plan.u, hessian.rows + hessian.row_extra, hessian.diagonal)
+    diagonals = hessian.rows + hessian.row_extra, hessian.diagonal
+    u, of_rows, of_columns = xp.to_float64(plan.u, *diagonals)
     ones = np.ones(len(plan.v))
     storage = TruncatedStorage(blocks, len(ones), 0 * u, math.inf)
     s, t = storage.product(ones, u, 0)
     rows, columns = u * s, t
     # The diagonals carry the rounding of the working precision, so nothing less is left of them.
-    row_extra, column_extra = (
-        np.maximum(whole - part, xp.eps * whole)
-        for whole, part in zip(diagonals, (rows, columns), strict=True)
-    )
+    row_extra = np.maximum(of_rows - rows, xp.eps * of_rows)
+    column_extra = np.maximum(of_columns - columns, xp.eps * of_columns)
     return Hessian(Plan(storage, u, ones, Counter()), rows, columns, column_extra, row_extra)

@@ -84,11 +84,8 @@ class Vertex(NamedTuple):
 
     def is_closed(self, rtol: float) -> bool:
         """Whether the plan is feasible, and proved to be optimal to within ``rtol``."""
-        return (
-            self.error <= tuning.MOST_VERTEX_ERROR
-            and not self.stranded
-            and self.relative_gap <= rtol
-        )
+        is_feasible = self.error <= tuning.MOST_VERTEX_ERROR and not self.stranded
+        return is_feasible and self.relative_gap <= rtol
 
 
 _FIELDS_OF = attrgetter(*Vertex._fields)
@@ -184,9 +181,8 @@ def solve_pairs(
     simplex.add(rows, columns, costs)
 
     def price(duals: Potentials, tolerance: float) -> Priced:
-        return Priced(
-            least_of(rows, core.reduced_costs(rows, columns, costs, duals), len(a)), none, none
-        )
+        reduced = core.reduced_costs(rows, columns, costs, duals)
+        return Priced(least_of(rows, reduced, len(a)), none, none)
 
     return solve_in_rounds(simplex, SimpleNamespace(price=price, pairs=lambda *_: costs[:0]))
 

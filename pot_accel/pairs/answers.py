@@ -41,6 +41,5 @@ class Nearest:
 
     def finish(self) -> scipy.sparse.csr_matrix:
         starts = self._k * np.arange(self._shape[0] + 1)
-        return scipy.sparse.csr_matrix(
-            (self._values.ravel(), self._columns.ravel(), starts), self._shape
-        )
+        rows = self._values.ravel(), self._columns.ravel(), starts
+        return scipy.sparse.csr_matrix(rows, self._shape)

@@ -47,9 +47,8 @@ class Blocks:
     def counts(self) -> np.ndarray:
         """The number of pairs in each row."""
         n, m = len(self.solver.first.sizes), len(self.solver.second.sizes)
-        return (
-            np.full(n, m) if self.first_diagonal is None else m - self.first_diagonal - np.arange(n)
-        )
+        diagonal = self.first_diagonal
+        return np.full(n, m) if diagonal is None else m - diagonal - np.arange(n)
 
     def split(self, most: int) -> list[slice]:
         """Runs of rows with about so many pairs each."""
@@ -62,9 +61,8 @@ class Blocks:
         rows = np.repeat(np.arange(part.start, part.stop), counts)
         columns = np.arange(len(rows)) + np.repeat(m - counts.cumsum(), counts)
         if self.nearest:
-            return self._search(
-                part.start, self.solver.bounds(rows, columns, tally).reshape(-1, m), self.nearest
-            )
+            bounds = self.solver.bounds(rows, columns, tally).reshape(-1, m)
+            return self._search(part.start, bounds, self.nearest)
         values, has_failed = self.solver.solve(rows, columns, tally)
         kept = self.bias.removed(rows, columns, values[:, 1]) if self.bias else values[:, 0]
         return Entries(rows, columns, kept, has_failed)

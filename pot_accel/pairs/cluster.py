@@ -21,10 +21,8 @@ def solve_blocks(blocks: Blocks, client: Any, most: int) -> Iterator[tuple[slice
     client, recipe = connect(client), pickle.dumps(blocks)
     n_threads = max(sum(client.nthreads().values()), 1)
     size = 1 + int(blocks.counts().sum()) // (_BLOCKS_PER_THREAD * n_threads)
-    waiting, running = (
-        iter(blocks.split(min(most, size))),
-        distributed.as_completed(loop=client.loop),
-    )
+    waiting = iter(blocks.split(min(most, size)))
+    running = distributed.as_completed(loop=client.loop)
     with warnings.catch_warnings():  # As a task, unlike scattered data, it outlives any worker.
         warnings.filterwarnings("ignore", "Sending large graph")
         shared = client.submit(_unpack, recipe, pure=False)

@@ -78,9 +78,8 @@ class Reader:
         """``bins`` is the shape that a histogram may have, if it is not flat."""
         if not scipy.sparse.issparse(matrix):
             matrix = self.array(name, matrix)
-            matrix = (
-                matrix.reshape(len(matrix), math.prod(bins)) if matrix.shape[1:] == bins else matrix
-            )
+            if matrix.shape[1:] == bins:
+                matrix = matrix.reshape(len(matrix), math.prod(bins))
         if matrix.shape[1:] != (math.prod(bins),) or not matrix.shape[0]:
             raise InputError(
                 f"`{name}` must have a row for each histogram, and a column for each of the cost's "
@@ -102,9 +101,8 @@ class Reader:
                     f"`{name}[{k}]` must be finite and of moderate size, but has {largest:g}."
                 )
             kept = sets.of(k)[0] - whole.starts[k]
-            matrices[k] = np.ascontiguousarray(
-                C if len(kept) == len(C) else C[np.ix_(kept, kept)], np.float64
-            )
+            own = C if len(kept) == len(C) else C[np.ix_(kept, kept)]
+            matrices[k] = np.ascontiguousarray(own, np.float64)
         return sets, matrices
 
     def _weights(self, name: str, value: Any) -> np.ndarray:
@@ -155,19 +153,14 @@ def _as_square(array: np.ndarray) -> np.ndarray | None:
 
 def _require(name: str, starts: np.ndarray, is_valid: Any, fault: str) -> None:
     if not is_valid.all():
-        raise InputError(
-            f"`{name}[{starts.searchsorted(is_valid.argmin(), 'right') - 1}]` {fault}."
-        )
+        k = starts.searchsorted(is_valid.argmin(), "right") - 1
+        raise InputError(f"`{name}[{k}]` {fault}.")
 
 
 def _without_zeros(name: str, sets: Sets) -> Sets:
     starts, members, weights = sets
-    _require(
-        name,
-        starts,
-        (weights >= 0) & (weights < 1e100),
-        "has a weight that is negative, huge or NaN",
-    )
+    is_valid = (weights >= 0) & (weights < 1e100)
+    _require(name, starts, is_valid, "has a weight that is negative, huge or NaN")
     if not (is_kept := weights > 0).all():
         sets = Sets(np.append(0, is_kept.cumsum())[starts], members[is_kept], weights[is_kept])
     if not (sizes := sets.sizes).all():

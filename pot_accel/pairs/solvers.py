@@ -35,7 +35,7 @@ _MOST_EXACT, _MOST_ENTROPIC, _MOST_OTHER = 2**20, 2**18, 2**16
 _SKEW = 1e-13  # of the variance of a space: its asymmetry is rounding up to this
 
 
-@dataclass(kw_only=True)
+@dataclass
 class PairSolver(ABC):
     """Two collections, and what is asked of a pair. Dask's workers get it pickled."""
 
@@ -104,12 +104,9 @@ class PairSolver(ABC):
                 tally(np.count_nonzero(~np.isnan(rest[2][:done, 0])))
                 start += done
 
-        shares = threads.shares(
-            _WORK_PER_ENTRY * entries[taken].sum() + _WORK_PER_PAIR * len(taken)
-        )
-        threads.run(
-            follow, threads.split(len(taken), _PARTS_PER_THREAD * shares if shares > 1 else 1)
-        )
+        work = _WORK_PER_ENTRY * entries[taken].sum() + _WORK_PER_PAIR * len(taken)
+        count = _PARTS_PER_THREAD * shares if (shares := threads.shares(work)) > 1 else 1
+        threads.run(follow, threads.split(len(taken), count))
         values[taken] = schedule[2]
         return values
 
@@ -118,7 +115,7 @@ class PairSolver(ABC):
         return self.first.sizes, self.second.sizes
 
 
-@dataclass(kw_only=True)
+@dataclass
 class TransportPairs(PairSolver):
     ground: Ground
     coarsest: Any
@@ -129,9 +126,8 @@ class TransportPairs(PairSolver):
         return self.formulation.penalties() == (math.inf, math.inf)
 
     def bounds(self, rows: np.ndarray, columns: np.ndarray, tally: Tally) -> np.ndarray:
-        bounds = self._in_core((self._loop(core.bound_pairs), _MOST_EXACT), rows, columns, tally)[
-            :, 0
-        ]
+        compiled = self._loop(core.bound_pairs), _MOST_EXACT
+        bounds = self._in_core(compiled, rows, columns, tally)[:, 0]
         tally(np.count_nonzero(np.isnan(bounds)))
         return np.nan_to_num(bounds, nan=-math.inf, neginf=-math.inf)
 
@@ -145,10 +141,8 @@ class TransportPairs(PairSolver):
             return entry and (self._loop(partial(entry, options)), _MOST_ENTROPIC)
         exact = self.formulation.compiled_for_pairs() if method._ends_on_a_vertex else None
         is_soft = min(self.formulation.penalties() or [math.inf]) < math.inf
-        return exact and (
-            self._loop(partial(exact, settings.rtol)),
-            _MOST_OTHER if is_soft else _MOST_EXACT,
-        )
+        most = _MOST_OTHER if is_soft else _MOST_EXACT
+        return exact and (self._loop(partial(exact, settings.rtol)), most)
 
     def solve_one(self, p: int, q: int) -> tuple[Result, Any]:
         (rows, a), (columns, b) = self.first.of(p), self.second.of(q)
@@ -163,7 +157,7 @@ class TransportPairs(PairSolver):
         return lambda schedule: entry((*collections, schedule))
 
 
-@dataclass(kw_only=True)
+@dataclass
 class GromovPairs(PairSolver):
     matrices: tuple[list[np.ndarray], list[np.ndarray]]
     problem: dict[str, Any]
@@ -171,9 +165,8 @@ class GromovPairs(PairSolver):
 
     def compiled(self) -> tuple[Loop, int] | None:
         settings = self.configured[1]
-        if self.reg or not (
-            self.problem in ({}, {"loss": "square"}) and settings.compiled and self._centred
-        ):
+        is_usual = not self.reg and self.problem in ({}, {"loss": "square"})
+        if not (is_usual and settings.compiled and self._centred):
             return None
         budget, squares = int(min(settings.limit, MOST_PLAIN_STEPS)), self.first.masses**2
         first, second = self._centred
@@ -193,26 +186,22 @@ class GromovPairs(PairSolver):
         return result, result.value
 
     def task(self, arrays: tuple[Any, ...]) -> GromovTask:
-        return GromovTask(
-            arrays, 1.0, self.reg, self.name, self.options | self.problem | {"warn": False}
-        )
+        options = self.options | self.problem | {"warn": False}
+        return GromovTask(arrays, 1.0, self.reg, self.name, options)
 
     @cached_property
     def _centred(self) -> tuple[Any, ...]:
         """Both collections for the core. It has no skew parts, so one must be symmetric."""
         first, is_symmetric = _centred(self.first, self.matrices[0])
-        second, is_too = (
-            (first, False) if self.second is self.first else _centred(self.second, self.matrices[1])
-        )
+        is_same = self.second is self.first
+        second, is_too = (first, False) if is_same else _centred(self.second, self.matrices[1])
         return (first, second) if is_symmetric or is_too else ()
 
 
 def _centred(sets: Sets, matrices: list[np.ndarray]) -> tuple[tuple[np.ndarray, ...], bool]:
     sizes = sets.sizes
-    weights, offsets = (
-        sets.weights / np.repeat(sets.masses, sizes),
-        np.append(0, (sizes**2).cumsum()),
-    )
+    weights = sets.weights / np.repeat(sets.masses, sizes)
+    offsets = np.append(0, (sizes**2).cumsum())
     means, parts, moments = np.empty(len(weights)), np.empty(offsets[-1]), np.empty((len(sizes), 2))
     is_symmetric = True
     for k, C in enumerate(matrices):

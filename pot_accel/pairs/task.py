@@ -41,9 +41,8 @@ def pairwise(
     settings, reader = Settings(**own), Reader()
     solver = _solver(reader, A, B, cost, reg, options)
     shape = len(solver.first.sizes), len(solver.second.sizes)
-    if debiased and not (
-        isinstance(solver, TransportPairs) and solver.reg and solver.formulation.penalties()
-    ):
+    is_entropic = isinstance(solver, TransportPairs) and solver.reg
+    if debiased and not (is_entropic and solver.formulation.penalties()):
         raise Unsupported(
             "`debiased` needs balanced or unbalanced transport with a positive `reg`."
         )
@@ -103,31 +102,20 @@ def _solver(
                 f"`{option}` is an option of a single solve, and not of `pairwise`."
             )
     is_gromov = isinstance(cost, str) and cost == "gromov"
-    problem = {
-        key: options[key] for key in ("unbalanced", "partial") if options.get(key) is not None
-    }
+    problem = {k: options[k] for k in ("unbalanced", "partial") if options.get(k) is not None}
     problem |= {"loss": options.pop("loss")} if is_gromov and "loss" in options else {}
     name, formulation = options.pop("method", "auto"), take_formulation(options)
     for key, value in {"reg": reg, **vars(formulation)}.items():
         if hasattr(value, "requires_grad"):
             reader.array(key, value)
     reg, (method, settings) = 0.0 if reg is None else regularisation(reg), configure(name, options)
-    asked: dict[str, Any] = {
-        "reg": reg,
-        "formulation": formulation,
-        "name": name,
-        "options": options,
-    }
+    asked = reg, formulation, name, options
     solver: PairSolver
     if is_gromov:
         first, own = reader.spaces("A", A)
         second, other = (first, own) if B is None else reader.spaces("B", B)
-        solver = GromovPairs(
-            first=first, second=second, matrices=(own, other), problem=problem, **asked
-        )
-        for label, matrices in (
-            {"A": own, "B": other}.items() if problem.get("loss") == "kl" else ()
-        ):
+        solver = GromovPairs(first, second, *asked, (own, other), problem)
+        for label, matrices in (("A", own), ("B", other)) if problem.get("loss") == "kl" else ():
             if negative := [k for k, C in enumerate(matrices) if C.min() < 0]:
                 raise InputError(
                     f"`{label}[{negative[0]}]` has a negative entry, which the KL loss cannot take."
@@ -135,18 +123,15 @@ def _solver(
     else:
         formulation.check(reg, method, settings)
         first, second, ground = read_transport(reader, A, B, cost)
-        solver = TransportPairs(
-            first=first, second=second, ground=ground, coarsest=reader.coarsest, **asked
-        )
+        solver = TransportPairs(first, second, *asked, ground, reader.coarsest)
     for label, sets in {"A": first, "B": second}.items():
         if formulation.penalties() == (math.inf, math.inf):
             _require_mass(label, sets, first.masses[0], mass_slack(reader.coarsest, None))
         elif isinstance(formulation, Partial):
             _require_enough(label, sets, formulation.mass)
     if isinstance(solver, GromovPairs):
-        solver.task(
-            ([[0]], [[0]], None, first.masses[:1], first.masses[:1])
-        )  # It checks the options.
+        # This checks the options.
+        solver.task(([[0]], [[0]], None, first.masses[:1], first.masses[:1]))
     return solver
 
 
@@ -181,9 +166,8 @@ def _bias(solver: PairSolver, failures: _Failures) -> Bias:
     assert isinstance(solver, TransportPairs)
 
     def own_values(side: int, sets: Sets, name: str) -> np.ndarray:
-        within = dataclasses.replace(
-            solver, first=sets, second=sets, ground=solver.ground.within(side)
-        )
+        ground = solver.ground.within(side)
+        within = dataclasses.replace(solver, first=sets, second=sets, ground=ground)
         every = np.arange(len(sets.sizes))
         values, has_failed = within.solve(every, every)
         failures.add(every[has_failed], every[has_failed], name, name)
@@ -203,9 +187,8 @@ def _entries(blocks: Blocks, settings: Settings) -> Iterator[Entries]:
         if settings.progress:
             from tqdm.auto import tqdm
 
-            tally = stack.enter_context(
-                tqdm(desc="pot_accel", total=int(counts.sum()), unit=" pairs")
-            ).update
+            bar = tqdm(desc="pot_accel", total=int(counts.sum()), unit=" pairs")
+            tally = stack.enter_context(bar).update
         if settings.client is None:
             yield from (blocks.solve(part, tally) for part in blocks.split(_BLOCK_PAIRS))
             return

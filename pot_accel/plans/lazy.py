@@ -80,11 +80,10 @@ class LazyPlan:
         i, j = entries.row, entries.col
         values = entries.data * self._row_scaling(storage.row_max)[i]
         if self.patch:
-            i, j, values = map(
-                np.concatenate, zip((i, j, values), _north_west_corner(self.patch), strict=True)
-            )
-        i, j = (np.arange(side.size)[side.support][k] for side, k in ((self.a, i), (self.b, j)))
-        return scipy.sparse.csr_matrix((self.mass * values, (i, j)), shape=self.shape)
+            more = _north_west_corner(self.patch)
+            i, j, values = map(np.concatenate, zip((i, j, values), more, strict=True))
+        pairs = self.a.indices[i], self.b.indices[j]
+        return scipy.sparse.csr_matrix((self.mass * values, pairs), shape=self.shape)
 
     @cached_property
     def _positions(self) -> tuple[np.ndarray, np.ndarray]:

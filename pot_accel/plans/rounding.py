@@ -50,9 +50,8 @@ def round_plan(plan: Any, a: Any = None, b: Any = None) -> Array:
         if not 0 <= low <= high < np.inf:
             raise InputError(f"`plan` must be finite and non-negative, but spans [{low}, {high}].")
         a, b, mass = balanced_weights(a, b, tuple(P.shape))
-        return kind.convert(
-            _round_matrix(xp, P * 1.0, xp.asarray(mass * a), xp.asarray(mass * b))[0]
-        )
+        rounded, *_ = _round_matrix(xp, P * 1.0, xp.asarray(mass * a), xp.asarray(mass * b))
+        return kind.convert(rounded)
 
 
 def round_solution(cost: Cost, solution: Solution, a: np.ndarray, b: np.ndarray) -> Solution:

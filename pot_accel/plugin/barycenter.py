@@ -38,13 +38,10 @@ def _solve(call: Call, route: Route) -> Any:
         options["tol"] = _tolerance(call)
     if not call["log"]:
         conventions.spare_duals(A, reg, *(x for x in (call["M"], weights) if x is not None))
-    rules = conventions.rules | {
-        "absolute_tol": False,
-        "tests_steps": conventions.as_pot and _tests_steps(call),
-    }
-    task = BarycenterTask(
-        cost, A, weights, reg, route.method, debiased, options | route.options, **rules
-    )
+    tests_steps = conventions.as_pot and _tests_steps(call)
+    rules = conventions.rules | {"absolute_tol": False, "tests_steps": tests_steps}
+    options |= route.options
+    task = BarycenterTask(cost, A, weights, reg, route.method, debiased, options, **rules)
     result = autodiff.barycenter(task)
     answer = conventions.cast(result.barycenter)
     if not call["log"]:

@@ -58,10 +58,8 @@ def _solve(call: Call, route: Route) -> OTResult:
                 f"`{name}` must have one row for each of the {len(M)} problems, "
                 f"got shape {tuple(weights.shape)}."
             )
-    options = {
-        "rtol" if is_unregularised(call["reg"]) else "tol": call["tol"],
-        "max_iter": call["max_iter"],
-    }
+    tolerance = "rtol" if is_unregularised(call["reg"]) else "tol"
+    options = {tolerance: call["tol"], "max_iter": call["max_iter"]}
     in_scalings = not route.named and call[_keyword(call)] == "sinkhorn"
     # POT starts the scalings in the backend's default dtype, and 0.9.6 missing weights too.
     in_default_dtype = in_scalings or ((a is None or b is None) and _WEIGHTS_IN_DEFAULT_DTYPE)
@@ -78,18 +76,8 @@ def _solve(call: Call, route: Route) -> OTResult:
             linear = linear + (result.value - result.value.detach())  # And that of `value` too.
         else:
             linear = conventions.cast(nx.sum(plan * nx.where(plan > 0, M, plan), axis=(1, 2)))
-    f, g = scalings(*result.potentials) if in_scalings else result.potentials
-    log = {
-        "n_iter": conventions.count(result.n_iter, result.converged, call["max_iter"] or math.inf),
-        "method": route.method,
-        "converged": result.log["each_converged"],
-    }
-    return OTResult(
-        potentials=(f, g),
-        value=result.value,
-        value_linear=linear,
-        plan=plan,
-        log=log,
-        status=result.status,
-        backend=nx,
-    )
+    potentials = scalings(*result.potentials) if in_scalings else result.potentials
+    n_iter = conventions.count(result.n_iter, result.converged, call["max_iter"] or math.inf)
+    log = {"n_iter": n_iter, "method": route.method, "converged": result.log["each_converged"]}
+    fields = {"value_linear": linear, "plan": plan, "log": log, "status": result.status}
+    return OTResult(tuple(potentials), result.value, backend=nx, **fields)

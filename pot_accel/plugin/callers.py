@@ -64,10 +64,8 @@ def coot(call: Call) -> Any:
         )
     losses = log["distances"]
     is_settled = len(losses) > 1 and abs(losses[-1] - losses[-2]) < call["early_stopping_tol"]
-    is_settled = is_settled or (
-        len(plans) == 4 and abs(plans[2] - plans[0]).sum() < call["tol_bcd"]
-    )
-    if next(n_solves) >= 2 * call["nits_bcd"] and not is_settled:
+    is_still = len(plans) == 4 and abs(plans[2] - plans[0]).sum() < call["tol_bcd"]
+    if next(n_solves) >= 2 * call["nits_bcd"] and not (is_settled or is_still):
         _warn_of_steps("COOT", "nits_bcd", call, route)
     return (*found, log) if wants_log else tuple(found)
 

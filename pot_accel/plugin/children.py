@@ -38,16 +38,13 @@ class WorkerConfig:
         """Whether this process has yet to take the route over."""
 
     def __reduce__(self) -> tuple[Callable[..., Any], tuple[Any, ...]]:
+        fields = self.path, self.installer, self.route
         if _IS_ARCHIVED:  # There is no file to run, so the child imports us at once.
             module = _Deferred(importlib.import_module, __name__)
-            return _Deferred(getattr, module, "arrive"), (self.path, self.installer, self.route)
+            return _Deferred(getattr, module, "arrive"), fields
         if os.path.isfile(self.path):
             names = _Deferred(runpy.run_path, self.path)
-            return _Deferred(operator.getitem, names, "arrive"), (
-                self.path,
-                self.installer,
-                self.route,
-            )
+            return _Deferred(operator.getitem, names, "arrive"), fields
         if self.route is None:  # We were removed from the disk. The child must start without us.
             return type(None), ()
         return warnings.warn, (NOT_REACHED.format(f"{self.path} is gone"),)

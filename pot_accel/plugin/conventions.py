@@ -86,10 +86,8 @@ def _promoted(reg: Any, arrays: tuple[Any, ...]) -> str | None:
     if strange := {name for name in names - _FLOATS if "int" not in name and name != "bool"}:
         raise Unsupported(f"POT would compute in {strange.pop()}.")
     first, *others = (_empty_like(x) for x in typed)
-    is_scalar = getattr(reg, "shape", None) == () and backend_of(reg).__name__ in {
-        "numpy",
-        *backends,
-    }
+    backends.add("numpy")
+    is_scalar = getattr(reg, "shape", None) == () and backend_of(reg).__name__ in backends
     return dtype_name(sum(others, first / (reg if is_scalar else 1.0)))
 
 

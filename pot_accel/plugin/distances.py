@@ -24,9 +24,8 @@ def dist(call: Call) -> Any:
 
 
 def usual_dist(args: tuple[Any, ...], kwargs: dict[str, Any]) -> np.ndarray | None:
-    if len(args) != 2 or (
-        kwargs and not (len(kwargs) == 1 and kwargs.get("metric") == "euclidean")
-    ):
+    is_euclidean = len(kwargs) == 1 and kwargs.get("metric") == "euclidean"
+    if len(args) != 2 or (kwargs and not is_euclidean):
         return None
     return _between(args[0], args[1], "euclidean" if kwargs else "sqeuclidean")
 

@@ -88,10 +88,8 @@ def _lazy(route: Route, a: np.ndarray, b: np.ndarray, *arguments: Any) -> Any:
         raise Unsupported(f"POT has its own meaning, or none, for the metric {metric!r}.")
     if not route.options and (answer := emd_usual.between_points(a, b, X, Y, metric)):
         return answer
-    cloud = PointCloud(
-        X, Y, metric, max_memory=_LEAST_MEMORY + _BYTES_PER_POINT * (len(X) + len(Y))
-    )
-    return _with_entries(route.solve(cloud, a, b, 0, {}))
+    limit = _LEAST_MEMORY + _BYTES_PER_POINT * (len(X) + len(Y))
+    return _with_entries(route.solve(PointCloud(X, Y, metric, max_memory=limit), a, b, 0, {}))
 
 
 def _ignore(options: Any, *known: str) -> None:

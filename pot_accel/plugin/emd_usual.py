@@ -13,7 +13,7 @@ from ot.utils import OTResult
 from scipy.spatial.distance import cdist
 
 from ..arrays.blocks import scatter
-from ..arrays.eager import is_transformed
+from ..arrays.eager import is_plain, is_transformed
 from ..arrays.ops import Array, backend_of, dtype_name
 from ..compiled import core
 from ..engine.settings import Settings
@@ -49,11 +49,8 @@ class _Solved(NamedTuple):
             return self.vertex.cost
         tracked = {k: x for k, x in enumerate(self.inputs) if getattr(x, "requires_grad", False)}
         cost, gradients = self.convert(self.vertex.cost), tuple(map(self._gradient, tracked))
-        return (
-            backend_of(cost).set_gradients(cost, (*tracked.values(),), gradients)
-            if tracked
-            else cost
-        )
+        inputs = tuple(tracked.values())
+        return backend_of(cost).set_gradients(cost, inputs, gradients) if tracked else cost
 
     def _gradient(self, position: int) -> Array:
         if position == 2:
@@ -126,12 +123,8 @@ def among_pairs(
     is_few = len(costs) <= FEW_PAIRS * (len(a) + len(b)) or is_direct((len(a), len(b)), _SETTINGS)
     if not (len(costs) and is_few and min(a.min(), b.min()) >= 0 and costs.min() > -np.inf):
         return None
-    rows, columns, (i,), (j,) = (
-        rows.astype(np.int64),
-        columns.astype(np.int64),
-        a.nonzero(),
-        b.nonzero(),
-    )
+    rows, columns = rows.astype(np.int64), columns.astype(np.int64)
+    (i,), (j,) = a.nonzero(), b.nonzero()
     pairs, has_zeros = (rows, columns, costs), len(i) + len(j) < len(a) + len(b)
     if has_zeros:
         kept = (a[rows] > 0) & (b[columns] > 0)
@@ -206,11 +199,7 @@ def _on_host(array: Any, M: Any) -> np.ndarray | None:
         return None
     if type(array) is not np.ndarray:
         torch = ot.backend.torch
-        if not (
-            torch and type(array) is torch.Tensor and array.dtype in (torch.float32, torch.float64)
-        ):
-            return None
-        if not (array.is_cpu and array.layout == torch.strided) or is_transformed():
+        if not (torch and type(array) is torch.Tensor and is_plain(array)) or is_transformed():
             return None
         array = array.detach().numpy()
     return array.astype(np.float64, "C", copy=False) if array.dtype.char in "fd" else None

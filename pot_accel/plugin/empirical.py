@@ -66,10 +66,8 @@ class LazyCall:
         log, plan = sinkhorn_log(result, self.conventions, limit), result.lazy_plan
         f, g = log["warmstart"]
         if self.conventions.as_pot and hasattr(self.cloud.X, "shape"):
-            points = self.cloud.X, self.cloud.Y
-            plan = ot.bregman._empirical.get_sinkhorn_lazytensor(
-                *points, f, g, self._metric, self._reg
-            )
+            arguments = self.cloud.X, self.cloud.Y, f, g, self._metric, self._reg
+            plan = ot.bregman._empirical.get_sinkhorn_lazytensor(*arguments)
         return log | {"u": f, "v": g, "lazy_plan": plan}
 
 

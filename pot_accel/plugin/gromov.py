@@ -25,7 +25,7 @@ from .emd import exact_route
 from .emd_usual import OPTIMAL
 from .logs import as_scalars
 from .options import options_of
-from .routing import Route, attempt, is_tracked, route_for, scope
+from .routing import Route, attempt, is_tracked, require_untracked, route_for, scope
 from .seams import Call, pot_version
 
 _LOGS_SHIFTED_COSTS = pot_version() < (0, 9, 5)
@@ -43,9 +43,8 @@ def exact_gromov(call: Call) -> Any:
 def entropic_gromov(call: Call) -> Any:
     """The hook of their entropic forms, which pass ``method="sinkhorn"`` on themselves."""
     is_for_pot = "method" in call.given and not is_registered(call["method"])
-    return follow_loop(
-        call, None if is_for_pot else route_for(call["method"]), _entropic, _pots_steps
-    )
+    route = None if is_for_pot else route_for(call["method"])
+    return follow_loop(call, route, _entropic, _pots_steps)
 
 
 def _pots_steps(call: Call, route: Route) -> Any:
@@ -98,9 +97,8 @@ def require_covered(call: Call) -> None:
 @cache
 def _has_our_kl() -> bool:
     zero, one = np.zeros((1, 1)), np.ones(1)
-    return bool(
-        np.isclose(ot.gromov.init_matrix(zero, zero, one, one, "kl_loss")[2], math.log(KL_FLOOR))
-    )
+    log_of_zero = ot.gromov.init_matrix(zero, zero, one, one, "kl_loss")[2]
+    return bool(np.isclose(log_of_zero, math.log(KL_FLOOR)))
 
 
 def _is_symmetric(C: np.ndarray) -> bool:
@@ -173,8 +171,7 @@ def converter(like: Array, kind: ArrayKind) -> Callable[[Any], Array]:
 
 def _entropic(call: Call, route: Route) -> Any:
     tol, reg, solver = call["tol"], call["epsilon"], call["solver"]
-    if is_tracked(call):
-        raise Unsupported("Gradients go through POT's iterations.")
+    require_untracked(call)
     usual = {"solver": solver in ("PGD", "PPA"), "epsilon": not is_unregularised(reg)}
     for name, is_usual in (usual | {"tol": 0 < tol < 1}).items():
         if not is_usual:

@@ -20,9 +20,8 @@ _DENSEST = 0.02  # the share of its entries above which they are the quicker
 def tensor_product(call: Call) -> Any:
     """The hook of ``constC - hC1 @ T @ hC2.T``."""
     route = ActiveRoute.get()
-    if not (route and _are_plain(call["hC1"], call["hC2"], call["T"], call["constC"])):
-        return call.stock()
-    if (T := _sparse(call["T"])) is None:
+    arrays = call["hC1"], call["hC2"], call["T"], call["constC"]
+    if not (route and _are_plain(*arrays)) or (T := _sparse(call["T"])) is None:
         return call.stock()
     return attempt(call, route, partial(_tensor_product, call, T), call.stock)
 

@@ -157,10 +157,8 @@ class Ledger:
         rows = [(place, row) for place, own in [*self._rows.items()] for row in [*own.values()]]
         table = [("function", "called from", "calls", "seconds", "what happened")]
         for (function, file, line), row in sorted(rows, key=lambda x: -x[1].seconds):
-            figures = str(row.calls or ""), f"{row.seconds:.3f}"
-            table.append(
-                (function, f"{os.path.basename(file)}:{line}", *figures, _advised(row.outcome))
-            )
+            source, seconds = f"{os.path.basename(file)}:{line}", f"{row.seconds:.3f}"
+            table.append((function, source, str(row.calls or ""), seconds, _advised(row.outcome)))
         first, second = (max(len(cells[k]) for cells in table) for k in (0, 1))
         lines = [f"{a:{first}}  {b:{second}}  {c:>8}  {d:>8}  {e}" for a, b, c, d, e in table]
         ours, left, untaken = (
@@ -172,12 +170,8 @@ class Ledger:
             f"{left:.2f} in calls left to POT, {untaken:.2f} in the rest of POT, "
             f"{max(total - ours - left - untaken, 0):.2f} elsewhere."
         )
-        print(
-            *(lines if rows else ["pot_accel saw no call of POT."]),
-            summary,
-            sep="\n",
-            file=sys.stderr,
-        )
+        lines = lines if rows else ["pot_accel saw no call of POT."]
+        print(*lines, summary, sep="\n", file=sys.stderr)
 
 
 def _advised(outcome: str) -> str:

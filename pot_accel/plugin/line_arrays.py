@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import ot
 
-from ..arrays.eager import is_transformed
+from ..arrays.eager import is_plain, is_transformed
 from ..arrays.kind import HOST_FLOATS
 from ..arrays.ops import Array
 from ..guards.errors import Unsupported
@@ -22,10 +22,7 @@ def on_host(*arrays: Any) -> list[Any]:
         raise Unsupported("Its arrays are not all floats of NumPy, or all tensors.")
     if is_transformed() or torch.is_autocast_enabled("cpu"):
         raise Unsupported("It is under torch.func, forward mode or autocast.")
-    if not all(
-        x.is_cpu and x.dtype in (torch.float32, torch.float64) and x.layout == torch.strided
-        for x in given
-    ):
+    if not all(map(is_plain, given)):
         raise Unsupported("Its tensors are not all dense floats on the CPU.")
     return [x if x is None else x.detach().numpy() for x in arrays]
 
@@ -53,28 +50,20 @@ def slices_of(
 ) -> tuple[Slices, Arguments, np.dtype]:
     """With which arguments need a gradient, and the dtype of POT's costs."""
     X, Y, a, b, projections = arrays = on_host(*given)
-    if not (
-        X.size and Y.size and X.shape[1:] == Y.shape[1:] and X.ndim == Y.ndim and X.ndim in (1, 2)
-    ):
+    if not (X.size and Y.size and X.shape[1:] == Y.shape[1:] and 1 <= X.ndim == Y.ndim <= 2):
         raise Unsupported("Its samples are empty, or not vectors or matrices that go together.")
     is_tracking = type(given.X) is not np.ndarray and ot.backend.torch.is_grad_enabled()
     wanted = Arguments(*(is_tracking and x is not None and x.requires_grad for x in given))
     dtype = np.result_type(*(x for x in (X, Y, projections) if x is not None))
     if projections is not None:
         is_mixed = type(given.X) is not np.ndarray and not X.dtype == Y.dtype == projections.dtype
-        if (
-            is_mixed
-            or projections.ndim != 2
-            or projections.shape[:1] != X.shape[1:]
-            or not projections.size
-        ):
+        fits = projections.ndim == 2 and projections.shape[:1] == X.shape[1:]
+        if is_mixed or not (fits and projections.size):
             raise Unsupported("Its projections do not fit the points.")
         projections = projections.astype(dtype, copy=False)
     columns = X.shape[1:] if projections is None else projections.shape[1:]
-    a, b = (
-        checked_weights(a, (len(X), *columns), wanted.a),
-        checked_weights(b, (len(Y), *columns), wanted.b),
-    )
+    a = checked_weights(a, (len(X), *columns), wanted.a)
+    b = checked_weights(b, (len(Y), *columns), wanted.b)
     X, Y = (x.astype(dtype, copy=False).reshape(len(x), -1) for x in (X, Y))
     slices = Slices(Arguments(X, Y, a, b, projections), checked_power(p), wanted, is_sorted)
     return slices, wanted, np.result_type(*(x for x in arrays if x is not None))

@@ -204,6 +204,4 @@ def _norm(matrix: Array) -> Array:
 
 
 def _eps(plan: Array) -> float:
-    return {"bfloat16": 2.0**-7, "float16": 2.0**-10, "float32": 2.0**-23}.get(
-        dtype_name(plan), 2.0**-52
-    )
+    return 2.0 ** -{"bfloat16": 7, "float16": 10, "float32": 23}.get(dtype_name(plan), 52)

@@ -14,7 +14,7 @@ from ..inputs.scalars import penalty, penalty_pair
 from ..problems.formulations import Unbalanced
 from ..result import Result
 from .conventions import Conventions, is_unregularised
-from .routing import ActiveRoute, Route, follow, is_tracked
+from .routing import ActiveRoute, Route, follow, require_untracked
 from .seams import Call
 from .unbalanced import PotsProblem
 
@@ -56,21 +56,13 @@ def _lbfgsb(call: Call, route: Route) -> Any:
     _require_kl(call["regm_div"], "kl" if is_unregularised(call["reg"]) else call["reg_div"])
     _require_no_gradients(call)
     plan, value, linear, result = _solve(call, route, call["reg_m"], call["reg"])
-    plan = backend_of(plan).from_numpy(
-        to_host("plan", plan), type_as=call["M"] if hasattr(call["M"], "dtype") else plan
-    )
+    like = call["M"] if hasattr(call["M"], "dtype") else plan
+    plan = backend_of(plan).from_numpy(to_host("plan", plan), type_as=like)
     if not call["log"]:
         return plan
-    outcome = {
-        "nfev": result.n_sweeps,
-        "njev": result.n_sweeps,
-        "success": result.converged,
-        "status": int(not result.converged),
-        "message": result.status,
-    }
-    res = OptimizeResult(
-        x=to_host("plan", plan).ravel(), fun=float(value), nit=result.n_iter, **outcome
-    )
+    res = OptimizeResult(x=to_host("plan", plan).ravel(), fun=float(value), nit=result.n_iter)
+    res.update(nfev=result.n_sweeps, njev=result.n_sweeps, message=result.status)
+    res.update(success=result.converged, status=int(not result.converged))
     return plan, {"cost": linear, "res": res, "total_cost": value}
 
 
@@ -79,10 +71,9 @@ def _solve(call: Call, route: Route, rho: Any, reg: Any) -> tuple[Any, Any, Any,
     M, a, b, c, pair = call["M"], call["a"], call["b"], call["c"], penalty_pair(rho)
     if call["verbose"] or min(map(penalty, pair)) < _WEAKEST:
         raise Unsupported("POT has a meaning of its own for `verbose`, or for these penalties.")
-    conventions = Conventions(
-        route, reg, M, a, b, *(() if is_unregularised(reg) else [c]), tol_given=False
-    )
-    if not is_unregularised(reg):
+    is_exact = is_unregularised(reg)
+    conventions = Conventions(route, reg, M, a, b, None if is_exact else c, tol_given=False)
+    if not is_exact:
         if not route.entropic:
             raise Unsupported("It is part of a call that was left to POT.")
         result = PotsProblem(M, a, b, reg, rho, c).solve(route, {}, conventions)
@@ -104,5 +95,4 @@ def _require_kl(*divergences: Any) -> None:
 
 def _require_no_gradients(call: Call) -> None:
     require_values("An exact unbalanced plan", call["M"], call["a"], call["b"])
-    if is_tracked(call):
-        raise Unsupported("Gradients go through POT's iterations.")
+    require_untracked(call)

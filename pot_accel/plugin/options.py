@@ -8,23 +8,11 @@ from .conventions import is_unregularised
 from .routing import Route
 from .seams import Call
 
-_SPELLINGS = {
-    "numItermax": "max_iter",
-    "numIterMax": "max_iter",
-    "stopThr": "tol",
-    "warmstart": "init",
-}
 _MISSPELLINGS = {"max_iter": "numItermax", "tol": "stopThr", "init": "warmstart"}
+_SPELLINGS = {pots: ours for ours, pots in _MISSPELLINGS.items()} | {"numIterMax": "max_iter"}
 # Options of POT's own methods, and what its callers let slip through.
-_FOREIGN = {
-    "print_period",
-    "epsilon0",
-    "numInnerItermax",
-    "tol_rel",
-    "tol_abs",
-    "alpha_min",
-    "alpha_max",
-}
+STABILISERS = "print_period epsilon0 numInnerItermax"  # They do not change the optimum.
+_FOREIGN = {*STABILISERS.split(), "tol_rel", "tol_abs", "alpha_min", "alpha_max"}
 
 
 def options_of(call: Call, route: Route) -> dict[str, Any]:

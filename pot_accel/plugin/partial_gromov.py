@@ -16,7 +16,7 @@ from .emd import exact_route
 from .emd_usual import OPTIMAL
 from .gromov import converter, follow_loop, gromov_task, iterated
 from .partial import emd_with_dummies, whole_mass
-from .routing import Route, is_tracked, route_for
+from .routing import Route, require_untracked, route_for
 from .seams import Call
 
 
@@ -27,9 +27,8 @@ def partial_cg(call: Call) -> Any:
 
 def by_descent(call: Call) -> Any:
     """The hook of ``partial_gromov_wasserstein`` and its fused form."""
-    return follow_loop(
-        call, exact_route(), _exact, partial(loops.run_descent, loop_name="partial_cg")
-    )
+    pots = partial(loops.run_descent, loop_name="partial_cg")
+    return follow_loop(call, exact_route(), _exact, pots)
 
 
 def _exact(call: Call, route: Route) -> Any:
@@ -46,23 +45,14 @@ def _exact(call: Call, route: Route) -> Any:
     name = dtype_name(like) if hasattr(like, "dtype") else "float64"
     u, v = (x.astype(name if name.startswith("float") else float) for x in found.duals)
     losses = [*map(np.float64, found.history[:-1]), np.float64(found.loss)]
-    log = {
-        "loss": losses,
-        "cost": 2 * found.loss - found.linear,
-        "u": u,
-        "v": v,
-        "warning": None,
-        "result_code": OPTIMAL,
-    }
-    return convert(found.plan), log | {
-        "partial_fgw_dist" if call.takes("M") else "partial_gw_dist": convert(losses[-1])
-    }
+    log = {"loss": losses, "cost": 2 * found.loss - found.linear, "u": u, "v": v}
+    key = "partial_fgw_dist" if call.takes("M") else "partial_gw_dist"
+    log |= {"warning": None, "result_code": OPTIMAL, key: convert(losses[-1])}
+    return convert(found.plan), log
 
 
 def _problem(call: Call) -> dict[str, Any]:
-    most = min(
-        1.0 if w is None else float(to_host("weights", w).sum()) for w in (call["p"], call["q"])
-    )
+    most = min(1.0 if call[w] is None else float(to_host("weights", call[w]).sum()) for w in "pq")
     if call["m"] is not None and not 0 < call["m"] <= most:
         raise Unsupported("POT has its own answer for this `m`.")
     return {"partial": most if call["m"] is None else call["m"]}
@@ -86,8 +76,7 @@ def entropic(call: Call) -> Any:
 def _entropic(call: Call, route: Route) -> Any:
     if call.takes("M") or not call.takes("loss_fun"):
         raise Unsupported("Only its inner solves are ours, as POT has its own form of this loop.")
-    if is_tracked(call):
-        raise Unsupported("Gradients go through POT's iterations.")
+    require_untracked(call)
     if is_unregularised(call["reg"]) or not 0 < call["tol"] < 1:
         raise Unsupported("POT has a meaning of its own for this `reg` or `tol`.")
     arrays = [call[name] for name in ("C1", "C2", "p", "q", "G0")]

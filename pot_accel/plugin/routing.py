@@ -23,14 +23,8 @@ Answer = TypeVar("Answer")
 
 logger = logging.getLogger("pot_accel")
 
-_REPLACED = (
-    None,
-    "sinkhorn",
-    "sinkhorn_log",
-    "log_sinkhorn",
-    "sinkhorn_stabilized",
-    "sinkhorn_epsilon_scaling",
-)
+STABILISED = "sinkhorn_stabilized", "sinkhorn_epsilon_scaling"
+_REPLACED = None, "sinkhorn", "sinkhorn_log", "log_sinkhorn", *STABILISED
 
 
 class Route(NamedTuple):
@@ -162,6 +156,11 @@ def is_tracked(call: Call) -> bool:
     if (torch := sys.modules.get("torch")) is None or not torch.is_grad_enabled():
         return False
     return any(getattr(x, "requires_grad", False) for x in call.given.values())
+
+
+def require_untracked(call: Call) -> None:
+    if is_tracked(call):
+        raise Unsupported("Gradients go through POT's iterations.")
 
 
 def _leave(call: Call, pots: Callable[[], Answer], reason: str) -> Answer:

@@ -90,16 +90,16 @@ class Call:
 
     def stock_with(self, **names: Any) -> Any:
         """Run POT's own code, with other values for some global names of its module."""
-        stock: Any = self._function.stock
-        changed = types.FunctionType(
-            stock.__code__,
-            stock.__globals__ | names,
-            stock.__name__,
-            stock.__defaults__,
-            stock.__closure__,
-        )
-        changed.__kwdefaults__ = stock.__kwdefaults__
-        return changed(**self.given)
+        return _copy_of(self._function.stock, names)(**self.given)
+
+
+def _copy_of(function: Any, names: dict[str, Any] | None = None) -> types.FunctionType:
+    """With other values for these global names of its module."""
+    code, defaults = function.__code__, function.__defaults__
+    scope = function.__globals__ | names if names else function.__globals__
+    copy = types.FunctionType(code, scope, function.__name__, defaults, function.__closure__)
+    copy.__kwdefaults__ = function.__kwdefaults__
+    return copy
 
 
 def _is_default(value: Any, default: Any) -> bool:
@@ -171,10 +171,8 @@ class Seam:
             return f"it has no parameter {', '.join(missing)}"
 
         saved = {name: getattr(function, name) for name in _EXCHANGED}
-        stock = types.FunctionType(
-            function.__code__, function.__globals__, function.__name__, None, function.__closure__
-        )
-        for name in (*_EXCHANGED, "__module__", "__doc__", "__qualname__", "__annotations__"):
+        stock = _copy_of(function)
+        for name in ("__module__", "__doc__", "__qualname__", "__annotations__"):
             setattr(stock, name, getattr(function, name))
         vars(function).update({_SAVED: saved, "__wrapped__": stock})
         described = _Function(stock, _defaults(signature), self.unknown_parameters(), self)

@@ -15,10 +15,9 @@ from ..tasks.batch import stack
 from . import logs
 from .conventions import Conventions
 from .options import arrays_in, options_of, require_positive
-from .routing import Route, follow, route_for
+from .routing import STABILISED, Route, follow, route_for
 from .seams import Call
 
-_STABILISED = ("sinkhorn_stabilized", "sinkhorn_epsilon_scaling")
 _FEWEST_STAGES = 35  # that POT's epsilon-scaling makes, whatever `numItermax` is
 _INNER_ITERATIONS = 100  # its default for each
 
@@ -59,7 +58,7 @@ def _solve(call: Call, route: Route) -> Any:
     )
     if not call["log"]:
         conventions.spare_duals(a, b, M, reg)
-    stabilised = variant in _STABILISED and conventions.as_pot
+    stabilised = variant in STABILISED and conventions.as_pot
     if stabilised:
         _translate_stabilised(call, variant, options)
     if getattr(a, "shape", ())[1:] == (1,) and not isinstance(a, np.matrix):
@@ -116,9 +115,7 @@ def _solve_columns(
         route.solve(M, a, column, reg, options | {"init": _column_init(init, k)}, **rules)
         for k, column in enumerate(columns)
     ]
-    return stack(
-        [result._amended(plan=None) for result in each], route.method, Settings(warn=False)
-    )
+    return stack([x._amended(plan=None) for x in each], route.method, Settings(warn=False))
 
 
 def _column_init(init: Any, k: int) -> Any:

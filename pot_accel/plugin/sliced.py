@@ -32,9 +32,8 @@ def _hook(answer: Callable[[Call, Route], Any]) -> Callable[[Call], Any]:
 
 @_hook
 def wasserstein_1d(call: Call, route: Route) -> Any:
-    given = Arguments(
-        call["u_values"], call["v_values"], call["u_weights"], call["v_weights"], None
-    )
+    u, v = call["u_values"], call["v_values"]
+    given = Arguments(u, v, call["u_weights"], call["v_weights"], None)
     is_sorted, form = not call["require_sort"], call["return_plans"]
     if form:
         _require_exact(route)
@@ -54,9 +53,7 @@ def wasserstein_1d(call: Call, route: Route) -> Any:
 def _entries_as_in_pot(slices: Slices, dtype: np.dtype) -> tuple[np.ndarray, ...]:
     """There is one more, and an empty one repeats the pair before it, as its callers expect."""
     u, v = (
-        x
-        if len(x.weights)
-        else x._replace(weights=np.full((1, x.values.shape[1]), 1 / x.values.shape[1]))
+        x if len(x.weights) else x._replace(weights=ot.unif(x.values.shape[1])[None])
         for x in slices.samples(ALL, wants_order=True)
     )
     rows, columns, masses = lines.plans(u, v)
@@ -83,14 +80,9 @@ def sliced(call: Call, _route: Route) -> Any:
         costs = slice_costs(Arguments(X, Y, call["a"], call["b"], projections), p)
     except Unsupported:  # Neither the scaler nor the generator may run twice.
         return call.stock(projections=projections, **done)
-    distance = (costs.max() if call.seam.returns == "largest" else costs.sum() / len(costs)) ** (
-        1 / p
-    )
-    return (
-        (distance, {"projections": projections, "projected_emds": costs})
-        if call["log"]
-        else distance
-    )
+    cost = costs.max() if call.seam.returns == "largest" else costs.sum() / len(costs)
+    distance, log = cost ** (1 / p), {"projections": projections, "projected_emds": costs}
+    return (distance, log) if call["log"] else distance
 
 
 @_hook

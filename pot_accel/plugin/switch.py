@@ -134,8 +134,7 @@ def _set_process_route(route: Route | None) -> None:
         return
     options = {name: value for name, value in route.options.items() if name != "callback"}
     try:
-        children.pass_to_workers(
-            __name__, pickle.dumps((route.method, lookup(route.method), route.exact, options))
-        )
+        pickled = pickle.dumps((route.method, lookup(route.method), route.exact, options))
+        children.pass_to_workers(__name__, pickled)
     except (pickle.PicklingError, AttributeError, TypeError) as error:
         children.pass_to_workers(__name__, str(error))

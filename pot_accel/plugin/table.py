@@ -14,6 +14,7 @@ from .emd import emd, exact_route, usual_emd2
 from .empirical import empirical_sinkhorn
 from .gromov import entropic_gromov, exact_gromov, solve_gromov
 from .gromov_products import line_search, tensor_product
+from .options import STABILISERS
 from .partial import entropic_partial, exact_partial
 from .routing import ActiveRoute
 from .seams import Seam
@@ -27,7 +28,6 @@ with suppress(ImportError):  # POT does not import it, so PyInstaller would leav
     import ot.coot  # noqa: F401
 
 _SINKHORN = "a b M reg numItermax stopThr verbose log warn warmstart **"
-_STABILISERS = "tau print_period epsilon0 numInnerItermax"  # They do not change the optimum.
 _UNBALANCED = "a b M reg reg_m reg_type warmstart numItermax stopThr verbose log **"
 _EMPIRICAL = "X_s X_t reg a b metric numIterMax stopThr isLazy verbose log warn warmstart **"
 _SOLVE = "a b reg reg_type unbalanced method n_threads max_iter potentials_init tol verbose grad"
@@ -39,7 +39,7 @@ _GROMOV = "C1 C2 p q loss_fun symmetric G0 max_iter log **"
 _BARYCENTER = "A reg weights numItermax stopThr verbose log warn"
 _V095, _V096, _V097 = (0, 9, 5), (0, 9, 6), (0, 9, 7)
 
-_sinkhorn = partial(Seam, hook=inner_sinkhorn, needs=_SINKHORN, knows=_STABILISERS)
+_sinkhorn = partial(Seam, hook=inner_sinkhorn, needs=_SINKHORN, knows=f"tau {STABILISERS}")
 _unbalanced = partial(Seam, hook=sinkhorn_unbalanced, needs=_UNBALANCED, knows="c tau")
 _empirical = partial(Seam, hook=empirical_sinkhorn, needs=_EMPIRICAL, knows="batchSize")
 _histogram = partial(

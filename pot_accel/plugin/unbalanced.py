@@ -69,13 +69,8 @@ class PotsProblem(NamedTuple):
         cloud = isinstance(self.cost, PointCloud)
         arrays = (self.cost.X, self.cost.Y) if cloud else (self.cost,)
         matrix = None if isinstance(self.c, str) else self.c
-        kind = ArrayKind.of(
-            *arrays,
-            self.a,
-            self.b,
-            matrix,
-            at_least=conventions.rules.get("least_dtype", "float32"),
-        )
+        least = conventions.rules.get("least_dtype", "float32")
+        kind = ArrayKind.of(*arrays, self.a, self.b, matrix, at_least=least)
         shape = tuple(map(len, arrays)) if cloud else np.shape(self.cost)
         if len(shape) != 2 or (matrix is not None and (cloud or np.shape(matrix) != shape)):
             raise InputError("The cost `M` must be a matrix, and `c` one of the same shape.")
@@ -92,28 +87,18 @@ class PotsProblem(NamedTuple):
             raise InputError(
                 f"`a` and `b` must have the lengths {shape}, got {a.shape[-1], b.shape[-1]}."
             )
-        M, c = (
-            (cost, self.c)
-            if matrix is None
-            else (_array(kind, "M", cost), _array(kind, "c", matrix))
-        )
+        M = cost if matrix is None else _array(kind, "M", cost)
+        c = self.c if matrix is None else _array(kind, "c", matrix)
         problem = Referenced(nx, M, a, b, reg, rho, c)
         cost, a, b, offsets = problem.restated()
         if (init := options.get("init")) is not None:
             options["init"] = _shifted_start(init, offsets, shape, count)
         if conventions.as_pot and isinstance(options.get("tol"), float):
             options["tol"] /= _STRICTER * math.sqrt(sum(shape))
+        rules = conventions.rules | {"absolute_tol": False, "overshoot": 0}  # POT tests each step.
+        rules |= {"wants_plan": not count or matrix is not None, "reference_mass": self.c is None}
         result = route.solve(
-            cost,
-            a,
-            b,
-            reg,
-            options,
-            formulation=Unbalanced(*rho),
-            count=count,
-            wants_plan=not count or matrix is not None,
-            reference_mass=self.c is None,
-            **conventions.rules | {"absolute_tol": False, "overshoot": 0},  # POT tests each step.
+            cost, a, b, reg, options, formulation=Unbalanced(*rho), count=count, **rules
         )
         P, f, g, value, linear = Outputs.of(result)
         if matrix is not None:
@@ -180,9 +165,7 @@ def _solve(call: Call, route: Route) -> Any:
         b, count = np.asarray(b).T if isinstance(b, list) else b.T, np.shape(b)[1]
         a = a[:, 0] if np.shape(a)[1:] == (1,) else a
         if isinstance(b, np.ndarray) and not b.any(1).all():  # Say so before solving the others.
-            raise InputError(
-                f"Histogram {b.any(1).argmin()} of `b` must have positive mass, but is 0."
-            )
+            raise InputError(f"Histogram {b.any(1).argmin()} of `b` must have positive mass.")
         # POT then takes the entropy and the linear cost, whatever it is asked for.
         asks = wants_total or c is not None or "reg_type" in call.given
         if as_pots_columns := conventions.as_pot or not asks:

@@ -15,7 +15,7 @@ from ..guards.errors import Unsupported, warn
 from ..inputs.scalars import penalty, penalty_pair, regularisation
 from ..quadratic.task import GromovTask, status
 from .conventions import Conventions, widened
-from .routing import Route, follow, is_tracked, route_for
+from .routing import Route, follow, require_untracked, route_for
 from .seams import Call
 
 _POTS_SOLVERS = "mm", "lbfgsb", "sinkhorn", "sinkhorn_log"
@@ -30,8 +30,7 @@ def fused_unbalanced(call: Call) -> Any:
 
 def _answer(call: Call, route: Route) -> Any:
     if call.seam.returns == "plan":
-        if is_tracked(call):
-            raise Unsupported("Gradients go through POT's iterations.")
+        require_untracked(call)
         P, Q, log = _solve(call, route)
         return (P, Q, log) if call["log"] else (P, Q)
     found = _solve(call, route)
@@ -45,13 +44,8 @@ def _solve(call: Call, route: Route) -> tuple[Any, Any, dict[str, Any]]:
     arrays = tuple(call[name] for name in ("Cx", "Cy", "M", "wx", "wy"))
     task, tol = _task(call, route, arrays), call["tol"]
     # In NumPy, POT's entropy is in float64 whatever the plan is, and so is all that follows.
-    conventions = Conventions(
-        route,
-        widened(1.0, task.reg and task.kind.name == "numpy"),
-        *arrays,
-        call["init_pi"],
-        tol_given=False,
-    )
+    scalar = widened(1.0, task.reg and task.kind.name == "numpy")
+    conventions = Conventions(route, scalar, *arrays, call["init_pi"], tol_given=False)
     loop, supports = task.alternation()
     with np.errstate(all="ignore"):
         status(loop.run(task.settings.limit, lambda change, _: change < tol), task.settings)
@@ -73,22 +67,16 @@ def _solve(call: Call, route: Route) -> tuple[Any, Any, dict[str, Any]]:
 def _task(call: Call, route: Route, arrays: tuple[Any, ...]) -> GromovTask:
     """POT's objective is ours over ``alpha``, for other parameters."""
     require_values("Gromov-Wasserstein", *arrays)
-    rho, epsilon = (
-        [*map(penalty, penalty_pair(call["reg_marginals"]))],
-        regularisation(call["epsilon"]),
-    )
+    rho = [*map(penalty, penalty_pair(call["reg_marginals"]))]
+    epsilon = regularisation(call["epsilon"])
     if call["divergence"] != "kl":
         raise Unsupported("Its divergence is not KL.")
     if call["verbose"]:
         raise Unsupported("`verbose` needs POT's own loop.")
     if not 1e-200 < min(rho) < math.inf:
         raise Unsupported("POT has a meaning of its own for a penalty of zero, or two of infinity.")
-    if ArrayKind.of(*arrays).on_device or route.options.keys() & {
-        "callback",
-        "progress",
-        "max_iter",
-        "tol",
-    }:
+    is_for_each_solve = route.options.keys() & {"callback", "progress", "max_iter", "tol"}
+    if ArrayKind.of(*arrays).on_device or is_for_each_solve:
         raise Unsupported("The arrays are on a device, or the options of `use` are for each solve.")
     if not (epsilon or route.exact or route.named):
         raise Unsupported("Its steps are exact transport, which needs `exact`.")
@@ -96,9 +84,6 @@ def _task(call: Call, route: Route, arrays: tuple[Any, ...]) -> GromovTask:
         warn("Sinkhorn algorithm does not support unregularized problem. Solver is set to 'mm'.")
     checks.number("alpha", call["alpha"], closed=True)
     alpha = 1 if call["M"] is None else 1 / (1 + call["alpha"])
-    options = route.options | {
-        "unbalanced": [2 * alpha * x for x in rho],
-        "max_iter": call["max_iter"],
-        "init": call["init_pi"],
-    }
+    options = route.options | {"max_iter": call["max_iter"], "init": call["init_pi"]}
+    options["unbalanced"] = [2 * alpha * x for x in rho]
     return GromovTask(arrays, float(alpha), 2 * alpha * epsilon, route.method, options)

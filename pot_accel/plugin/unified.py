@@ -110,11 +110,8 @@ def _options(call: Call, route: Route) -> dict[str, Any]:
             f"Method {route.method!r} takes no reference measure `c`: "
             "subtract reg * log(c) from the cost."
         )
-    options = {
-        "max_iter": call["max_iter"],
-        "init": call["potentials_init"],
-        "verbose": bool(call["verbose"]),
-    }
+    options = {"max_iter": call["max_iter"], "init": call["potentials_init"]}
+    options["verbose"] = bool(call["verbose"])
     if call["tol"] is not None:
         options["rtol" if is_unregularised(call["reg"]) else "tol"] = call["tol"]
     # POT's default of one thread is meant for its exact solver, and its callers pass it on.
@@ -131,16 +128,8 @@ def _solve_exactly(call: Call, route: Route) -> Any:
 
 def _solve(call: Call, route: Route) -> Result:
     M, a, b, reg, options = call["M"], call["a"], call["b"], call["reg"], _options(call, route)
-    conventions = Conventions(
-        route,
-        reg,
-        M,
-        a,
-        b,
-        None if call["unbalanced"] is None else call["c"],
-        tol_given="tol" in options,
-        source="ot.bregman._sinkhorn",
-    )
+    c, source = None if call["unbalanced"] is None else call["c"], "ot.bregman._sinkhorn"
+    conventions = Conventions(route, reg, M, a, b, c, tol_given="tol" in options, source=source)
     if call["unbalanced"] is not None:
         result = _solve_unbalanced(call, route, M, options, conventions)
     else:

@@ -71,13 +71,8 @@ class BarycenterDual(Objective):
         target, step, missing = self._compared(f, g, xp.log(columns))
         # Every plan counts at mass one, or annealing would leave those of little weight behind.
         excess = columns - target
-        l1, square, low, high, *dual = xp.floats(
-            abs(excess).sum() / len(columns) + missing,
-            (excess * excess).sum() + missing * missing,
-            step.min(),
-            step.max(),
-            *dual,
-        )
+        errors = abs(excess).sum() / len(columns) + missing, (excess * excess).sum() + missing**2
+        l1, square, low, high, *dual = xp.floats(*errors, step.min(), step.max(), *dual)
         columns, target = (self._masses * columns).reshape(-1), (self._masses * target).reshape(-1)
         figures = l1, math.sqrt(square), *dual, low, high
         return Point(f, g, self.a, columns, self.a, target, step.reshape(-1), *figures)
@@ -149,17 +144,9 @@ class DebiasedDual(BarycenterDual):
 
     concave, _hessian_type = False, Debiased
 
-    def __init__(
-        self,
-        diagonal_costs: Array,
-        weights: np.ndarray,
-        masses: np.ndarray,
-        cost: RepeatedCost,
-        *rest: Any,
-    ) -> None:
+    def __init__(self, diagonal_costs: Array, weights: np.ndarray, *rest: Any) -> None:
         self._diagonal_costs, self._m = diagonal_costs, len(diagonal_costs)
-        self._last = cost.xp.asarray(weights[:, None] == 0)
-        super().__init__(weights, masses, cost, *rest)
+        super().__init__(weights, *rest)
 
     def gain(self, old: Point, new: Point) -> float:
         """Negative if the error grows much, or the objective falls by more than ``h`` explains."""
@@ -216,6 +203,10 @@ class DebiasedDual(BarycenterDual):
     def _floors(self) -> Array:
         """The last plan's columns are taken from its rows, which truncation leaves whole."""
         return (1 - self._last) * self._floor + math.sqrt(self.xp.tiny)
+
+    @cached_property
+    def _last(self) -> Array:
+        return self.xp.asarray(self._host_weights[:, None] == 0)
 
     @property
     def _barrier(self) -> float:

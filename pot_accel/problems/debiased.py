@@ -78,9 +78,8 @@ def _require_symmetry(cost: Cost) -> None:
     n, m = cost.shape
     if n == m:
         x, y = (cost.xp.asarray(z - z.mean()) for z in np.random.default_rng(0).random((2, n)))
-        one, other, size = (
-            float(cost.bilinear(*pair)) for pair in ((x, y), (y, x), (abs(x), abs(y)))
-        )
+        pairs = (x, y), (y, x), (abs(x), abs(y))
+        one, other, size = (float(cost.bilinear(*pair)) for pair in pairs)
         if abs(one - other) <= _ASYMMETRY * abs(size) / n:
             return
     raise InputError("A debiased barycenter needs a finite, symmetric cost on one set of points.")

@@ -99,9 +99,8 @@ class Entropic(BalancedProblem):
 
     def solve(self, run: Run) -> Solution:
         solution = solve_regularised(run)
-        f, g, value = duals_and_value(
-            self.cost.xp, solution, self.a.weights, self.b.weights, self.mass
-        )
+        weights = self.a.weights, self.b.weights
+        f, g, value = duals_and_value(self.cost.xp, solution, *weights, self.mass)
         duals = self.a.expand(f, -np.inf), self.b.expand(g, -np.inf)
         solution = self.rounded(solution) if run.settings.rounding else solution
         return solution._replace(duals=duals, value=value)
@@ -120,7 +119,7 @@ class Entropic(BalancedProblem):
             if (short := capacity < side.weights * (1 - slack)).any():
                 k = int(short.argmax())
                 raise InputError(
-                    f"The problem is infeasible: {line} {np.arange(side.size)[side.support][k]} "
+                    f"The problem is infeasible: {line} {side.indices[k]} "
                     f"holds {side.weights[k]:.3g} of the mass of `{name}`, but the pairs that the "
                     f"cost `M` allows it can take only {capacity[k]:.3g}."
                 )

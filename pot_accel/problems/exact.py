@@ -71,12 +71,8 @@ class Exact(Entropic):
     @cached_property
     def scale(self) -> float:
         """The spread of the costs or, if they are all offsets, their size."""
-        cost = self.cost
-        return (
-            annealing.spread(cost, self.sees_all_digits)
-            or float(abs(np.nan_to_num(cost.sample(), posinf=0)).max())
-            or 1.0
-        )
+        spread = annealing.spread(self.cost, self.sees_all_digits)
+        return spread or float(abs(np.nan_to_num(self.cost.sample(), posinf=0)).max()) or 1.0
 
     def _certified(self, run: Run, solution: Solution, bound: Bound, closed: bool) -> Solution:
         """A feasible plan with its certificate, in the caller's terms."""
@@ -96,17 +92,15 @@ class Exact(Entropic):
         terms = np.concatenate([self.a.weights * f, self.b.weights * g])
         computed = self.cost.rounding * float(abs(f).max() + abs(g).max())
         # Each term has the rounding errors of the weights' normalisation and of the product.
-        return Bound(
-            f, g, math.fsum(terms.tolist()) - 4 * HOST.eps * float(abs(terms).sum()) - computed
-        )
+        value = math.fsum(terms.tolist()) - 4 * HOST.eps * float(abs(terms).sum()) - computed
+        return Bound(f, g, value)
 
     def _allowed_gap(self, solution: Solution, bound: Bound, rtol: float) -> float:
         """``rtol`` of the cost; or its rounding error, if it is zero because its terms cancel."""
         upper, plan, xp = float(solution.sums.linear), solution.sums.plan, self.cost.xp
         relative = rtol * min(abs(upper), abs(bound.value))
-        if plan is None or abs(upper) > _ZERO_ROUNDINGS * xp.eps * (
-            abs(bound.f).max() + abs(bound.g).max()
-        ):
+        size = abs(bound.f).max() + abs(bound.g).max()
+        if plan is None or abs(upper) > _ZERO_ROUNDINGS * xp.eps * size:
             return relative
         terms = 0.0
         for rows in xp.blocks(plan.shape):
@@ -144,9 +138,8 @@ class Exact(Entropic):
 
 def open_gap(gap: float, rtol: float, error: float) -> str:
     """How a status tells of a plan that is not proved to be optimal."""
-    return (
-        f"reached a relative gap of {gap:.2g}, not {rtol:.2g}, with a marginal error of {error:.2g}"
-    )
+    missed = f"reached a relative gap of {gap:.2g}, not {rtol:.2g}"
+    return f"{missed}, with a marginal error of {error:.2g}"
 
 
 def rounded_down(duals: np.ndarray, dtype: str) -> np.ndarray:

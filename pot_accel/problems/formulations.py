@@ -109,13 +109,9 @@ class Unbalanced(Formulation):
         return BALANCED if rho_a is rho_b is None else cls(rho_a, rho_b)
 
     def problem(self, cost: Cost, a: Any, b: Any, reg: float, dtype: str, vertex: bool) -> Problem:
-        if rho := self._unless_balanced():
-            return (
-                UnbalancedProblem(cost, a, b, reg, dtype, rho)
-                if reg
-                else UnbalancedVertex(cost, a, b, dtype, rho)
-            )
-        return BALANCED.problem(cost, a, b, reg, dtype, vertex)
+        if not (rho := self._unless_balanced()):
+            return BALANCED.problem(cost, a, b, reg, dtype, vertex)
+        return (UnbalancedProblem if reg else UnbalancedVertex)(cost, a, b, reg, dtype, rho)
 
     def compiled(self, a: Any, b: Any, dtype: str, settings: Settings) -> SmallSolver:
         if not (rho := self._unless_balanced()):

@@ -79,14 +79,12 @@ class PartialDual(Objective):
         if self._column_slack:
             slack = -kernel.g_origin - g
             is_filled = xp.log(b / columns) < slack
-            target = xp.where(
-                is_filled, b, columns * xp.exp(xp.where(is_filled, self._zero, slack))
-            )
+            free = columns * xp.exp(xp.where(is_filled, self._zero, slack))
+            target = xp.where(is_filled, b, free)
         f = kernel.f_absorbed + (log_u + below)
         _, step, (l1, l2, _, _, low, high) = xp.summarise(rows, target, f, g, rows, columns, 0.0)
-        full, own, size = xp.floats(
-            xp.dot(a, fills - level + below), xp.dot(b, g), xp.dot(b, abs(g))
-        )
+        terms = xp.dot(a, fills - level + below), xp.dot(b, g), xp.dot(b, abs(g))
+        full, own, size = xp.floats(*terms)
         size += abs(level) - full * 4 * xp.eps / self._noise
         dual = full + own + level
         return Point(f, g, rows, columns, rows, target, step, l1, l2, dual, size, low, high)
@@ -199,12 +197,9 @@ class PartialProblem(Problem):
     ) -> tuple[np.ndarray, np.ndarray]:
         f, g, df, dg, rows, columns = self.cost.xp.to_float64(*potentials, sums.rows, sums.columns)
         eps, largest = self.cost.xp.eps, math.log(1 / HOST.tiny) / 2
-        return (
-            np.minimum(self.a.weights, rows * np.exp(_depths(f, df, eps)[1].clip(None, largest))),
-            np.minimum(
-                self.b.weights, columns * np.exp(_depths(g, dg, eps)[1].clip(None, largest))
-            ),
-        )
+        rows = rows * np.exp(_depths(f, df, eps)[1].clip(None, largest))
+        columns = columns * np.exp(_depths(g, dg, eps)[1].clip(None, largest))
+        return np.minimum(self.a.weights, rows), np.minimum(self.b.weights, columns)
 
     def error_beyond_marginals(
         self, reg: float, potentials: Potentials, sums: Measurement
@@ -215,12 +210,8 @@ class PartialProblem(Problem):
         solution = solve_regularised(run)
         if solution.shortfall and self.forbids and not run.interrupted:
             self._require_feasible()
-        if (
-            solution.shortfall
-            and run.stalled
-            and run.method.anneal
-            and isinstance(self.cost, HostCost)
-        ):
+        has_stalled = solution.shortfall and run.stalled and run.method.anneal
+        if has_stalled and isinstance(self.cost, HostCost):
             solution = min(solution, self._from_a_vertex(run, self.cost), key=lambda x: x.error)
         xp, sums = self.cost.xp, solution.sums
         f, g, df, dg, rows, columns = xp.to_float64(*solution.potentials, sums.rows, sums.columns)
@@ -274,15 +265,8 @@ class PartialVertex(PartialProblem, VertexProblem):
         return self._bordered.solve_in_rounds(pairs, f, g, level, scales)
 
     def _without_simplex(self, run: Run) -> Solution:
-        """The plan of annealing, for a solve that the callback has stopped."""
-        self.reg = run.regs[-1]
-        solution = PartialProblem.solve(self, run)
-        linear = self.mass * float(solution.sums.linear)
-        duals = tuple(self.reg * potential for potential in solution.duals)
-        self.reg = 0.0
-        return solution._replace(
-            duals=duals, value=linear, lower_bound=-math.inf, shortfall="found no vertex"
-        )
+        solution = self._as_annealed(run, PartialProblem.solve)
+        return solution._replace(value=self.mass * float(solution.sums.linear))
 
     def _solution(self, run: Run, found: Vertex) -> Solution:
         _require_movable(found, self._bordered, 1.0)
@@ -386,9 +370,7 @@ def _with_partners(cost: Cost, a: np.ndarray, b: np.ndarray, mass: float) -> lis
     xp = cost.xp
     partners = xp.to_float64(*cost.allowed_weight(xp.asarray(a / a.max()), xp.asarray(b / b.max())))
     capacities = partners[0] * b.max(), partners[1] * a.max()
-    most = min(
-        np.minimum(w, capacity).sum() for w, capacity in zip((a, b), capacities, strict=True)
-    )
+    most = min(np.minimum(a, capacities[0]).sum(), np.minimum(b, capacities[1]).sum())
     if most < mass * (1 - math.sqrt(xp.eps)) or not most:
         raise _too_much(mass, most)
     return [np.where(capacity > 0, w, 0) for w, capacity in zip((a, b), capacities, strict=True)]

@@ -30,9 +30,7 @@ class Referenced(NamedTuple):
         if c is None:
             return M, a, b, logs
         if isinstance(c, str):  # The weights are raised to the powers rho / (rho + reg).
-            a, b = (
-                w * nx.exp(-reg / (r + reg) * x) for w, x, r in zip((a, b), logs, rho, strict=True)
-            )
+            a, b = (w * nx.exp(-reg / (rho[k] + reg) * logs[k]) for k, w in enumerate((a, b)))
             return M, a, b, [0, 0]
         log_c = nx.log(c + 1.0 * (c == 0)) - logs[0][:, None] - logs[1][..., None, :]
         return nx.where(c == 0, nx.detach(0 * c) + math.inf, M - reg * log_c), a, b, logs

@@ -63,11 +63,8 @@ class Stack(BalancedProblem):
         """The l2 error of each problem, relative to its mass."""
         count, sums = len(self.masses), solution.sums
         rows, columns = self.cost.xp.to_float64(sums.rows, sums.columns)
-        excess = [
-            (rows - self.a.weights).reshape(count, -1),
-            (columns - self.b.weights).reshape(count, -1),
-        ]
-        return count * np.linalg.norm(np.concatenate(excess, 1), axis=1)
+        excess = rows - self.a.weights, columns - self.b.weights
+        return count * np.linalg.norm(np.hstack([x.reshape(count, -1) for x in excess]), axis=1)
 
     def plan(self, solution: Solution) -> Array:
         xp, plan, (rows, columns) = self.cost.xp, solution.sums.plan, self._used

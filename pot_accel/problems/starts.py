@@ -33,18 +33,12 @@ def by_sorting(cost: HostCost, x: np.ndarray, y: np.ndarray, a: np.ndarray, b: n
 def of_merged(cost: HostCost, merged: Merged, found: Vertex, a: np.ndarray, b: np.ndarray) -> Start:
     """The equal points share out the flows of the one that stands for them, each in turn."""
     flows = Flows(*(x[found.rows.argsort(kind="stable")] for x in found.flows))
-    x_order, y_order, by_column = (
-        merged.rows.argsort(),
-        merged.columns.argsort(),
-        flows.columns.argsort(),
-    )
+    x_order, y_order = merged.rows.argsort(), merged.columns.argsort()
+    by_column = flows.columns.argsort()
     row_ends, column_ends = a[x_order].cumsum(), b[y_order].cumsum() * (a.sum() / b.sum())
     # Mass is counted once along the rows and once along the columns. Each flow has its offset.
-    ends, other_ends, offsets = (
-        flows.masses.cumsum(),
-        flows.masses[by_column].cumsum(),
-        np.empty(len(by_column)),
-    )
+    ends, other_ends = flows.masses.cumsum(), flows.masses[by_column].cumsum()
+    offsets = np.empty(len(by_column))
     offsets[by_column] = other_ends - ends[by_column]
     column_cuts = column_ends - offsets[by_column[_place(other_ends, column_ends)]]
     cuts = np.unique(np.concatenate([[0], ends, row_ends, column_cuts]))

@@ -175,9 +175,8 @@ def scale(
                 return None
             if softness:
                 t *= (masses / column_dots(v, earlier)) ** (1 / softness)
-    if not (
-        is_sound(errors + masses, s, t, earlier) and (K.all() or misses_nothing((v, s), (u, t)))
-    ):
+    is_whole = K.all() or misses_nothing((v, s), (u, t))
+    if not (is_whole and is_sound(errors + masses, s, t, earlier)):
         return None
     return Scalings(u, v, np.multiply(u, s, out=s), np.multiply(v, t, out=t), errors)
 

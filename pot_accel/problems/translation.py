@@ -55,10 +55,8 @@ def _balancing(masses: list[float], ks: tuple[float, float], tol: float) -> floa
     supply, demand, outflow, inflow = masses
 
     def sides(t: float) -> tuple[float, float]:
-        return (
-            np.logaddexp(supply + t / ks[0], inflow + t),
-            np.logaddexp(demand - t / ks[1], outflow - t),
-        )
+        available = np.logaddexp(supply + t / ks[0], inflow + t)
+        return available, np.logaddexp(demand - t / ks[1], outflow - t)
 
     def excess(t: float) -> float:
         available, needed = sides(t)

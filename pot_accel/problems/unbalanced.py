@@ -129,9 +129,8 @@ class UnbalancedProblem(Problem):
         for k in (1, 0) if run.method._moves_rows else (1,):
             sums = solution.sums.columns if k else solution.sums.rows
             weights = xp.asarray(sides[k].weights)
-            light = (sums < tuning.LIGHT_PER_TOL * run.tol) * (
-                sums < tuning.LIGHT_PER_WEIGHT * weights
-            )
+            is_unseen = sums < tuning.LIGHT_PER_TOL * run.tol
+            light = is_unseen * (sums < tuning.LIGHT_PER_WEIGHT * weights)
             if solution.shortfall or not xp.floats(xp.asarray(light).sum())[0]:
                 continue
             own, other = (anchors[side] + corrections[side] for side in (k, 1 - k))
@@ -150,9 +149,8 @@ class UnbalancedProblem(Problem):
         """The solution with the caller's potentials and value. This sets the plan's `mass`."""
         xp, sides, sums = self.cost.xp, (self.a, self.b), solution.sums
         f, g, df, dg = solution.potentials
-        f, g, df, dg, *marginals = xp.to_float64(
-            f + self._offsets[0], g + self._offsets[1], df, dg, sums.rows, sums.columns
-        )
+        f, g = f + self._offsets[0], g + self._offsets[1]
+        f, g, df, dg, *marginals = xp.to_float64(f, g, df, dg, sums.rows, sums.columns)
         potentials, penalties = [f + df, g + dg], [Penalty(HOST, x, self.reg) for x in self._rho]
         weights, ks = [side.weights for side in sides], [penalty.k for penalty in penalties]
         softmins = list(map(_soft_minimum, penalties, weights, potentials, marginals))

@@ -43,10 +43,8 @@ class Penalty:
         low, high = xp.floats(potential.min(), potential.max())
         if high - low < tuning.SERIES_BELOW * k:
             mean = xp.dot(weights, x := potential - low)
-            x = x - mean
-            mean, second, third = xp.floats(
-                mean, xp.dot(weights * x, x), xp.dot(weights * x, x * x)
-            )
+            moments = weights * (x := x - mean)
+            mean, second, third = xp.floats(mean, xp.dot(moments, x), xp.dot(moments, x * x))
             return low + mean - (second / 2 - third / (6 * k)) / k, max(abs(low), abs(high))
         (total,) = xp.floats(xp.dot(weights, xp.exp((low - potential) / k)))
         return (low - k * math.log(total), abs(low) + k) if total > 0 else (math.nan, math.nan)
@@ -136,9 +134,8 @@ class UnbalancedDual(Objective):
         )  # fmt: skip
         M = xp.to_numpy(self._cost.block(ALL, ALL)).astype(np.float64)
         log_plan = g - self._gamma * M + f[:, None] + df[:, None] + dg
-        log_targets = [
-            x - np.logaddexp.reduce(x) for x in (log_a - phi / ks[0], log_b - psi / ks[1])
-        ]
+        logs = log_a - phi / ks[0], log_b - psi / ks[1]
+        log_targets = [x - np.logaddexp.reduce(x) for x in logs]
         moves = column_translations(log_plan, np.concatenate(log_targets), ks, tol)
         if moves is None:
             return None
@@ -168,8 +165,7 @@ class UnbalancedDual(Objective):
         log_w = self.log_a + self._rows.kappa * (kernel.storage.row_max - self._offsets[0])
         self._log_w = log_w - log_w.max()
         self._w = xp.exp(self._log_w)
-        self._floor = xp.clip(
-            xp.exp(kernel.anchor.log_b - kernel.storage.depth), xp.tiny**0.8, None
-        )
+        floor = xp.exp(kernel.anchor.log_b - kernel.storage.depth)
+        self._floor = xp.clip(floor, xp.tiny**0.8, None)
         self._phi_origin = kernel.f_origin + self._offsets[0] - self.log_a
         self._psi_origin = kernel.g_origin + self._offsets[1] - self.log_b

@@ -31,15 +31,11 @@ class UnbalancedVertex(UnbalancedProblem, VertexProblem):
 
     solve = VertexProblem.solve
 
-    def __init__(self, cost: Cost, a: Any, b: Any, dtype: str, rho: tuple[float, float]) -> None:
-        super().__init__(cost, a, b, 0.0, dtype, rho)
-        self._all_weights = [
-            checked_weights("ab"[k], w, cost.shape, k)[0] for k, w in enumerate((a, b))
-        ]
-        self._given_a, self._given_b = (
-            w[side.support].copy()
-            for w, side in zip(self._all_weights, (self.a, self.b), strict=True)
-        )
+    def __init__(self, cost: Cost, a: Any, b: Any, *rest: Any) -> None:
+        super().__init__(cost, a, b, *rest)
+        a, b = checked_weights("a", a, cost.shape, 0)[0], checked_weights("b", b, cost.shape, 1)[0]
+        self._all_weights = a, b
+        self._given_a, self._given_b = a[self.a.support].copy(), b[self.b.support].copy()
 
     @property
     def least_error(self) -> float:
@@ -58,19 +54,16 @@ class UnbalancedVertex(UnbalancedProblem, VertexProblem):
         network.add(rows, columns, costs)
         simplex.optimise(network)
         start = Vertex.of(network.finish(np.zeros(len(a)))).flows
-        solver = forest.planted(
-            a, b, self._rho, start._replace(masses=self.mass * start.masses), cost.pairs(*start[:2])
-        )
+        start = start._replace(masses=self.mass * start.masses)
+        solver = forest.planted(a, b, self._rho, start, cost.pairs(*start[:2]))
         solver.add(rows, columns, costs)
         found = simplex.solve_in_rounds(solver, cost)
         return None if run.heed_callback() else found
 
     def _marginals(self, reg: float, potentials: Potentials) -> list[np.ndarray]:
         """Those that the potentials of annealing call for, at mass one."""
-        found = []
-        for side, potential, rho in zip(
-            (self.a, self.b), (potentials.whole_f, potentials.whole_g), self._rho, strict=True
-        ):
+        found, wholes = [], (potentials.whole_f, potentials.whole_g)
+        for side, potential, rho in zip((self.a, self.b), wholes, self._rho, strict=True):
             logs = np.log(side.floored)
             logs = logs - min(reg / rho, 1e100) * (potential - logs)
             shares = np.maximum(np.exp(logs - logs.max()), _LIGHTEST)
@@ -78,26 +71,17 @@ class UnbalancedVertex(UnbalancedProblem, VertexProblem):
         return found
 
     def _without_simplex(self, run: Run) -> Solution:
-        """The plan of annealing, for a solve that the callback has stopped."""
-        self.reg = run.regs[-1]
-        solution = UnbalancedProblem.solve(self, run)
-        duals = tuple(self.reg * potential for potential in solution.duals)
-        self.reg = 0.0
-        return solution._replace(duals=duals, lower_bound=-math.inf, shortfall="found no vertex")
+        return self._as_annealed(run, UnbalancedProblem.solve)
 
     def _solution(self, run: Run, found: Vertex) -> Solution:
         self.mass = float(found.masses.sum())
         if not self.mass < np.finfo(self.dtype).max:
             raise InputError("The plan's mass overflows: the costs are far below zero.")
         solution = super()._solution(run, found)
-        sums = tuple(
-            np.bincount(ends, found.masses, size)
-            for ends, size in zip(found[:2], self.cost.shape, strict=True)
-        )
+        sums = tuple(np.bincount(found[k], found.masses, self.cost.shape[k]) for k in (0, 1))
         value = found.cost + forest.penalties(sums, (self._given_a, self._given_b), self._rho)
-        for side, weights, duals, rho in zip(
-            (self.a, self.b), self._all_weights, solution.duals, self._rho, strict=True
-        ):
+        sides = zip((self.a, self.b), self._all_weights, solution.duals, self._rho, strict=True)
+        for side, weights, duals, rho in sides:
             if (is_alone := (weights > 0) & (side.expand(side.weights, 0) == 0)).any():
                 value += rho * weights[is_alone].sum()
                 duals[is_alone] = _LOST * rho

@@ -6,11 +6,10 @@ join the next round.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, cast
 
 import numpy as np
-import scipy.sparse
-import scipy.special
 
 from ..arrays.ops import Array
 from ..compiled import core, tuning
@@ -84,17 +83,15 @@ class VertexProblem(Exact):
         if solution.flows is None:
             return super().plan(solution)
         a, b, (i, j, masses) = self.a, self.b, solution.flows
-        i, j = np.arange(a.size)[a.support][i], np.arange(b.size)[b.support][j]
-        if isinstance(self.cost, LazyCost):
-            return SparsePlan(scipy.sparse.csr_matrix((masses, (i, j)), (a.size, b.size)))
-        return Flows(i, j, masses).as_matrix((a.size, b.size), self.dtype)
+        flows, shape = Flows(a.indices[i], b.indices[j], masses), (a.size, b.size)
+        is_lazy = isinstance(self.cost, LazyCost)
+        return SparsePlan.of(*flows, shape) if is_lazy else flows.as_matrix(shape, self.dtype)
 
     def _vertex(self, run: Run) -> Vertex | None:
         """None if the callback stops it, as a plan of the simplex is feasible only at the end."""
         is_lazy = isinstance(self.cost, LazyCost)
-        if is_direct(self.cost.shape, run.settings, is_lazy) or not (
-            is_lazy or self._may_anneal(run)
-        ):
+        is_small = is_direct(self.cost.shape, run.settings, is_lazy)
+        if is_small or not (is_lazy or self._may_anneal(run)):
             return self._solve_matrix()
         if not (found := self._without_annealing(run)):
             reg, potentials = self._anneal(run)
@@ -122,26 +119,24 @@ class VertexProblem(Exact):
         if positions := cost.on_a_line():
             return self._solve_from(starts.by_sorting(cost, *positions, a, b))
         if merged := cost.distinct(a, b):
-            problem = VertexProblem(
-                merged.cost, merged.a, merged.b * (a.sum() / b.sum()), 0, "float64"
-            )
+            columns = merged.b * (a.sum() / b.sum())
+            problem = VertexProblem(merged.cost, merged.a, columns, 0, "float64")
             if (found := problem._vertex(run.for_problem(problem))) and not found.stranded:
                 found = problem._in_given_order(found)
                 return self._solve_from(starts.of_merged(cost, merged, found, a, b))
         return None
 
     def _in_given_order(self, found: Vertex) -> Vertex:
-        i, j = (np.arange(side.size)[side.support] for side in (self.a, self.b))
+        rows, columns = self.a.indices[found.rows], self.b.indices[found.columns]
         f, g = self.a.expand(found.f, 0), self.b.expand(found.g, 0)
-        return found._replace(rows=i[found.rows], columns=j[found.columns], f=f, g=g)
+        return found._replace(rows=rows, columns=columns, f=f, g=g)
 
     def _solve_from(self, start: Start, error: float | None = None) -> Vertex:
         """``error`` is about how far the guess of the duals is off. Without one, it has a plan."""
         is_plan, error = error is None, error or self.scale * tuning.CLOSE_GUESS
         widest = self.cost.widest_row() if self.forbids else math.inf
-        network = core.Simplex(
-            self._given_a, self._given_b, start.f, start.g, self.scale, error, widest
-        )
+        weights = self._given_a, self._given_b
+        network = core.Simplex(*weights, start.f, start.g, self.scale, error, widest)
         network.add(start.rows, start.columns, start.costs)
         if is_plan:
             network.fill_greedily()
@@ -156,6 +151,13 @@ class VertexProblem(Exact):
 
     def _without_simplex(self, run: Run) -> Solution:
         return super().solve(run)
+
+    def _as_annealed(self, run: Run, solve: Callable[[Any, Run], Solution]) -> Solution:
+        """The plan that ``solve`` gives at the latest ``reg``, once the callback has stopped it."""
+        self.reg = run.regs[-1]
+        solution = solve(self, run)
+        duals, self.reg = tuple(self.reg * potential for potential in solution.duals), 0.0
+        return solution._replace(duals=duals, lower_bound=-math.inf, shortfall="found no vertex")
 
     def _with_small_costs(self, found: Vertex) -> Vertex | None:
         """For a plan that pays huge costs. Only the whole matrix can choose among the others."""

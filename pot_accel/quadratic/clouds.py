@@ -93,9 +93,8 @@ class CloudGradient:
     def values(self) -> tuple[float, float]:
         first, second, (*_, mass, alpha, _) = self._first, self._second, self._spaces
         W, d = self._cross_covariance(), second.X.shape[1]
-        quadratic = (
-            mass * mass * (first.variance + second.variance + (first.mean - second.mean) ** 2)
-        )
+        spread = first.variance + second.variance + (first.mean - second.mean) ** 2
+        quadratic = mass * mass * spread
         quadratic -= 4 * mass * float(first.r @ self._product[:, d]) + 8 * float(np.vdot(W, W))
         apart = float(np.square(first.u_mean - second.u_mean).sum())
         linear = mass * (first.u_variance + second.u_variance + apart)

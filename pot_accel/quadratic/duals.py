@@ -36,10 +36,8 @@ def _row_offsets(
 
 
 def _gradient(spaces: Spaces, plan: np.ndarray) -> np.ndarray:
-    Ca, Cb, M, *_, alpha, _ = spaces
-    cross = Ca @ plan @ Cb.T + Ca.T @ plan @ Cb
-    quadratic = _squares(spaces, 0)[:, None] + _squares(spaces, 1) - 2 * cross
-    return alpha * quadratic + (0 if M is None else (1 - alpha) * M)
+    gradient = spaces.alpha * Tensor(spaces).gradient(plan)
+    return gradient if spaces.M is None else gradient + (1 - spaces.alpha) * spaces.M
 
 
 def _squares(spaces: Spaces, side: int) -> np.ndarray:
@@ -49,10 +47,7 @@ def _squares(spaces: Spaces, side: int) -> np.ndarray:
 
 def with_spares(spaces: Spaces, plan: np.ndarray, f: np.ndarray, g: np.ndarray) -> Pair:
     """Those of a partial plan, from the supports and any spares to all points and both spares."""
-    gradient = spaces.alpha * Tensor(spaces).gradient(plan)
-    gradient = np.pad(
-        gradient if spaces.M is None else gradient + (1 - spaces.alpha) * spaces.M, (0, 1)
-    )
+    gradient = np.pad(_gradient(spaces, plan), (0, 1))
     gradient[-1, -1] = np.inf
     u, v = np.full(len(gradient), -np.inf), np.full(gradient.shape[1], -np.inf)
     u[np.append(spaces.a, 1).nonzero()[0][: len(f)]] = f

@@ -70,11 +70,8 @@ def iterate(
             result = solve(cost, tol, start)
             start, n_sweeps = result.potentials[1], n_sweeps + result.n_sweeps
             change = gradient.change_to(result)
-            if (
-                result.error <= _SLACK * ACCURACY * change
-                or tol <= _LEAST_TOL
-                or result.error > tol
-            ):
+            is_accurate = result.error <= _SLACK * ACCURACY * change
+            if is_accurate or tol <= _LEAST_TOL or result.error > tol:
                 break
         changes.append(change)
         if watch and watch(len(changes), change, n_sweeps):

@@ -55,9 +55,8 @@ class Loss:
         a, b = (a, b) if mass == 1 else (a / mass, b / mass)
         first, second = Structure.of(Ca, a), Structure.of(Cb, b)
         variance = first.variance + second.variance
-        if not variance + abs(first.mean) + abs(second.mean) <= LARGEST:
-            spaces.require_finite()
-        if M is not None and not abs(M).max() <= LARGEST:
+        size = variance + abs(first.mean) + abs(second.mean)
+        if not (size <= LARGEST and (M is None or abs(M).max() <= LARGEST)):
             spaces.require_finite()
         if variance < LARGEST**-2:
             spaces.require_resolvable()

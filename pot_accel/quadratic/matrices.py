@@ -72,9 +72,8 @@ class RoundedGradient(MatrixGradient):
             super()._update()
             return
         for Da, Db in zip(self._first, self._second, strict=True):
-            core.add_multiple(
-                self._factor, (Da.T @ self._difference @ Db).ravel(), self._gradient.ravel()
-            )
+            step = Da.T @ self._difference @ Db
+            core.add_multiple(self._factor, step.ravel(), self._gradient.ravel())
 
 
 class LowRankGradient(MatrixGradient):
@@ -98,11 +97,8 @@ class ProximalGradient:
     """The cost of the proximal point method, ``L - reg * log(G)``: the sum of all ``L`` so far."""
 
     def __init__(self, gradient: MatrixGradient, start: np.ndarray | None, reg: float) -> None:
-        self.change_to, self.accept, self.values = (
-            gradient.change_to,
-            gradient.accept,
-            gradient.values,
-        )
+        self.change_to, self.accept = gradient.change_to, gradient.accept
+        self.values = gradient.values
         self._gradient, self._sum = gradient, 0.0 if start is None else -reg * np.log(start)
 
     def cost(self) -> tuple[np.ndarray, float]:

@@ -11,7 +11,7 @@ from ..costs.cloud import CloudCost
 from ..geometry import PointCloud
 from ..guards import memory
 from ..guards.errors import InputError, InputTypeError
-from ..inputs.costs import cloud_cost, is_matrix
+from ..inputs.costs import cloud_cost, is_dense
 from ..inputs.weights import checked_weights, mass_slack, moved_mass, require_equal_masses
 from ..problems.formulations import Formulation, Partial
 from ..result import Result
@@ -93,9 +93,7 @@ class Spaces(NamedTuple):
 
     def largest_gradient(self) -> float:
         """A bound on the entries of the quadratic term's gradient, for matrices."""
-        size = sum(
-            abs(self.square(side)).max() + abs(self.within(side)).max() ** 2 for side in (0, 1)
-        )
+        size = sum(abs(self.square(k)).max() + abs(self.within(k)).max() ** 2 for k in (0, 1))
         return float(2 * self.alpha * max(self.mass, self.b.sum()) * size)
 
     def linear(self, plan: np.ndarray) -> float:
@@ -119,15 +117,11 @@ class Spaces(NamedTuple):
     def restricted(self, rows: np.ndarray, columns: np.ndarray) -> "Spaces":
         """The matrices between the points of `supports`."""
         self.require_finite()
-        return self._replace(
-            Ca=self.Ca[rows, rows.T],
-            Cb=self.Cb[columns.T, columns],
-            M=None if self.M is None else self.M[rows, columns],
-            squares=self.squares
-            and (self.squares[0][rows, rows.T], self.squares[1][columns.T, columns]),
-            a=self.a[rows[:, 0]],
-            b=self.b[columns[0]],
-        )
+        i, j = (rows, rows.T), (columns.T, columns)
+        M = None if self.M is None else self.M[rows, columns]
+        squares = self.squares and (self.squares[0][i], self.squares[1][j])
+        a, b = self.a[rows[:, 0]], self.b[columns[0]]
+        return self._replace(Ca=self.Ca[i], Cb=self.Cb[j], M=M, a=a, b=b, squares=squares)
 
     def require_finite(self) -> None:
         """Raise if an entry of a matrix is NaN, infinite or huge."""
@@ -186,7 +180,7 @@ def _within(name: str, value: Any, kind: ArrayKind) -> Space:
 def _costs(name: str, value: Any, kind: ArrayKind) -> Space:
     if isinstance(value, PointCloud):
         return cloud_cost(value, kind, value.max_memory)
-    if not is_matrix(value) or getattr(value, "is_sparse", False):
+    if not is_dense(value):
         raise InputTypeError(
             f"`{name}` must be a dense matrix or a PointCloud, got {type(value).__name__}."
         )

@@ -76,11 +76,8 @@ class GromovTask:
         self, arrays: tuple[Any, ...], alpha: Any, reg: Any, method: str, options: dict[str, Any]
     ) -> None:
         options = dict(options)
-        self.formulation, loss, init = (
-            take_formulation(options),
-            options.pop("loss", "square"),
-            options.get("init"),
-        )
+        self.formulation = take_formulation(options)
+        loss, init = options.pop("loss", "square"), options.get("init")
         checks.choice("loss", loss, ("square", "kl"))
         if self.formulation.penalties() == (math.inf, math.inf):
             self.formulation = BALANCED
@@ -105,9 +102,8 @@ class GromovTask:
         self.mass = spaces.mass
         """That of the plan, unless it is unbalanced."""
         if isinstance(self.formulation, Partial):
-            self.mass = bounds_and_mass(arrays[3], arrays[4], spaces.shape, self.formulation.mass)[
-                2
-            ]
+            *_, a, b = arrays
+            *_, self.mass = bounds_and_mass(a, b, spaces.shape, self.formulation.mass)
             if not self.mass > _LEAST_SHARE * max(spaces.mass, spaces.b.sum()):
                 raise InputError(f"`partial` is {self.mass:g}, which is next to nothing.")
         self._start = None if init is None else self.spaces.checked_start(init, self.formulation)
@@ -148,8 +144,7 @@ class GromovTask:
 
         As in POT, the duals are those of the last step's linear problem.
         """
-        spaces, supports = self.spaces.as_matrices(), self.spaces.supports()
-        own = spaces.restricted(*supports) if supports else spaces
+        spaces, own, supports = self._matrices()
         start, budget = self._start_matrix(supports), self._budget(_MOST_STEPS)
         loss = Loss(own) if self.formulation.is_balanced else BorderedLoss(own, self.mass)
         if isinstance(loss, BorderedLoss):
@@ -162,11 +157,8 @@ class GromovTask:
         else:
             found = run()
         plan = np.ascontiguousarray(found.plan[: own.shape[0], : own.shape[1]])
-        plan, vertex, stop = (
-            self._allowed(self.with_all_points(plan, supports)),
-            found.vertex,
-            found.stop,
-        )
+        plan = self._allowed(self.with_all_points(plan, supports))
+        vertex, stop = found.vertex, found.stop
         if stop is Stop.CONVERGED and not vertex.is_closed(self.settings.rtol):
             stop = Stop.UNSOLVED
         linear, pair = spaces.linear(plan), None
@@ -189,22 +181,17 @@ class GromovTask:
             if self.formulation.is_balanced and (budget := self._memory_for_clouds()):
                 gradient = CloudGradient(spaces, self._start, budget)
             else:
-                spaces, supports = spaces.as_matrices(), spaces.supports()
-                spaces = spaces.restricted(*supports) if supports else spaces
+                _, spaces, supports = self._matrices()
                 start = self._start_matrix(supports)
                 if self.formulation.is_balanced:
                     matrix = quickest_gradient(Loss(spaces), start)
                     gradient = ProximalGradient(matrix, start, self.reg) if proximal else matrix
                 else:
                     gradient = PartialGradient(spaces, self.mass, start)
-            result, changes, n_sweeps, stop = iterate(
-                gradient,
-                self._solver(spaces),
-                self.reg,
-                self._budget(_MOST_ENTROPIC_STEPS),
-                is_small,
-                partial(self._watch, monitor) if monitor.active else None,
-            )
+            watch = partial(self._watch, monitor) if monitor.active else None
+            solve, limit = self._solver(spaces), self._budget(_MOST_ENTROPIC_STEPS)
+            found = iterate(gradient, solve, self.reg, limit, is_small, watch)
+            result, changes, n_sweeps, stop = found
             loss, linear = gradient.values()
         if stop is Stop.CONVERGED and not (result.converged or result.error <= Settings.tol):
             stop = Stop.UNSOLVED
@@ -213,35 +200,30 @@ class GromovTask:
 
     def alternation(self) -> tuple[Alternation, Any]:
         """The loop of the unbalanced problem, and the supports to which it is restricted."""
-        spaces, supports = self.spaces.as_matrices(), self.spaces.supports()
-        spaces, rho = (
-            spaces.restricted(*supports) if supports else spaces,
-            self.formulation.penalties(),
-        )
+        (_, spaces, supports), rho = self._matrices(), self.formulation.penalties()
         assert rho
-        return Alternation(
-            spaces, rho, self.reg, partial(self._solve, spaces), self._start_matrix(supports)
-        ), supports
+        solve, start = partial(self._solve, spaces), self._start_matrix(supports)
+        return Alternation(spaces, rho, self.reg, solve, start), supports
 
     def _unbalanced(self) -> Alignment:
         (loop, supports), tol = self.alternation(), max(self.settings.tol, _LEAST_CHANGE)
         with np.errstate(all="ignore"), Monitor(self.settings).watching() as monitor:
             watch = partial(self._watch, monitor, n_sweeps=0) if monitor.active else None
-            stop = loop.run(
-                self._budget(_MOST_ENTROPIC_STEPS), lambda change, mass: change <= tol * mass, watch
-            )
+            limit = self._budget(_MOST_ENTROPIC_STEPS)
+            stop = loop.run(limit, lambda change, mass: change <= tol * mass, watch)
         first, second = loop.plans
         mass = float(first.matrix.sum())
         if stop is Stop.CONVERGED and abs(first.matrix - second.matrix).sum() > tol**0.5 * mass:
             stop = Stop.DIVERGED
         quadratic, linear, penalties, _ = loop.terms(first, first)
-        plan, loss = (
-            self._allowed(self.with_all_points(first.matrix, supports)),
-            max(quadratic, 0) + linear,
-        )
-        return Alignment(
-            plan, loss, linear, stop, loop.changes[-1] / mass, loop.changes, 0, None, penalties
-        )
+        plan = self._allowed(self.with_all_points(first.matrix, supports))
+        loss, error = max(quadratic, 0) + linear, loop.changes[-1] / mass
+        return Alignment(plan, loss, linear, stop, error, loop.changes, penalties=penalties)
+
+    def _matrices(self) -> tuple[Spaces, Spaces, Any]:
+        """Those between all points, those between the points of positive weight, and which."""
+        spaces, supports = self.spaces.as_matrices(), self.spaces.supports()
+        return spaces, spaces.restricted(*supports) if supports else spaces, supports
 
     def _allowed(self, plan: np.ndarray) -> np.ndarray:
         if self._is_forbidden is not None and plan[self._is_forbidden].any():
@@ -278,9 +260,8 @@ class GromovTask:
     def _solve(
         self, spaces: Spaces, cost: Any, reg: float, formulation: Formulation, own: dict[str, Any]
     ) -> Result:
-        task = Task(
-            cost, spaces.a, spaces.b, reg, self.name, self._options | own, formulation=formulation
-        )
+        options = self._options | own
+        task = Task(cost, spaces.a, spaces.b, reg, self.name, options, formulation=formulation)
         return task.run(task.inputs)
 
     def _start_matrix(self, supports: Any) -> np.ndarray | None:

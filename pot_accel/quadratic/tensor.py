@@ -18,11 +18,8 @@ class Tensor:
 
     def __init__(self, spaces: Spaces) -> None:
         spaces.require_finite()
-        self._Ca, self._Cb, self._squares = (
-            spaces.Ca,
-            spaces.Cb,
-            (spaces.square(0), spaces.square(1)),
-        )
+        self._Ca, self._Cb = spaces.Ca, spaces.Cb
+        self._squares = spaces.square(0), spaces.square(1)
         self.is_symmetric = all(abs(C - C.T).max() <= 1e-14 * abs(C).max() for C in spaces[:2])
 
     def product(self, G: np.ndarray, transpose: bool = False) -> np.ndarray:
@@ -39,9 +36,8 @@ class Tensor:
         """The part of `product` that takes two products of matrices."""
         Ca, Cb = (C.T if transpose else C for C in (self._Ca, self._Cb))
         is_sparse = G.size >= _SPARSE_FROM and 32 * np.count_nonzero(G[0]) < G.shape[1]
-        plan: Any = (
-            scipy.sparse.csr_array(G) if is_sparse and 32 * np.count_nonzero(G) < G.size else G
-        )
+        is_sparse = is_sparse and 32 * np.count_nonzero(G) < G.size
+        plan: Any = scipy.sparse.csr_array(G) if is_sparse else G
         return np.ascontiguousarray(Ca @ (-2 * plan @ Cb.T))
 
     def with_squares(self, term: np.ndarray, G: np.ndarray, transpose: bool) -> np.ndarray:

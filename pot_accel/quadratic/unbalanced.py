@@ -61,11 +61,8 @@ class Alternation:
     ) -> None:
         self._spaces, self._rho, self._reg, self._solve = spaces, rho, reg, solve
         self._tensor, product = Tensor(spaces), np.outer(spaces.a, spaces.b)
-        first = (
-            Plan(product)
-            if start is None
-            else Plan(start, rel_entr(start, product).sum() if reg else 0.0)
-        )
+        entropy = rel_entr(start, product).sum() if reg and start is not None else 0.0
+        first = Plan(product if start is None else start, entropy)
         self._linear = None if spaces.M is None else (1 - spaces.alpha) * spaces.M
         self.plans, self._rounded = [first, first], None
         if reg and self._tensor.is_symmetric and product.size > _PLAIN_ENTRIES:
@@ -90,10 +87,8 @@ class Alternation:
             mass = float(self.plans[0].matrix.sum())
             difference = self.plans[0].matrix - before
             self.changes.append(float(np.abs(difference, out=difference).sum()))
-            was_accurate, change = (
-                not self._reg or is_small(_ACCURACY * change * mass, mass),
-                self.changes[-1] / mass,
-            )
+            was_accurate = not self._reg or is_small(_ACCURACY * change * mass, mass)
+            change = self.changes[-1] / mass
             if is_small(self.changes[-1], mass) and was_accurate:
                 return Stop.CONVERGED if all(x.is_solved for x in self.plans) else Stop.UNSOLVED
             if watch and watch(len(self.changes), change):
@@ -115,12 +110,8 @@ class Alternation:
         whole = spaces.mass * spaces.b.sum()
         entropies = first.entropy - masses[0] + whole, second.entropy - masses[1] + whole
         quadratic = spaces.alpha * float(np.vdot(self._tensor.product(Q), P))
-        return (
-            quadratic,
-            spaces.linear(P + Q) / 2,
-            penalties,
-            self._reg * of_products(*entropies, whole) / 2,
-        )
+        entropy = self._reg * of_products(*entropies, whole) / 2
+        return quadratic, spaces.linear(P + Q) / 2, penalties, entropy
 
     def _start_blurred(self) -> None:
         """Exact steps commit to a match at once. A few blurred ones first find better optima."""
@@ -129,9 +120,8 @@ class Alternation:
             for step in range(_BLURRED_STEPS):
                 before = self.plans[0].matrix
                 for k in 1, 0:
-                    found = self._best_beside(
-                        self.plans[1 - k], self.plans[k], 1.0, bool(k), share * total
-                    )
+                    fixed, last = self.plans[1 - k], self.plans[k]
+                    found = self._best_beside(fixed, last, 1.0, bool(k), share * total)
                     self.plans[k] = found._replace(entropy=0.0)
                 if abs(self.plans[0].matrix - before).sum() <= _SETTLED * before.sum():
                     if not step:  # The blur makes no difference.
@@ -170,28 +160,23 @@ class Alternation:
     def _entropic(
         self, cost: np.ndarray, reg: float, rho: tuple[float, float], start: Any, change: float
     ) -> Plan:
-        tol = rounded_tol(
-            max(_ACCURACY * min(change, 1e-2) / math.sqrt(sum(cost.shape)), _LEAST_TOL)
-        )
+        wanted = _ACCURACY * min(change, 1e-2) / math.sqrt(sum(cost.shape))
+        tol = rounded_tol(max(wanted, _LEAST_TOL))
         result = self._solve(cost, reg, Unbalanced(*rho), {"tol": tol, "init": start})
         entropy = -float(result.value_linear) / reg
-        for axis, weights, potential in zip(
-            (1, 0), (self._spaces.a, self._spaces.b), result.potentials, strict=True
-        ):
+        sides = (self._spaces.a, self._spaces.b)
+        for axis, weights, potential in zip((1, 0), sides, result.potentials, strict=True):
             sums = result.plan.sum(axis)
             entropy += sums @ np.where(sums > 0, potential, 0) - xlogy(sums, weights).sum()
-        return Plan(
-            result.plan, entropy, result.potentials, result.converged or result.error <= 1e-9
-        )
+        is_solved = result.converged or result.error <= 1e-9
+        return Plan(result.plan, entropy, result.potentials, is_solved)
 
     def _exact(self, cost: np.ndarray, rho: tuple[float, float], start: Flows | None) -> Plan:
         if start is None and sum(cost.shape) > COLD_POINTS:
             result = self._solve(cost, 0.0, Unbalanced(*rho), {})
             rows, columns = (np.ascontiguousarray(x, np.int64) for x in result.plan.nonzero())
-            return Plan(
-                result.plan, 0.0, Flows(rows, columns, result.plan[rows, columns]), result.converged
-            )
+            flows = Flows(rows, columns, result.plan[rows, columns])
+            return Plan(result.plan, 0.0, flows, result.converged)
         found = forest.solve_matrix(cost, self._spaces.a, self._spaces.b, rho, start)
-        return Plan(
-            found.flows.as_matrix(cost.shape, np.float64), 0.0, found.flows, found.is_closed(1e-6)
-        )
+        plan = found.flows.as_matrix(cost.shape, np.float64)
+        return Plan(plan, 0.0, found.flows, found.is_closed(1e-6))

@@ -38,15 +38,11 @@ class Samples(NamedTuple):
             order = order_of(values)
         elif not is_sorted:
             values.sort()
-        return cls(
-            values,
-            order,
-            _NONE["float64"] if weights is None else weights,
-            np.empty_like(values)
-            if wants_slopes
-            else _NONE["float32" if values.itemsize == 4 else "float64"],
-            np.empty(values.shape) if wants_weight_slopes else _NONE["float64"],
-        )
+        weights = _NONE["float64"] if weights is None else weights
+        dtype = "float32" if values.itemsize == 4 else "float64"
+        slopes = np.empty_like(values) if wants_slopes else _NONE[dtype]
+        weight_slopes = np.empty(values.shape) if wants_weight_slopes else _NONE["float64"]
+        return cls(values, order, weights, slopes, weight_slopes)
 
 
 def order_of(values: np.ndarray) -> np.ndarray:

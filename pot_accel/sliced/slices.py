@@ -39,9 +39,8 @@ class Slices:
         self._arrays, self._p, self._wanted, self._is_sorted = arrays, p, wanted, is_sorted
         X, Y, _, _, projections = arrays
         self._count, size = (X if projections is None else projections).shape[1], len(X) + len(Y)
-        height = max(
-            _BLOCK_ENTRIES // size, min(X.shape[1], 8 if projections is None else _TALLEST)
-        )
+        least_height = min(X.shape[1], 8 if projections is None else _TALLEST)
+        height = max(_BLOCK_ENTRIES // size, least_height)
         self._shares = threads.shares(_WORK_PER_ENTRY * self._count * size)
         self._blocks = threads.split(self._count, max(-(-self._count // height), self._shares))
         self._keeps = any(wanted) and self._count * size <= _KEPT_ENTRIES
@@ -54,9 +53,8 @@ class Slices:
 
         def of(points: np.ndarray, weights: Any, wants_weight_slopes: bool) -> Samples:
             if weights is not None:
-                weights = np.ascontiguousarray(
-                    weights[None] if weights.ndim == 1 else weights[:, block].T, np.float64
-                )
+                rows = weights[None] if weights.ndim == 1 else weights[:, block].T
+                weights = np.ascontiguousarray(rows, np.float64)
             return Samples.of(
                 points[:, block].T.copy()
                 if projections is None
@@ -107,11 +105,8 @@ class Slices:
     def _add_gradients(
         self, side: int, samples: Samples, block: slice, factors: np.ndarray, totals: list[Any]
     ) -> None:
-        projections, of_points, of_weights = (
-            self._arrays.projections,
-            totals[side],
-            totals[2 + side],
-        )
+        projections = self._arrays.projections
+        of_points, of_weights = totals[side], totals[2 + side]
         if of_points is not None and projections is None:
             of_points[:, block] = samples.slopes.T * factors
         elif of_points is not None:
@@ -127,6 +122,5 @@ class Slices:
         self, function: Callable[[Sequence[slice]], Any], blocks: list[slice]
     ) -> list[Any]:
         """The function of a run of blocks for each thread."""
-        return threads.run(
-            function, [blocks[part] for part in threads.split(len(blocks), self._shares)]
-        )
+        parts = threads.split(len(blocks), self._shares)
+        return threads.run(function, [blocks[part] for part in parts])

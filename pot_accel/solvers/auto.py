@@ -93,6 +93,5 @@ def _is_slow(errors: list[float], target: float, switch: _Switch) -> bool:
         return False
     sweeps = max(switch.after, len(errors) // 2)  # RNA's errors fall in fits and starts.
     gained, left = math.log10(errors[-1 - sweeps] / errors[-1]), math.log10(errors[-1] / target)
-    return (
-        sweeps > switch.sweeps_per_decade * gained and sweeps * left > switch.sweeps_left * gained
-    )
+    is_far = sweeps * left > switch.sweeps_left * gained
+    return is_far and sweeps > switch.sweeps_per_decade * gained

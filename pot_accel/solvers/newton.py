@@ -71,9 +71,8 @@ class Newton(Method):
         while True:
             hessian = objective.hessian(point)
             diagonal = xp.concatenate([hessian.rows + hessian.row_extra, hessian.diagonal])
-            rhs = xp.concatenate(
-                [point.row_target - point.rows, point.column_target - point.columns]
-            )
+            missing = point.row_target - point.rows, point.column_target - point.columns
+            rhs = xp.concatenate(missing)
             scale = 1 if self.preconditioner == "none" else 1 / diagonal  # eq. 2.11
             multiply = partial(_both_potentials, xp, hessian.plan, diagonal)
             goal = rtol * rtol * xp.dot(rhs, rhs)
@@ -92,10 +91,8 @@ class Newton(Method):
         )
         radius, forcing, sweeps = tuning.FIRST_RADIUS, _LOOSEST_CG, 0
         while True:
-            if (
-                max(point.highest_step, -point.lowest_step) > tuning.LONG_STEP
-                and sweeps < tuning.PLAIN_SWEEPS
-            ):
+            is_far = max(point.highest_step, -point.lowest_step) > tuning.LONG_STEP
+            if is_far and sweeps < tuning.PLAIN_SWEEPS:
                 point, sweeps = objective.sweep(point.g + point.step), sweeps + 1
                 yield point
                 continue
@@ -116,10 +113,8 @@ class Newton(Method):
             if is_flat:  # Only the damping kept this step short.
                 radius = max(radius, min(tuning.GROWTH * radius, objective.longest_step / 2))
             if length == 1:  # Past half the longest step it grows slowly: each costs a new kernel.
-                wider = min(
-                    tuning.GROWTH * moved, max(objective.longest_step, tuning.GROWTH * moved) / 2
-                )
-                radius = max(radius, wider)
+                grown = tuning.GROWTH * moved
+                radius = max(radius, min(grown, max(objective.longest_step, grown) / 2))
             else:
                 radius = max(moved, tuning.LEAST_RADIUS)
             sweeps = 0
@@ -149,9 +144,8 @@ def _search(
         for _ in range(objective.backtracks):
             trial = objective.moved(point, length * direction)
             is_hidden = length * slope < noise
-            if objective.gain(point, trial) >= 0 and not (
-                is_hidden and trial.l2 > _NOISY * point.l2
-            ):
+            is_worse = is_hidden and trial.l2 > _NOISY * point.l2
+            if objective.gain(point, trial) >= 0 and not is_worse:
                 is_flat = not is_hidden and abs(trial.dual - point.dual - slope) < _FLAT * slope
                 return trial, length, length * longest, is_flat
             length /= 3

@@ -74,15 +74,11 @@ class Sor(Method):
                 row_relaxation = self._allowed(target, least / target)
             else:
                 row_relaxation = target
-            point = (
-                trial if row_relaxation == target else objective.sweep(g, point.f, row_relaxation)
-            )
+            is_kept = row_relaxation == target
+            point = trial if is_kept else objective.sweep(g, point.f, row_relaxation)
             yield point
-            if (
-                self.relaxation == "adaptive"
-                and target > _OSCILLATING
-                and n_iter % _SMOOTH_EVERY == 0
-            ):
+            oscillates = self.relaxation == "adaptive" and target > _OSCILLATING
+            if oscillates and n_iter % _SMOOTH_EVERY == 0:
                 smoothed = _smoothed(objective, point)
                 if context.error(smoothed) <= context.target:
                     yield smoothed

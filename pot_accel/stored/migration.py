@@ -90,13 +90,8 @@ def _plan(old: Any) -> State:
 def _cost(old: Any) -> State:
     if hasattr(old, "X"):
         metric = getattr(old.metric, "_function", old.metric)
-        return {
-            "kind": "cloud",
-            "X": old.X,
-            "Y": old.Y,
-            "metric": metric,
-            "max_memory": old.max_memory,
-        }
+        points = {"X": old.X, "Y": old.Y}
+        return {"kind": "cloud", **points, "metric": metric, "max_memory": old.max_memory}
     if hasattr(old, "_axes"):
         supports = [stored_index(support) for support in old.supports]
         return {"kind": "grid", "axes": old._axes, "metric": old._metric, "supports": supports}

@@ -98,9 +98,8 @@ def _decode_plan(state: State, kind: ArrayKind) -> LazyPlan | SparsePlan:
     a, b = (Marginal(**side | {"support": _index(side["support"])}) for side in state["sides"])
     potentials, patch = Potentials(*state["potentials"]), state["patch"] and Patch(*state["patch"])
     cost = _decode_cost(state["cost"], kind)
-    return LazyPlan(
-        cost, a, b, state["mass"], state["gamma"], potentials, patch, state["marginals"]
-    )
+    mass, gamma, marginals = state["mass"], state["gamma"], state["marginals"]
+    return LazyPlan(cost, a, b, mass, gamma, potentials, patch, marginals)
 
 
 def _encode_map(entropic_map: Any) -> State | None:
@@ -118,13 +117,8 @@ def _encode_cost(cost: Any) -> State:
     cost = getattr(cost, "source", cost)  # A cluster is left behind.
     if isinstance(cost, CloudCost):
         metric = cost.metric.function if isinstance(cost.metric, HostMetric) else cost.metric
-        return {
-            "kind": "cloud",
-            "X": cost.X[ALL],
-            "Y": cost.Y[ALL],
-            "metric": metric,
-            "max_memory": cost.max_memory,
-        }
+        points = {"X": cost.X[ALL], "Y": cost.Y[ALL]}
+        return {"kind": "cloud", **points, "metric": metric, "max_memory": cost.max_memory}
     if isinstance(cost, GridCost):
         supports = [stored_index(support) for support in cost.supports]
         return {"kind": "grid", "axes": cost.axes, "metric": cost.metric, "supports": supports}

@@ -64,13 +64,12 @@ class BarycenterTask:
             raise InputError("A barycenter needs a positive `reg`.")
         is_usual = not (for_derivatives or kind.on_device) and self._init is None
         if is_usual and compiled_steps(self.method, settings) == AUTO:
-            problem = self._given_cost, self.A, self._stacked, self.weights, reg
+            given = self._given_cost, self.A, self._stacked, self.weights
+            problem = *given, reg, settings, kind.dtype
             if settings.is_unasked or not self.debiased:
-                found = small_barycenter.solve_together(
-                    *problem, settings, kind.dtype, self.debiased
-                )
+                found = small_barycenter.solve_together(*problem, self.debiased)
             if not (found or self.debiased):
-                found = small_barycenter.solve(*problem, settings, kind.dtype)
+                found = small_barycenter.solve(*problem)
         mean, f, g, report = found or self._run_engine(reg)
         return BarycenterResult(
             kind.convert(mean.reshape(self._given_cost.shape) if self._stacked else mean),
@@ -91,9 +90,8 @@ class BarycenterTask:
             self.histograms, self.masses = checked_histograms(self.A, cost.shape[0], self._stacked)
             self.shares, self.total = checked_shares(self.weights, len(self.masses))
             self.used = used = self.shares > tuning.NEGLIGIBLE_SHARE
-            self.problem = problem = (DebiasedBarycenter if self.debiased else Barycenter)(
-                cost, self.histograms[used], self.shares[used], reg, kind.dtype
-            )
+            given = cost, self.histograms[used], self.shares[used], reg, kind.dtype
+            self.problem = problem = (DebiasedBarycenter if self.debiased else Barycenter)(*given)
             run = Run(problem, self.method, settings, monitor, self._warm_start(cost.shape[1]))
             self.solution = solution = problem.solve(run)
             mass = self.masses.mean()

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..arrays.blocks import Index, contiguous
 from ..arrays.kind import to_host
-from ..inputs.costs import is_matrix
+from ..inputs.costs import is_dense
 from ..problems.formulations import BALANCED, Formulation
 
 _AXES = {"a": 1, "b": 1, "M": 2, "log_u": 1, "log_v": 1}  # of one problem's arrays
@@ -44,15 +44,14 @@ class Inputs(NamedTuple):
     def picked(self, which: int | Index) -> "Inputs":
         """Those of one problem of a batch, or of some."""
         own = {name: getattr(self, name) for name in _AXES}
-        return self._replace(
-            **{k: x[which] for k, x in own.items() if len(getattr(x, "shape", ())) > _AXES[k]}
-        )
+        batched = {k: x for k, x in own.items() if len(getattr(x, "shape", ())) > _AXES[k]}
+        return self._replace(**{k: x[which] for k, x in batched.items()})
 
 
 def host_matrix(M: Any, most: int, batched: bool) -> np.ndarray | None:
     """A matrix of at most that many entries, or a stack of them, in float64; or else None."""
     if type(M) is not np.ndarray:
-        if not is_matrix(M) or getattr(M, "is_sparse", False):
+        if not is_dense(M):
             return None
         M = M if hasattr(M, "shape") else to_host("M", M)
     if len(M.shape) not in (2, 2 + batched) or not 0 < M.shape[-2] * M.shape[-1] <= most:

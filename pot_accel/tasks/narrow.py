@@ -8,7 +8,7 @@ import numpy as np
 from ..arrays.elementary import log
 from ..arrays.kind import to_host
 from ..compiled import tuning
-from ..inputs.costs import is_matrix
+from ..inputs.costs import is_dense
 from ..inputs.weights import mass_slack, masses_agree
 from .inputs import Inputs, plain_weights
 from .small import Request, Solved, solve_batch
@@ -65,9 +65,9 @@ def _usual(
     inputs: Inputs, request: Request, count: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
     """The costs, and positive weights of equal mass as rows; or else None."""
-    is_dense = is_matrix(inputs.M) and not getattr(inputs.M, "is_sparse", False)
     is_plain = inputs.formulation.is_balanced and request.steps == AUTO and request.settings.limit
-    if not (is_dense and is_plain and (M := to_host("M", inputs.M)).ndim in (2, 3) and M.size):
+    M = to_host("M", inputs.M) if is_plain and is_dense(inputs.M) else None
+    if M is None or M.ndim not in (2, 3) or not M.size:
         return None
     if not (weights := plain_weights(inputs, M.shape[-2:], count)):
         return None

@@ -16,12 +16,5 @@ def build_result(kind: ArrayKind, arrays: Iterable[Any], mass: float, report: Re
     f, g, value, linear = map(kind.convert, others)
     if not (plan is None or isinstance(plan, LazyPlan | SparsePlan)):
         plan = kind.convert(plan)
-    return Result(
-        kind,
-        plan,
-        potentials=(f, g),
-        value=value,
-        value_linear=linear,
-        mass=mass,
-        **report._asdict(),
-    )
+    fields = {"value": value, "value_linear": linear, **report._asdict()}
+    return Result(kind, plan, potentials=(f, g), mass=mass, **fields)

@@ -150,10 +150,8 @@ def _prepared(
         return None
     if count and keep_plan:
         memory.require_plan((total, n, m))
-    options, plans = (
-        compiled_options(settings, reg, dtype, steps),
-        np.empty((total * keep_plan, n, m)),
-    )
+    options = compiled_options(settings, reg, dtype, steps)
+    plans = np.empty((total * keep_plan, n, m))
     return solver, (options, M.reshape(-1, n, m), *weights, warm, plans, f, g)
 
 

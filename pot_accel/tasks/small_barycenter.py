@@ -15,7 +15,7 @@ from ..engine.settings import Settings
 from ..engine.stages import shortfall
 from ..engine.stopping import Stop
 from ..geometry import Grid
-from ..inputs.costs import grid_cost, is_matrix
+from ..inputs.costs import grid_cost, is_dense, is_matrix
 from ..inputs.histograms import checked_histograms, checked_shares
 from ..inputs.weights import mass_slack
 from ..problems import together
@@ -97,9 +97,8 @@ def solve_together(
             for precision in ["float32"] * is_rough + ["float64"]:
                 pace = Pace(min(settings.limit, _POTS_LIMIT), together.POTS_PERIOD, is_final=True)
                 blur = Blur.of(costs, reg, precision)
-                if found := blur and average_debiased(
-                    blur, rows, shares, settings.tol, pace, tested
-                ):
+                found = blur and average_debiased(blur, rows, shares, settings.tol, pace, tested)
+                if found:
                     break
         else:
             is_final = settings.is_cut_short(len(rows) if len(rows) >= _MANY else 1)
@@ -127,10 +126,9 @@ def solve_together(
 def _summands(cost: Any, must_be_symmetric: bool) -> list[np.ndarray] | None:
     if isinstance(cost, Grid):
         return grid_cost(cost).axis_costs if max(cost.shape) ** 2 <= _MOST_AXIS_ENTRIES else None
-    if not is_matrix(cost) or getattr(cost, "is_sparse", False):
+    if not (is_dense(cost) and (M := to_host("M", cost)).ndim == 2 and M.size):
         return None
-    is_matrix_shaped = (M := to_host("M", cost)).ndim == 2 and M.size
-    return [M] if is_matrix_shaped and (not must_be_symmetric or _is_symmetric(M)) else None
+    return [M] if not must_be_symmetric or _is_symmetric(M) else None
 
 
 def _is_symmetric(M: np.ndarray) -> bool:

@@ -133,9 +133,8 @@ class Task:
         if not (self.count and isinstance(xp, DeviceOps)):
             return None
         with self.running():
-            return stacked.solve(
-                inputs, reg, self.count, self.method, self.name, settings, xp, kind
-            )
+            method = self.method, self.name, settings
+            return stacked.solve(inputs, reg, self.count, *method, xp, kind)
 
     def _run_one(self, inputs: Inputs, kind: ArrayKind, settings: Settings) -> Result:
         inputs.formulation.check(inputs.reg, self.method, settings)
@@ -168,9 +167,8 @@ class Task:
             is_linear = not (problem.reg or problem.has_penalties)
             linear = solution.value if is_linear else problem.mass * float(solution.sums.linear)
             arrays = problem.plan(solution), *solution.duals, solution.value, linear
-            result = build_result(
-                kind, arrays, problem.mass, Report.of_run(run, solution, self.name)
-            )
+            report = Report.of_run(run, solution, self.name)
+            result = build_result(kind, arrays, problem.mass, report)
         return self._with_map(result, inputs, solution.duals[1])
 
     def _with_map(self, result: Result, inputs: Inputs, g: np.ndarray) -> Result:

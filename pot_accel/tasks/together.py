@@ -14,7 +14,7 @@ from ..engine.settings import Settings
 from ..engine.stages import shortfall
 from ..engine.stopping import Stop
 from ..guards import memory
-from ..inputs.costs import is_matrix
+from ..inputs.costs import is_dense
 from ..inputs.weights import mass_slack, masses_agree
 from ..problems import together
 from ..problems.together import Scalings, column_dots
@@ -62,8 +62,7 @@ def _solve_some(inputs: Inputs, request: Request, count: int | None, among: int)
     """The same for ``count`` histograms, ``among`` that many in all."""
     reg, steps, _, settings, dtype, keep_plan = request
     rho, limit, began = inputs.formulation.penalties(), settings.limit, time.perf_counter()
-    is_dense = is_matrix(inputs.M) and not getattr(inputs.M, "is_sparse", False)
-    if not (rho and limit and is_dense and steps == AUTO) or settings.rows_first:
+    if not (rho and limit and is_dense(inputs.M) and steps == AUTO) or settings.rows_first:
         return None
     if not all(x == math.inf or _STIFFNESS[0] <= x / reg <= _STIFFNESS[1] for x in rho):
         return None
@@ -73,9 +72,8 @@ def _solve_some(inputs: Inputs, request: Request, count: int | None, among: int)
     a, b = (w.T for w in weights)
     (mass, other), total, is_balanced = (a.sum(0), b.sum(0)), count or 1, min(rho) == math.inf
     is_valid = a.min() >= 0 and b.min() >= 0 and min(mass.min(), other.min()) > 0
-    if not is_valid or (
-        is_balanced and not masses_agree(mass, other, mass_slack(inputs.a, inputs.b)).all()
-    ):
+    slack = mass_slack(inputs.a, inputs.b)
+    if not is_valid or (is_balanced and not masses_agree(mass, other, slack).all()):
         return None
     if keep_plan:
         memory.require_plan((total, *M.shape))
@@ -110,16 +108,14 @@ def _solve_some(inputs: Inputs, request: Request, count: int | None, among: int)
     n_iter, masses = len(pace.history), found.rows.sum(0)
     if count is None and not (found.errors[0] <= tol[0] or pace.is_cut_off):
         return None
-    outcomes = np.where(
-        found.errors <= tol, CONVERGED, OUT_OF_ITERATIONS if pace.is_cut_off else UNFINISHED
-    )
+    otherwise = OUT_OF_ITERATIONS if pace.is_cut_off else UNFINISHED
+    outcomes = np.where(found.errors <= tol, CONVERGED, otherwise)
 
     def report(k: int, name: str, settings: Settings) -> tuple[Report, float]:
         history = [float(errors[k]) for errors in pace.history]
         missed = None if outcomes[k] == CONVERGED else shortfall(history[-1], tol[k])
-        return plain_report(
-            history, reg, began, missed and fail(name, missed, Stop.BUDGET, settings)
-        ), float(masses[k])
+        failure = missed and fail(name, missed, Stop.BUDGET, settings)
+        return plain_report(history, reg, began, failure), float(masses[k])
 
     return Solved(plans, f.T, g.T, values, linear, outcomes, np.full(total, n_iter), report)
 

@@ -14,9 +14,8 @@ class BalancedDerivatives(Derivatives):
         (a, b), (da, db) = self.marginals, self._weight_tangents(tangents)
         direct, dP = self._from_cost(tangents)
         if not self.regularised:
-            d_value = (
-                direct + dot(f, da) + (0 if tangents.b is None else dot(self._slopes_in_b, db))
-            )
+            from_b = 0 if tangents.b is None else dot(self._slopes_in_b, db)
+            d_value = direct + dot(f, da) + from_b
             return Outputs(xp.zeros_like(P), xp.zeros_like(f), xp.zeros_like(g), d_value, d_value)
         d_value = direct if tangents.reg is None else direct + tangents.reg * (value - linear) / reg
         if not all_zero(tangents.a, tangents.b):  # While f - log(a) and g - log(b) stand still.
@@ -35,8 +34,7 @@ class BalancedDerivatives(Derivatives):
         xp, reg, (_, f, g, value, linear) = self.xp, self.at.reg, self.outputs
         blocks, adjoint, gauge = self.blocks(bar), None, 0
         if self.regularised and not all_zero(bar.plan, bar.f, bar.g, bar.value_linear):
-            p = xp.zeros_like(f) if bar.f is None else self._known(f, bar.f)
-            q = xp.zeros_like(g) if bar.g is None else self._known(g, bar.g)
+            p, q = self._potential_cotangents(bar)
             if not all_zero(bar.f, bar.g):  # The cotangent of the rule <a, f> = <b, g>.
                 gauge = (p.sum(-1) - q.sum(-1))[..., None] / (2 * self._mass)
                 p, q = p - gauge * self.marginals[0], q + gauge * self.marginals[1]
@@ -54,9 +52,8 @@ class BalancedDerivatives(Derivatives):
             a_bar = a_bar if bar.value is None else a_bar - reg * bar.value[..., None]
         else:
             direct = self._values_cotangent(bar)
-            a_bar, b_bar = (
-                direct[..., None] * x for x in (f, self._slopes_in_b if wanted.b else g)
-            )
+            in_b = self._slopes_in_b if wanted.b else g
+            a_bar, b_bar = direct[..., None] * f, direct[..., None] * in_b
         level = dot(b_bar, self.marginals[1])[..., None] / self._mass  # from rescaling b
         b_bar = (b_bar - level) * self._rescaling if wanted.b else None
         return Variables(a_bar + level, b_bar, reg_bar, M_bar)

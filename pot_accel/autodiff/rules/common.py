@@ -152,6 +152,11 @@ class Derivatives(ABC):
         gain = -other[..., None, :] if P_bar is None else P_bar - other[..., None, :]
         return (shares * gain).sum(-1), softmin
 
+    def _potential_cotangents(self, bar: Outputs) -> tuple[Array, Array]:
+        f, g = self.outputs.f, self.outputs.g
+        p = self.xp.zeros_like(f) if bar.f is None else self._known(f, bar.f)
+        return p, self.xp.zeros_like(g) if bar.g is None else self._known(g, bar.g)
+
     def _through_plan(
         self, bar: Outputs, blocks: Blocks, p: Array, q: Array
     ) -> tuple[Array, Array]:

@@ -52,20 +52,17 @@ class PartialDerivatives(BalancedDerivatives):
         p, q = da - dP.sum(-1), db - dP.sum(-2)
         df, dg = self._solve(p, q, d_mass - da.sum(), d_mass - db.sum())
         dP, d_linear = self._plan_tangent(dP, df, dg)
-        df, dg = (
-            x + y / self._nonzero(sums)
-            for x, y, sums in zip((df, dg), (da, db), self.marginals, strict=True)
-        )
+        df = df + da / self._nonzero(self.marginals[0])
+        dg = dg + db / self._nonzero(self.marginals[1])
         shift = _mean(dg, columns.shared)
         df, dg = self._known(f, df + shift), self._known(g, dg - shift)
         return Outputs(dP, df, dg, d_value, direct + d_linear)
 
     def pull_back(self, bar: Outputs, wanted: Variables) -> Variables:
-        xp, (_, f, g, value, linear), sides = self.xp, self.outputs, self._sides
+        xp, (*_, value, linear), sides = self.xp, self.outputs, self._sides
         blocks, adjoint = self.blocks(bar), None
         if self.regularised and not all_zero(bar.plan, bar.f, bar.g, bar.value_linear):
-            p = xp.zeros_like(f) if bar.f is None else self._known(f, bar.f)
-            q = xp.zeros_like(g) if bar.g is None else self._known(g, bar.g)
+            p, q = self._potential_cotangents(bar)
             adjoint = self._solve(*self._through_plan(bar, blocks, p, q), 0, p.sum() - q.sum())
         M_bar, reg_bar = self._to_cost(bar, wanted, blocks, adjoint)
         value_bar = self._values_cotangent(bar._replace(value_linear=None) if adjoint else bar)

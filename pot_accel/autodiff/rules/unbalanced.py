@@ -47,11 +47,9 @@ class UnbalancedDerivatives(Derivatives):
             reduced = self._finite_costs - (u[..., None] + v[..., None, :])
             dP, d_logs = dP + self.outputs.plan * reduced * rate, [-u * rate, -v * rate]
             d_value = d_value + tangents.reg * self._reg_slope()
-        p, q, imbalance = -dP.sum(-1), -dP.sum(-2), 0 * direct
-        rhs = [p, q]
-        for k, (side, d_weights, d_rho) in enumerate(
-            zip(sides, (tangents.a, tangents.b), tangents.parameters, strict=True)
-        ):
+        rhs, imbalance = [-dP.sum(-1), -dP.sum(-2)], 0 * direct
+        changes = zip(sides, (tangents.a, tangents.b), tangents.parameters, strict=True)
+        for k, (side, d_weights, d_rho) in enumerate(changes):
             sign = 1 - 2 * k
             if d_rho is not None:
                 d_value = d_value + d_rho * self._rho_slope(side)
@@ -62,9 +60,8 @@ class UnbalancedDerivatives(Derivatives):
                 shares, softmin = self._softmax(k, M)
                 kept, slope = self._per_weight(k, softmin, shares.sum(-1) > 0)
                 own = P / self._nonzero(side.weights)[..., None]
-                moved = d_weights[..., None] * xp.where(
-                    side.empty[..., None], kept[..., None] * shares, own
-                )
+                own = xp.where(side.empty[..., None], kept[..., None] * shares, own)
+                moved = d_weights[..., None] * own
                 dP, rhs[1 - k] = dP + (moved.mT if k else moved), rhs[1 - k] - moved.sum(-2)
                 imbalance = imbalance + sign * moved.sum((-2, -1))
                 d_value = d_value + dot(d_weights, slope)
@@ -80,8 +77,7 @@ class UnbalancedDerivatives(Derivatives):
             return self._pull_back_exactly(bar._replace(value_linear=None), wanted)
         xp, reg, f, g = self.xp, self.at.reg, self.outputs.f, self.outputs.g
         blocks, adjoint, (u, v) = self.blocks(bar), None, self._duals
-        p = xp.zeros_like(f) if bar.f is None else self._known(f, bar.f)
-        q = xp.zeros_like(g) if bar.g is None else self._known(g, bar.g)
+        p, q = self._potential_cotangents(bar)
         if not all_zero(bar.plan, bar.f, bar.g, bar.value_linear):
             adjoint = self._solve(*self._through_plan(bar, blocks, p, q), p.sum(-1) - q.sum(-1))
         M_bar, reg_bar = self._to_cost(bar, wanted, blocks, adjoint, (u, v))
@@ -125,9 +121,8 @@ class UnbalancedDerivatives(Derivatives):
         loss = xp.clip(duals / rho, -math.log(self._largest), None)
         lost = -xp.expm1(-loss)
         divergence = (weights * lost - self.marginals[k] * loss).sum(-1)
-        return xp.where(is_soft, self._saturated(rho * lost), duals), xp.where(
-            is_soft, divergence, 0
-        )
+        in_weights = xp.where(is_soft, self._saturated(rho * lost), duals)
+        return in_weights, xp.where(is_soft, divergence, 0)
 
     def _solve(self, p: Array, q: Array, imbalance: Array) -> tuple[Array, Array]:
         """The system with its larger diagonal. ``imbalance`` is ``sum(p) - sum(q)``, unrounded.
@@ -168,9 +163,8 @@ class UnbalancedDerivatives(Derivatives):
         xp, is_small = self.xp, (abs(side.loss) < _SERIES_BELOW) & ~side.empty
         t = xp.where(is_small, -side.loss, 0)
         series = t * t * (1 / 2 + t * (1 / 3 + t * (1 / 8 + t * (1 / 30 + t / 144))))
-        terms = xp.where(
-            is_small, side.weights * series, side.weights - side.sums * (1 + side.loss)
-        )
+        plain = side.weights - side.sums * (1 + side.loss)
+        terms = xp.where(is_small, side.weights * series, plain)
         return xp.where(side.e > 0, terms.sum(-1), 0)
 
     def _saturated(self, slope: Array) -> Array:

@@ -11,7 +11,7 @@ from ...arrays.kind import to_host
 from ...guards.errors import Unsupported
 from ...result import BarycenterResult
 from ...tasks.barycenter import BarycenterTask
-from .graph import FirstOrder, is_tracked, moved_like
+from .graph import FirstOrder, is_tracked, moved_like, tensors_among
 
 
 def barycenter_with_derivatives(task: BarycenterTask) -> BarycenterResult:
@@ -32,9 +32,7 @@ class _Barycenter(torch.autograd.Function):
     def forward(ctx: Any, task: BarycenterTask, result: BarycenterResult, *inputs: Any) -> Any:
         ctx.task = task
         # The cost is saved so that torch notices if it is changed in place.
-        ctx.save_for_backward(
-            *(x if torch.is_tensor(x) else None for x in (*inputs, *task.constants))
-        )
+        ctx.save_for_backward(*tensors_among((*inputs, *task.constants)))
         return result.barycenter
 
     @staticmethod

@@ -32,11 +32,8 @@ def fused_pull_back(
     n, m = plan.shape[-2:]
     P = contiguous(to_host("plan", plan).reshape(-1, n, m))
     costs = contiguous(to_host("M", M).astype(P.dtype, copy=False).reshape(-1, n, m))
-    plan_bar = (
-        np.empty((len(P), n, 0), P.dtype)
-        if bar.plan is None
-        else to_host("bar", bar.plan).reshape(P.shape)
-    )
+    none = np.empty((len(P), n, 0), P.dtype)
+    plan_bar = none if bar.plan is None else to_host("bar", bar.plan).reshape(P.shape)
     linear_bar, value_bar = (
         np.zeros(len(P)) if x is None else to_host("bar", x).astype(np.float64).reshape(-1)
         for x in (bar.value_linear, bar.value)

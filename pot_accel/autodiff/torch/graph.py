@@ -1,6 +1,6 @@
 """What torch is recording, and a node of its graph for gradients that have no derivative."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
@@ -10,6 +10,11 @@ from torch import Tensor
 def is_tracked(*arrays: Any) -> bool:
     """Whether a backward pass may reach one of these."""
     return torch.is_grad_enabled() and any(getattr(x, "requires_grad", False) for x in arrays)
+
+
+def tensors_among(values: Iterable[Any]) -> list[Tensor | None]:
+    """With None for the others."""
+    return [x if torch.is_tensor(x) else None for x in values]
 
 
 def moved_like(tensor: Tensor, like: Tensor) -> Tensor:

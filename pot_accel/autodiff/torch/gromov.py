@@ -14,7 +14,7 @@ from ...quadratic.spaces import KL_FLOOR, Spaces
 from ...quadratic.task import Alignment, GromovTask
 from ...quadratic.tensor import Tensor
 from ...result import Result
-from .graph import FirstOrder, is_tracked, moved_like, refusing
+from .graph import FirstOrder, is_tracked, moved_like, refusing, tensors_among
 
 _NO_SECOND = "pot_accel has no second derivatives of Gromov-Wasserstein."
 _NO_PARTS = "Gromov-Wasserstein has no derivatives of `value_linear` or `value_quad`: use `value`."
@@ -37,8 +37,7 @@ def gromov_with_derivatives(task: GromovTask, given: tuple[Any, ...], points: li
             "Unbalanced and partial Gromov-Wasserstein have no derivatives in the weights."
         )
     result, found = task.run(with_duals=task.formulation.is_balanced)
-    tensors = (x if torch.is_tensor(x) else None for x in variables)
-    value = _Loss.apply(task, found, result.value, *tensors)
+    value = _Loss.apply(task, found, result.value, *tensors_among(variables))
     linear, quad = (refusing(_NO_PARTS, value, x) for x in (result.value_linear, result.value_quad))
     return result._amended(value=value, value_linear=linear, value_quad=quad)
 
@@ -50,24 +49,16 @@ class _Loss(torch.autograd.Function):
     ) -> Any:
         wanted = [k for k, is_wanted in enumerate(ctx.needs_input_grad[3:]) if is_wanted]
         spaces = task.spaces.as_matrices()
-        ctx.slopes = {
-            k: moved_like(
-                torch.from_numpy(np.asarray(_slope(k, spaces, found, task.kl_scale))), tensors[k]
-            )
-            for k in wanted
-        }
+        slopes = {k: np.asarray(_slope(k, spaces, found, task.kl_scale)) for k in wanted}
+        ctx.slopes = {k: moved_like(torch.from_numpy(x), tensors[k]) for k, x in slopes.items()}
         ctx.save_for_backward(*tensors)
         return value.clone()
 
     @staticmethod
     def backward(ctx: Any, value_bar: torch.Tensor) -> tuple[Any, ...]:
         scaled = partial(_scaled, ctx.slopes)
-        return (
-            None,
-            None,
-            None,
-            *FirstOrder.apply(scaled, _NO_SECOND, value_bar, *ctx.saved_tensors),
-        )
+        gradients = FirstOrder.apply(scaled, _NO_SECOND, value_bar, *ctx.saved_tensors)
+        return None, None, None, *gradients
 
 
 def _scaled(slopes: dict[int, Any], value_bar: torch.Tensor, *tensors: Any) -> tuple[Any, ...]:
@@ -100,12 +91,5 @@ def _slope(position: int, spaces: Spaces, found: Alignment, kl_scale: float | No
     def in_alpha() -> float:
         return 0.0 if M is None else float(np.vdot(Tensor(spaces).product(G) - M, G))
 
-    slopes = (
-        in_first,
-        in_second,
-        lambda: (1 - alpha) * G,
-        lambda: in_weights(0),
-        lambda: in_weights(1),
-        in_alpha,
-    )
-    return slopes[position]()
+    in_a, in_b = partial(in_weights, 0), partial(in_weights, 1)
+    return (in_first, in_second, lambda: (1 - alpha) * G, in_a, in_b, in_alpha)[position]()

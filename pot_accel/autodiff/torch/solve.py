@@ -20,7 +20,7 @@ from ...tasks.task import Task
 from ..rules import RULES
 from ..rules.common import Derivatives, Outputs, Variables
 from .fused import can_fuse, fused_pull_back
-from .graph import is_tracked, moved_like, refusing
+from .graph import is_tracked, moved_like, refusing, tensors_among
 from .implicit import differentiable_tangents, solve_system
 from .lazy import lazy_cotangents
 
@@ -28,35 +28,27 @@ from .lazy import lazy_cotangents
 def solve_with_derivatives(task: Task) -> Result:
     """See `autodiff.solve`."""
     # A warm start often comes from the last step of training, whose graph must not be linked in.
-    log_u, log_v = (
-        x.detach() if torch.is_tensor(x) else x for x in (task.inputs.log_u, task.inputs.log_v)
-    )
+    start = task.inputs.log_u, task.inputs.log_v
+    log_u, log_v = (x.detach() if torch.is_tensor(x) else x for x in start)
     inputs = task.inputs._replace(log_u=log_u, log_v=log_v)
     if not (is_tracked(*inputs.leaves()) or is_transformed()):
         return task.run(inputs, keep_plan=task.wants_plan)
     inputs = _with_tensors_for_the_rules(task, inputs)
     call = _Call(task, inputs)
-    outputs = _Solve.apply(call, *(x if torch.is_tensor(x) else None for x in inputs.leaves()))
+    outputs = _Solve.apply(call, *tensors_among(inputs.leaves()))
     # The node keeps its outputs, so the caller gets copies and may change them in place.
-    plan, *others = outputs
-    copies = Outputs(
-        *(None if x is None else x.clone() for x in (plan if task.wants_plan else None, *others))
-    )
+    kept = outputs if task.wants_plan else (None, *outputs[1:])
+    copies = Outputs(*(None if x is None else x.clone() for x in kept))
     result = copies.into(max(call.results, key=lambda found: (not found.converged, found.error)))
     if result._map:
         tracked = {"Y": inputs.Y, "reg": inputs.reg, "g": outputs[2]}
-        result._map = result._map._replace(
-            **{k: x.clone() for k, x in tracked.items() if is_tracked(x)}
-        )
-    if result.lower_bound is not None and (
-        refusal := RULES[type(inputs.formulation)].exact_linear_refusal
-    ):
-        return result._amended(
-            value_linear=refusing(refusal, copies.value, copies.value_linear.detach())
-        )
-    if isinstance(result._lazy, LazyPlan) and (
-        refusal := RULES[type(inputs.formulation)].lazy_refusal
-    ):
+        own = {k: x.clone() for k, x in tracked.items() if is_tracked(x)}
+        result._map = result._map._replace(**own)
+    rules = RULES[type(inputs.formulation)]
+    if result.lower_bound is not None and (refusal := rules.exact_linear_refusal):
+        linear = refusing(refusal, copies.value, copies.value_linear.detach())
+        return result._amended(value_linear=linear)
+    if isinstance(result._lazy, LazyPlan) and (refusal := rules.lazy_refusal):
         return result._amended(attach=partial(refusing, refusal, copies.value))
     return result
 
@@ -76,9 +68,8 @@ def _with_tensors_for_the_rules(task: Task, inputs: Inputs) -> Inputs:
         return inputs
     name = type(formulation).__name__.lower()
     formulation = type(formulation)(*(tensor(name, x) for x in formulation.parameters))
-    return inputs._replace(
-        a=tensor("a", inputs.a), b=tensor("b", inputs.b), formulation=formulation
-    )
+    a, b = tensor("a", inputs.a), tensor("b", inputs.b)
+    return inputs._replace(a=a, b=b, formulation=formulation)
 
 
 class _Call:
@@ -86,9 +77,8 @@ class _Call:
 
     def __init__(self, task: Task, inputs: Inputs) -> None:
         self.task, self.results = task, list[Result]()
-        self.constants = inputs.with_leaves(
-            None if torch.is_tensor(x) else x for x in inputs.leaves()
-        )
+        constants = (None if torch.is_tensor(x) else x for x in inputs.leaves())
+        self.constants = inputs.with_leaves(constants)
 
 
 class _Solve(torch.autograd.Function):
@@ -130,9 +120,8 @@ class _Solve(torch.autograd.Function):
             raise Unsupported("Forward-mode derivatives need a cost that is a dense matrix.")
         with differentiable_tangents(ctx.saved_tensors) as saved:
             inputs, outputs = _unpacked(ctx, saved)
-            changes = _derivatives(ctx, inputs, outputs).push_forward(
-                _variables(inputs.with_leaves(tangents), outputs.f)
-            )
+            moving = _variables(inputs.with_leaves(tangents), outputs.f)
+            changes = _derivatives(ctx, inputs, outputs).push_forward(moving)
         return tuple(changes if ctx.regularised else changes._replace(plan=None, f=None, g=None))
 
     @staticmethod
