@@ -65,6 +65,31 @@ inline std::pair<Groups, Groups> group_lines(Matrix<const double> costs) {
     return {Groups(row_keys), Groups(column_keys)};
 }
 
+/// Whether two of the first few rows, or columns, have nearly the same costs where they are probed.
+inline bool has_clusters(Matrix<const double> costs, double spread) {
+    constexpr Index lines = 16, probes = 8;
+    // Among few clusters, the spread may be that within one.
+    const double close = 1e-2 * larger(spread, highest(costs[0]) - lowest(costs[0]));
+    const auto has_close_pair = [=](Index count, Index length, auto cost) {
+        for (Index i = 1; i < std::min(count, lines); ++i) {
+            for (Index other = 0; other < i; ++other) {
+                bool is_close = true;
+                for (Index k = 0; is_close && k < probes; ++k) {
+                    const Index at = k * length / probes;
+                    is_close = std::abs(cost(i, at) - cost(other, at)) <= close;
+                }
+                if (is_close) {
+                    return true;
+                }
+            }
+        }
+        return false;
+    };
+    const Index n = costs.rows(), m = costs.columns();
+    return has_close_pair(n, m, [=](Index i, Index j) { return costs[i][j]; }) ||
+           has_close_pair(m, n, [=](Index j, Index i) { return costs[i][j]; });
+}
+
 /// A simplex with the plan between the groups, shared out among their members in order.
 inline Simplex start_from_groups(Matrix<const double> costs, In a, In b, const Groups &rows,
                                  const Groups &columns, const Vertex &merged, Scales scales) {
