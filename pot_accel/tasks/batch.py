@@ -18,10 +18,13 @@ from .small_reports import CONVERGED, UNFINISHED
 
 
 def with_small_solves(
-    found: Solved | None, inputs: Inputs, request: Request, count: int
+    found: Solved | None, inputs: Inputs, request: Request, count: int, is_hard: bool
 ) -> Solved | None:
-    """With the compiled solver's answers for what is not yet ``found``."""
-    for solve in solve_batch, solve_transposed:
+    """With the compiled solver's answers for what is not yet ``found``.
+
+    What ``is_hard`` has defeated plain iterations, and is turned at once to where Newton's can run.
+    """
+    for solve in (solve_transposed, solve_batch) if is_hard else (solve_batch, solve_transposed):
         if found is None:
             found = solve(inputs, request, count)
         elif len(rest := np.flatnonzero(found.outcomes == UNFINISHED)):

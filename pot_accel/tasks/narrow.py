@@ -25,7 +25,7 @@ def solve_with_one_point(inputs: Inputs, request: Request, count: int) -> Solved
         return None
     (M, a, b), reg, (n, m) = usual, request.reg, shape[-2:]
     costs = M.reshape(-1, n * m).astype(np.float64, copy=False)
-    if not max(costs.max(), -costs.min()) < _LARGEST * reg:
+    if not (max(costs.max(), -costs.min()) < _LARGEST * reg and a.all() and b.all()):
         return None
     plans, mass = np.broadcast_to(b if n == 1 else a, (count, n * m)), a.sum(1)
     linear = np.einsum("ki,ki->k", plans, np.broadcast_to(costs, plans.shape))
@@ -43,9 +43,10 @@ def solve_with_one_point(inputs: Inputs, request: Request, count: int) -> Solved
 
 
 def solve_transposed(inputs: Inputs, request: Request, count: int) -> Solved | None:
-    """The compiled solver takes Newton's steps only for few columns, so few rows become those."""
+    """The compiled solver takes Newton's steps in the columns, so few rows become those."""
     shape, settings = _shape(inputs), request.settings
-    is_wide = len(shape) >= 2 and shape[-2] <= tuning.DIRECT_COLUMNS < shape[-1]
+    n, m = (0, 0, *shape)[-2:]
+    is_wide = 0 < n <= tuning.DIRECT_COLUMNS and m > min(2 * n, tuning.DIRECT_COLUMNS)
     if not (is_wide and (usual := _usual(inputs, request, count))):
         return None
     a, b = (w[0] if len(w) == 1 else w for w in usual[1:])
@@ -64,7 +65,7 @@ def _shape(inputs: Inputs) -> tuple[int, ...]:
 def _usual(
     inputs: Inputs, request: Request, count: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
-    """The costs, and positive weights of equal mass as rows; or else None."""
+    """The costs, and weights of equal mass as rows; or else None."""
     is_plain = inputs.formulation.is_balanced and request.steps == AUTO and request.settings.limit
     M = to_host("M", inputs.M) if is_plain and is_dense(inputs.M) else None
     if M is None or M.ndim not in (2, 3) or not M.size:
@@ -72,7 +73,7 @@ def _usual(
     if not (weights := plain_weights(inputs, M.shape[-2:], count)):
         return None
     (a, b), slack = weights, mass_slack(inputs.a, inputs.b)
-    if not all(0 < w.min() <= w.max() < _LARGEST for w in weights):
+    if not all(w.min() >= 0 and w.max() < _LARGEST and w.any(1).all() for w in weights):
         return None
     mass, other = a.sum(1), b.sum(1)
     return (M, a, b * (mass / other)[:, None]) if masses_agree(mass, other, slack).all() else None

@@ -106,10 +106,11 @@ class Task:
         if reg and on_host and (steps := compiled_steps(self.method, settings)) is not None:
             request = small.Request(reg, steps, name, settings, kind.dtype, keep_plan)
             found = narrow.solve_with_one_point(inputs, request, self.count) if self.count else None
-            if not found and together.suits(inputs.M, self.count, settings):
+            if is_tried := not found and together.suits(inputs.M, self.count, settings):
                 found = together.solve(inputs, request, self.count)
             if self.count:
-                found = batch.with_small_solves(found, inputs, request, self.count)
+                is_hard = is_tried and not settings.is_cut_short()
+                found = batch.with_small_solves(found, inputs, request, self.count, is_hard)
             elif result := _single(found, inputs, request, kind):
                 return result
         inputs = inputs._replace(reg=reg)  # Reading it again might wait for a device.

@@ -28,6 +28,7 @@ _BRIEF_ENTRIES = 4000  # from which a few plain iterations are the quickest in B
 # More histograms are iterated in groups that stay in cache: of this many weights in all, or of
 # this many histograms for each point of the shorter side, which pay for building the kernel again.
 _CACHED, _PER_KERNEL = 2**15, 4
+_JOINED_FROM = 2**19  # weights, below which a few iterations do not repay the joining of groups
 # The plain iterations that a solve is worth: by the engine, and by the compiled solver. A call of
 # that takes as long as iterating so many weights once.
 ENGINES_WORTH, _COMPILED_WORTH, _CALLS_WORTH = 250, 100, 3000
@@ -47,7 +48,8 @@ def solve(inputs: Inputs, request: Request, count: int | None) -> Solved | None:
     """None for what is not of the usual kind, or not easy. Stragglers are left unfinished."""
     n, m = inputs.M.shape
     width = max(_CACHED // (n + m), _PER_KERNEL * min(n, m))
-    if count is None or count < 2 * width:
+    is_brief = (request.settings.limit or 0) <= together.POTS_PERIOD
+    if count is None or count < 2 * width or (is_brief and count * (n + m) <= _JOINED_FROM):
         return _solve_some(inputs, request, count, count or 1)
     if request.keep_plan:
         memory.require_plan((count, n, m))

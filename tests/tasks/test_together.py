@@ -191,6 +191,17 @@ def test_a_hard_problem_of_few_rows_needs_no_engine(monkeypatch):
     assert_allclose(np.exp(np.add.outer(*found.potentials) - M / 1e-4), found.plan, atol=1e-12)
 
 
+def test_hard_histograms_with_few_rows_are_turned_at_once_despite_empty_bins(monkeypatch):
+    a, _, M = problem(6, 60)
+    B = histograms(60, 9)
+    B[::2, ::3] = 0
+    B /= B.sum(1, keepdims=True)
+    monkeypatch.setattr(batch, "solve_batch", None)
+    found = ot.sinkhorn2(a, B.T, M, 1e-3, method="auto")
+    true = [pot_accel.solve(M, a, b, 1e-3, **GENERAL).value_linear for b in B]
+    assert_allclose(found, true, 1e-6)
+
+
 @pytest.mark.parametrize("huge", [1e3, np.inf])
 def test_many_histograms_may_have_a_zero_weight_and_a_huge_cost(huge):
     (_, _, M), A, weights = problem(20, 20), histograms(20, 40).T, np.r_[0, ot.unif(39)]
