@@ -127,7 +127,9 @@ class CloudCost(TiledCost, LazyCost):
     def whole(self) -> np.ndarray:
         if self._direct or callable(self.metric):
             return super().whole()
-        self.write_rows(ALL, costs := np.empty(self.shape), is_accurate=True)
+        costs = np.empty(self.shape)
+        for rows in row_blocks(self.X.shape, max(self._tile_entries // 2, costs.size // 4)):
+            self.write_rows(rows, costs[rows], is_accurate=True)
         return costs
 
     def write_rows(self, rows: slice, out: np.ndarray, is_accurate: bool) -> None:
