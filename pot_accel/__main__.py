@@ -29,7 +29,7 @@ def main() -> None:
     parser.add_argument("-m", nargs=argparse.REMAINDER, help="a module to run, and its arguments")
     # As two arguments, they would lose a "--" between them.
     parser.add_argument("script", nargs=argparse.REMAINDER, help="the program, and its arguments")
-    options = parser.parse_args()
+    options = parser.parse_args(_with_module_apart(sys.argv[1:]))
     command = options.script[1:] if options.script[:1] == ["--"] else options.script
     if options.m:  # Its own "--" ends the arguments that argparse gives to it.
         command = [*options.m, *options.script]
@@ -52,6 +52,16 @@ def main() -> None:
     else:
         _search_beside(script := Path(command[0]))
         _run(script)
+
+
+def _with_module_apart(words: list[str]) -> list[str]:
+    """Python takes ``-mpytest``, but argparse would not give the rest of the line to that."""
+    for k, word in enumerate(words):
+        if word.startswith("-m") and word != "-m":
+            return [*words[:k], "-m", word[2:], *words[k + 1 :]]
+        if not (word in _METHODS or (word.startswith("--") and word != "--")):
+            break
+    return words
 
 
 def _run(script: Path) -> None:

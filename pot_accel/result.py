@@ -182,7 +182,10 @@ class Result(OTResult):
         ``points``, and in whatever the potentials have them.
         """
         if self._map is None:
-            why = "its cost is no PointCloud, or it is of Gromov-Wasserstein or an earlier release"
+            why = (
+                "its cost is no PointCloud (ot.solve_sample makes one with lazy=True), "
+                "or it is of Gromov-Wasserstein or an earlier release"
+            )
             why = why if self.lower_bound is None else "that needs a positive `reg`"
             raise Unsupported(
                 f"This result has no map for new points, as {why}. "

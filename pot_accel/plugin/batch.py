@@ -7,14 +7,13 @@ import numpy as np
 from ot.utils import OTResult
 
 from ..arrays.ops import backend_of
-from ..guards.errors import LEDGER, InputError, Unsupported
+from ..guards.errors import InputError, Unsupported
 from .conventions import Conventions, is_unregularised
 from .logs import scalings
 from .routing import ActiveRoute, Route, follow, route_for
 from .seams import Call, pot_version
 from .unified import as_pots_result, reg_of, require_entropic
 
-_UNREGULARISED = "The batch is not regularised."
 _WEIGHTS_IN_DEFAULT_DTYPE = pot_version() < (0, 9, 7)
 
 
@@ -27,6 +26,8 @@ def solve_batch(call: Call) -> Any:
     route = route_for(method := call.given.get(_keyword(call)))
     if route and method == call.default(_keyword(call)) and ActiveRoute.get():
         route = route._replace(named=False)  # The program may have been written for POT.
+    if not route and route_for(None) and is_unregularised(call["reg"]):
+        return follow(call, route_for(None), _solve)  # No method of POT's would bring it to us.
     return follow(call, route, _solve)
 
 
@@ -34,17 +35,12 @@ def solve_sample_batch(call: Call) -> Any:
     """The hook of ``ot.solve_sample_batch``, which must not pass POT's default on as our name."""
     if "method" in call.given or call["method"] != "auto":
         return call.stock()
-    if not is_unregularised(call["reg"]):
-        return call.stock(method="log_sinkhorn")
-    answer = call.stock(method="proximal")
-    if LEDGER:  # The inner call has told of a method that the user never named.
-        LEDGER.tell(f"left to POT. {_UNREGULARISED}")
-    return answer
+    return call.stock(method="proximal" if is_unregularised(call["reg"]) else "log_sinkhorn")
 
 
 def _solve(call: Call, route: Route) -> OTResult:
     if is_unregularised(call["reg"]) and not route.named:
-        raise Unsupported(_UNREGULARISED)
+        raise Unsupported("The batch is not regularised.")
     require_entropic(call, route)
     M, a, b = call["M"], call["a"], call["b"]
     if len(getattr(M, "shape", ())) != 3 or not len(M):

@@ -11,6 +11,7 @@ from ..guards.errors import LEDGER
 from .seams import Call
 
 _FEWEST = 16  # coordinates of all columns, below which POT's few long loops are the quicker
+_TAKEN_ONLY = "We take Euclidean and L1 costs between NumPy's floats of one type."
 
 
 def dist(call: Call) -> Any:
@@ -18,8 +19,8 @@ def dist(call: Call) -> Any:
     # Before POT had `use_tensor`, it left this metric to SciPy, whose sums have another order.
     is_known = call["metric"] != "cityblock" or call.takes("use_tensor")
     found = _between(call["x1"], call["x2"], call["metric"]) if is_plain and is_known else None
-    if LEDGER and found is not None:
-        LEDGER.tell("solved by 'auto'")
+    if LEDGER:
+        LEDGER.tell(f"left to POT. {_TAKEN_ONLY}" if found is None else "solved by 'auto'")
     return call.stock() if found is None else found
 
 

@@ -12,12 +12,14 @@ import time
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
-from types import FrameType
+from types import CodeType, FrameType
 from typing import Any
 
 _MOST_REASONS = 3  # rows for the calls from one place that were left to POT
 _NUMBER = re.compile(r"(?<![\w-])-?\d[\d.]*(e[-+]?\d+)?(?<!\.)")
 _PERIOD = 0.01  # seconds between samples
+_PROMPTLY = 1e-5  # seconds for which the sampler waits for the interpreter's lock
+_MOST_SITES = 1000  # whose rows are remembered: a program may compile new code without end
 _TAKEN, _LEFT, _UNTAKEN = "solved by", "left to POT", "POT's own code, which we do not take"
 _CHANGES = {
     r"needs `exact`": "Run with --exact.",
@@ -27,16 +29,18 @@ _CHANGES = {
     r"^left to POT. (?:Its )?(`\w+`) (?:holds|needs POT's own loop)": r"Omit \1.",
     r"regularise this problem by KL": "Pass reg_type='KL'.",
     r"limits the solves": "Omit its `numItermax` or `stopThr`.",
-    r"divergence is not KL|unbalanced_type='KL' only": "Use KL.",
+    r"`(\w+)` is not KL": r"Pass \1='kl'.",
+    r"unbalanced_type='KL' only": "Pass unbalanced_type='KL'.",
     r"needs? reg_type": "Pass reg_type='KL'.",
     r"no reference measure": "Omit `c`.",
-    r"options for the line search|further options": "Omit those options.",
+    r"options for the line search": "Omit those options.",
     r"batch is not regularised": "Loop over ot.emd2, and run with --exact.",
     r"masses differ|sum is not one": "Normalise the weights.",
     r"costs? (is|are) not finite": "Use a large finite cost.",
     r"asymmetric matrices are symmetric": "Omit `symmetric`.",
     r"only the square loss": "Pass loss_fun='square_loss'.",
     r"for the metric": "Pass metric='sqeuclidean', 'euclidean' or 'cityblock'.",
+    r"`tol` is not positive": "Pass a positive `tol`.",
     r"`p` is not a plain": "Pass such a number.",
     r"POT has (a meaning of its own|its own answer) for": "Pass an ordinary value there.",
     r"POT would (compute in|keep the type)|for a table": "Pass float32 or float64 arrays.",
@@ -57,6 +61,7 @@ class _Row:
     """The calls whose outcomes differ only in their numbers. The first one's is shown."""
 
     outcome: str
+    remarks: str
     calls: int = 0
     seconds: float = 0.0
 
@@ -64,8 +69,12 @@ class _Row:
 class _Outermost(threading.local):
     """What is known of a thread's outermost covered call."""
 
-    is_running = has_failed = False
+    is_running = has_failed = has_ours = False
     outcome = ""
+
+    def remarks(self) -> str:
+        is_mixed = self.has_ours and self.outcome.startswith(_LEFT)
+        return " (Solves within it were ours.)" * is_mixed + " (NOT CONVERGED)" * self.has_failed
 
 
 class Ledger:
@@ -78,7 +87,9 @@ class Ledger:
 
     def tell(self, outcome: str) -> None:
         """What became of a call. The outermost ends last, and so has the last word."""
-        self._call.outcome = outcome
+        call = self._call
+        call.has_ours = call.has_ours or call.outcome.startswith(_TAKEN)
+        call.outcome = outcome
 
     def tell_of_failure(self) -> None:
         self._call.has_failed = True
@@ -88,65 +99,86 @@ class Ledger:
         dispatch: Dispatcher,
         only_if: Callable[[], object] | None,
         shortcut: Dispatcher | None,
+        is_helper: bool,
     ) -> Dispatcher:
         """The same dispatcher of a covered function, with its outermost calls entered.
 
         The calls that a ``shortcut`` answers are so quick that a loop of them gets its own way.
         """
-        call, clock = self._call, time.perf_counter
-        # Loops repeat a call. These are its caller's depth, its key, and its row.
-        latest: Any = 0, None, None
+        call, clock, depth = self._call, time.perf_counter, 1  # of the latest call's caller
+        sites: dict[Any, tuple[_Row, CodeType]] = {}  # The code is kept, as its id is in the key.
+
+        def nested(args: Any, kwargs: Any) -> Any:
+            before = call.outcome, call.has_ours
+            try:
+                return dispatch(args, kwargs)
+            finally:
+                if is_helper:
+                    call.outcome, call.has_ours = before
 
         def counted(args: Any, kwargs: Any) -> Any:
-            nonlocal latest
+            nonlocal depth
             if call.is_running:
-                return dispatch(args, kwargs)
-            call.is_running, call.has_failed, call.outcome = True, False, _UNTAKEN
+                return nested(args, kwargs)
+            call.is_running, call.outcome = True, _UNTAKEN
+            call.has_failed = call.has_ours = False
             start = clock()
             try:
                 return dispatch(args, kwargs)
             finally:
-                call.is_running, seconds, (depth, key, row) = False, clock() - start, latest
-                if key is None or key != _key(depth, call):
-                    place, depth = _place(sys._getframe(0))
-                    row = self._row(place, call.outcome + " (NOT CONVERGED)" * call.has_failed)
-                    latest = depth, _key(depth, call), row
-                row.calls += 1
-                row.seconds += seconds
+                call.is_running, seconds = False, clock() - start
+                if not (site := sites.get(_key(depth, call))):
+                    place, caller, own_depth = _place(sys._getframe(0))
+                    site = self._row(place, call.outcome, call.remarks()), caller.f_code
+                    if len(sites) > _MOST_SITES:
+                        sites.clear()
+                    if key := _key(depth := own_depth, call):
+                        sites[key] = site
+                site[0].calls += 1
+                site[0].seconds += seconds
 
         if not (shortcut and only_if):
             return counted
 
         def repeated(args: Any, kwargs: Any) -> Any:
-            depth, key, row = latest
-            if key and key[2] == _BY_AUTO and only_if():
-                try:
-                    caller = sys._getframe(depth - 1)
-                except ValueError:  # The stack is not so deep.
-                    return counted(args, kwargs)
-                if caller.f_lasti == key[1] and caller.f_code is key[0] and not key[3]:
-                    start = clock()
-                    if (answer := shortcut(args, kwargs)) is not None:
-                        row.seconds += clock() - start
-                        row.calls += 1
-                        return answer
+            try:
+                caller = sys._getframe(depth - 1)
+            except ValueError:  # The stack is not so deep.
+                return counted(args, kwargs)
+            site = sites.get((depth, id(caller.f_code), caller.f_lasti, _BY_AUTO, False, False))
+            if site and only_if():
+                start = clock()
+                if (answer := shortcut(args, kwargs)) is not None:
+                    site[0].seconds += clock() - start
+                    site[0].calls += 1
+                    return answer
             return counted(args, kwargs)
 
         return repeated
 
-    def _row(self, place: Place, outcome: str) -> _Row:
+    def _row(self, place: Place, outcome: str, remarks: str = "") -> _Row:
         rows = self._rows[place]
-        key = _NUMBER.sub("", outcome) if outcome.startswith(_LEFT) else outcome
+        key = (_NUMBER.sub("", outcome) if outcome.startswith(_LEFT) else outcome) + remarks
         if key not in rows and key.startswith(_LEFT) and len(rows) >= _MOST_REASONS:
-            key = outcome = f"{_LEFT} for other reasons"
-        return rows.setdefault(key, _Row(outcome))
+            key = (outcome := f"{_LEFT} for other reasons") + remarks
+        return rows.setdefault(key, _Row(outcome, remarks))
 
     def _sample(self) -> None:
-        last = time.perf_counter()
+        """A sampler that waits for the lock sees mostly the code that releases it: POT's.
+
+        So it does not wait, for as long as the program has no other thread that this would slow.
+        """
+        last, usual = time.perf_counter(), sys.getswitchinterval()
+        if hasattr(os, "register_at_fork"):
+            os.register_at_fork(after_in_child=lambda: sys.setswitchinterval(usual))
         while not self._has_ended.wait(_PERIOD):
             before, last = last, time.perf_counter()
             for place in filter(None, map(_untaken_place, sys._current_frames().values())):
                 self._row(place, _UNTAKEN).seconds += last - before
+            if sys.getswitchinterval() > 2 * _PROMPTLY:  # The program may have set its own.
+                usual = sys.getswitchinterval()
+            threads = sum(not x.name.startswith("pot_accel") for x in threading.enumerate())
+            sys.setswitchinterval(usual if threads > 1 else _PROMPTLY)
 
     def show(self) -> None:
         """Print the table, with the slowest row first. A forked child prints nothing."""
@@ -158,7 +190,8 @@ class Ledger:
         table = [("function", "called from", "calls", "seconds", "what happened")]
         for (function, file, line), row in sorted(rows, key=lambda x: -x[1].seconds):
             source, seconds = f"{os.path.basename(file)}:{line}", f"{row.seconds:.3f}"
-            table.append((function, source, str(row.calls or ""), seconds, _advised(row.outcome)))
+            outcome = _advised(row.outcome) + row.remarks
+            table.append((function, source, str(row.calls or ""), seconds, outcome))
         first, second = (max(len(cells[k]) for cells in table) for k in (0, 1))
         lines = [f"{a:{first}}  {b:{second}}  {c:>8}  {d:>8}  {e}" for a, b, c, d, e in table]
         ours, left, untaken = (
@@ -170,6 +203,7 @@ class Ledger:
             f"{left:.2f} in calls left to POT, {untaken:.2f} in the rest of POT, "
             f"{max(total - ours - left - untaken, 0):.2f} elsewhere."
         )
+        summary += " Other processes are not counted." * (os.times().children_user > 0.1)
         lines = lines if rows else ["pot_accel saw no call of POT."]
         print(*lines, summary, sep="\n", file=sys.stderr)
 
@@ -198,17 +232,17 @@ def _key(depth: int, call: _Outermost) -> tuple[Any, ...] | None:
         caller = sys._getframe(depth + 1)
     except ValueError:
         return None
-    return caller.f_code, caller.f_lasti, call.outcome, call.has_failed
+    return depth, id(caller.f_code), caller.f_lasti, call.outcome, call.has_failed, call.has_ours
 
 
-def _place(frame: FrameType) -> tuple[Place, int]:
-    """That of the outermost in a run of frames of POT and of ours, and the length of the run."""
+def _place(frame: FrameType) -> tuple[Place, FrameType, int]:
+    """That of the outermost in a run of frames of POT and of ours, its caller, and their count."""
     depth = 1
     while frame.f_back and _is_ours_or_pots(frame.f_back):
         frame, depth = frame.f_back, depth + 1
     caller, code = frame.f_back or frame, frame.f_code
     name = getattr(code, "co_qualname", code.co_name)
-    return (name, caller.f_code.co_filename, caller.f_lineno), depth
+    return (name, caller.f_code.co_filename, caller.f_lineno), caller, depth
 
 
 def _untaken_place(frame: FrameType | None) -> Place | None:

@@ -33,14 +33,14 @@ def lbfgsb(call: Call) -> Any:
 
 def solve_exactly(call: Call, route: Route) -> OTResult:
     """``ot.solve`` with ``unbalanced`` and without ``reg``."""
-    _require_kl(call["unbalanced_type"])
+    _require_kl(call, "unbalanced_type")
     _require_no_gradients(call)
     plan, value, linear, _ = _solve(call, route, call["unbalanced"], 0)
     return OTResult(None, value, linear, plan=plan, backend=backend_of(plan))
 
 
 def _mm(call: Call, route: Route) -> Any:
-    _require_kl(call["div"])
+    _require_kl(call, "div")
     if call["log"]:
         raise Unsupported("Its `log` holds the plan of each of POT's iterations.")
     is_loss, wanted = call.seam.returns == "loss", call["returnCost"]
@@ -53,7 +53,9 @@ def _mm(call: Call, route: Route) -> Any:
 
 
 def _lbfgsb(call: Call, route: Route) -> Any:
-    _require_kl(call["regm_div"], "kl" if is_unregularised(call["reg"]) else call["reg_div"])
+    _require_kl(call, "regm_div")
+    if not is_unregularised(call["reg"]):
+        _require_kl(call, "reg_div")
     _require_no_gradients(call)
     plan, value, linear, result = _solve(call, route, call["reg_m"], call["reg"])
     like = call["M"] if hasattr(call["M"], "dtype") else plan
@@ -88,9 +90,9 @@ def _solve(call: Call, route: Route, rho: Any, reg: Any) -> tuple[Any, Any, Any,
     return plan, value, linear, result
 
 
-def _require_kl(*divergences: Any) -> None:
-    if not all(isinstance(name, str) and name.lower() == "kl" for name in divergences):
-        raise Unsupported("Its divergence is not KL.")
+def _require_kl(call: Call, name: str) -> None:
+    if not (isinstance(call[name], str) and call[name].lower() == "kl"):
+        raise Unsupported(f"Its `{name}` is not KL.")
 
 
 def _require_no_gradients(call: Call) -> None:

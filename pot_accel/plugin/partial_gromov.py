@@ -32,8 +32,10 @@ def by_descent(call: Call) -> Any:
 
 
 def _exact(call: Call, route: Route) -> Any:
-    if call["nb_dummies"] != 1 or call.extras() or not call["tol"] > 0:
-        raise Unsupported("Its `nb_dummies`, `tol` or further options need POT's own loop.")
+    if odd := ["nb_dummies"] * (call["nb_dummies"] != 1) or [*call.extras()]:
+        raise Unsupported(f"Its `{odd[0]}` needs POT's own loop.")
+    if not call["tol"] > 0:
+        raise Unsupported("Its `tol` is not positive.")
     task = gromov_task(call, route, 0.0, _problem(call))
     tolerance = loops.LossTolerance(call["tol"], 0.0)
     found = task.exact(tolerance.allows_fall, tolerance.allows_gap, with_duals=bool(call["log"]))

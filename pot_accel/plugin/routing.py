@@ -172,8 +172,7 @@ def _leave(call: Call, pots: Callable[[], Answer], reason: str) -> Answer:
 
 
 def _record(call: Call, outcome: str, start: float) -> None:
-    if "method" not in call.given:
-        outcome = outcome.partition(" Omit `method`")[0]
+    outcome = outcome.partition(" Omit `method`")[0]  # POT's solver is what it has got.
     if LEDGER:
         LEDGER.tell(outcome.partition("\n")[0])
     logger.info("%s: %s", str(call), outcome, extra={"seconds": time.perf_counter() - start})

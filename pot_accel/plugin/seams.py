@@ -133,6 +133,8 @@ class Seam:
     """From the arguments as given, the answer to the commonest tiny call; None for any other."""
     is_traceable: bool = False
     """Whether ``torch.compile`` can trace POT's code, which it then gets in place of the hook."""
+    is_helper: bool = False
+    """Whether it solves nothing, so that taking it does not mean that its caller was taken."""
 
     def function(self) -> Any:
         return _resolve(self.path)
@@ -252,5 +254,7 @@ def _dispatcher(
         return counted(args, kwargs)
 
     torch, stock = ot.backend.torch, function.stock
-    counted = eager(LEDGER.counting(dispatch, only_if, shortcut) if LEDGER else dispatch)
+    counted = eager(
+        LEDGER.counting(dispatch, only_if, shortcut, seam.is_helper) if LEDGER else dispatch
+    )
     return unless_traced if seam.is_traceable and torch else counted

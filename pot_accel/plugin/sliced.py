@@ -132,7 +132,9 @@ def _on_a_line(call: Call, is_loss: bool) -> tuple[Any, Slices, float]:
         b = np.full(len(y), mass / len(y)) if b is None else b.astype(float) * (mass / other)
     dtype = np.result_type(x, y)
     x, y = (own.astype(dtype, copy=False).reshape(-1, 1) for own in (x, y))
-    p = checked_power(call["p"] if call["metric"] == "minkowski" else _POWERS.get(call["metric"]))
+    if (metric := call["metric"]) not in ("minkowski", *_POWERS):
+        raise Unsupported(f"We have no sort for the metric {metric!r}.")
+    p = checked_power(_POWERS.get(metric, call["p"]))
     return given[0], Slices(Arguments(x, y, a, b, None), p), p
 
 

@@ -167,6 +167,7 @@ SEAMS = (
         needs="x1 x2 metric",
         knows="p w backend nx use_tensor",
         shortcut=usual_dist,
+        is_helper=True,
     ),
     _exact("ot:emd2_lazy", emd, needs="X_a X_b", returns="loss", since=_V097),
     _traceable(
@@ -207,12 +208,13 @@ SEAMS = (
     _gromov("ot.gromov:fused_gromov_wasserstein2", returns="loss"),
     _entropic_gromov("ot.gromov:entropic_gromov_wasserstein"),
     _entropic_gromov("ot.gromov:entropic_fused_gromov_wasserstein"),
-    _in_use("ot.gromov:tensor_product", tensor_product, needs="constC hC1 hC2 T"),
+    _in_use("ot.gromov:tensor_product", tensor_product, needs="constC hC1 hC2 T", is_helper=True),
     _in_use(
         "ot.gromov:solve_gromov_linesearch",
         line_search,
         needs="G deltaG cost_G C1 C2 M reg alpha_min alpha_max",
         knows="nx symmetric",
+        is_helper=True,
     ),
     _partial("ot.partial:entropic_partial_wasserstein"),
     _partial(

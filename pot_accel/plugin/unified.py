@@ -43,6 +43,8 @@ def solve(call: Call) -> Any:
 def solve_sample(call: Call) -> Any:
     """The hook of ``ot.solve_sample``."""
     route = route_for(call["method"])
+    if route and not route.named and route.exact and is_unregularised(call["reg"]):
+        return call.stock()  # It comes back to ot.solve or to ot.emd2_lazy.
     # POT's own code applies a scaler to one side only, and within `use` its meaning holds.
     if route and call["lazy"] and not call["debias"] and (route.named or call["scaler"] is None):
         return follow(call, route, _solve_lazily)

@@ -82,6 +82,32 @@ def test_the_verbose_launcher_counts_tiny_calls_by_line_and_advises_truly(tmp_pa
     assert ("UnbalancedSinkhornTransport.fit" if sys.version_info >= (3, 11) else "fit") in table
 
 
+def test_the_verbose_launcher_tells_what_was_ours_within_a_call(tmp_path):
+    code = """
+        import sys, threading, time, numpy as np, ot
+        sys.stderr, X = sys.stdout, np.random.default_rng(0).random((20, 2))
+        M, a, usual = ot.dist(X), ot.unif(20), 0.005
+        ot.solve_sample(X, X, reg=1.0, reg_type="L2", max_iter=2)
+        ot.gromov.entropic_gromov_wasserstein(M, M, epsilon=1.0, max_iter=2, tol=0)
+        ot.unbalanced.mm_unbalanced(a, a, M, 1.0, div="l2")
+        ot.dist(X, metric="cosine")
+        [(ot.dist(X, X), ot.dist(M, M)) for _ in range(9)]
+        stop = threading.Event()
+        threading.Thread(target=stop.wait).start()
+        while abs(sys.getswitchinterval() - usual) > 1e-4:
+            time.sleep(0.01)
+        stop.set()
+    """
+    table = python(["-m", "pot_accel", "--verbose", script(tmp_path, code)])
+    rows = {line.split()[0]: line for line in table.splitlines()}
+    assert "Solves within it were ours" in rows["entropic_gromov_wasserstein"]
+    assert rows["mm_unbalanced"].endswith("Pass div='kl'.")
+    assert "Omit `method`" not in table
+    assert rows["solve_sample"].endswith("Pass reg_type='KL'.")
+    assert "left to POT. We take Euclidean" in table
+    assert re.search(r"dist +\S+ +18 .* solved by", table)
+
+
 def test_the_verbose_launcher_ends_with_one_table(tmp_path):
     code = """
         import logging.config, sys, warnings
@@ -131,11 +157,11 @@ def test_the_verbose_launcher_ends_with_one_table(tmp_path):
     assert sum(parts) == pytest.approx(total, abs=0.03)
 
 
-def test_the_launcher_runs_a_module(tmp_path):
+@pytest.mark.parametrize("space", ["", " "])
+def test_the_launcher_runs_a_module(tmp_path, space):
     path = Path(script(tmp_path, "import sys; print(ran(), __name__, *sys.argv[1:])"))
-    words = python(
-        ["-m", "pot_accel", "--method", "sor", "-m", path.stem, "-x", "--", "--exact"], cwd=tmp_path
-    )
+    line = f"-m pot_accel --method sor -m{space}{path.stem} -x -- --exact"
+    words = python(line.split(), cwd=tmp_path)
     assert words.startswith("sor")
     assert words.split()[1:] == ["__main__", "-x", "--", "--exact"]
 
