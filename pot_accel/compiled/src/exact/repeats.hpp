@@ -14,8 +14,8 @@ struct Groups {
 
     explicit Groups(In keys) : members(static_cast<std::size_t>(keys.size())) {
         std::iota(members.begin(), members.end(), 0);
-        std::stable_sort(members.begin(), members.end(),
-                         [=](Index i, Index j) { return keys[i] < keys[j]; });
+        std::sort(members.begin(), members.end(),
+                  [=](Index i, Index j) { return std::pair(keys[i], i) < std::pair(keys[j], j); });
         for (Index k = 0; k < keys.size(); ++k) {
             if (k == 0 || keys[members[k]] != keys[members[k - 1]]) {
                 starts.push_back(k);

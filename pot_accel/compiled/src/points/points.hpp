@@ -16,7 +16,7 @@ class Points {
     /// The `chosen` rows of `array`, each times its scale. An empty vector stands for all rows,
     /// or for ones.
     Points(Array array, In scales, Span<const std::int64_t> chosen)
-        : array(array), scales(scales), chosen(chosen), row_(columns()) {}
+        : array(array), scales(scales), chosen(chosen) {}
 
     Index stored_rows() const {
         return std::visit([](const auto &stored) { return stored.rows(); }, array);
@@ -33,6 +33,9 @@ class Points {
             return (*plain)[k];
         }
         const double scale = scales.empty() ? 1 : scales[k];
+        if (row_.empty()) { // Not before, as the bindings make points where nothing may throw.
+            row_.resize(columns());
+        }
         const Out row = row_;
         const auto convert = [=](const auto &stored) {
             const auto point = stored[k];
