@@ -178,7 +178,8 @@ class Ledger:
             if sys.getswitchinterval() > 2 * _PROMPTLY:  # The program may have set its own.
                 usual = sys.getswitchinterval()
             threads = sum(not x.name.startswith("pot_accel") for x in threading.enumerate())
-            sys.setswitchinterval(usual if threads > 1 else _PROMPTLY)
+            if (wanted := usual if threads > 1 else _PROMPTLY) != sys.getswitchinterval():
+                sys.setswitchinterval(wanted)
 
     def show(self) -> None:
         """Print the table, with the slowest row first. A forked child prints nothing."""

@@ -32,7 +32,7 @@ def by_descent(call: Call) -> Any:
 
 
 def _exact(call: Call, route: Route) -> Any:
-    if odd := ["nb_dummies"] * (call["nb_dummies"] != 1) or [*call.extras()]:
+    if odd := ["nb_dummies"] if call["nb_dummies"] != 1 else [*call.extras()]:
         raise Unsupported(f"Its `{odd[0]}` needs POT's own loop.")
     if not call["tol"] > 0:
         raise Unsupported("Its `tol` is not positive.")
