@@ -108,9 +108,11 @@ inline std::optional<Simplex> start_simplex(Matrix<const double> costs, In a, In
     }
     const bool is_tied = costs.flat().size() > tiny && guess.is_widely_tied(costs);
     const Index few = std::min(a.size(), b.size()), many = std::max(a.size(), b.size());
-    // A thin start searches all pairs of the few for each path. That pays only later, unless ties
-    // or clusters leave annealing little to tell.
-    const auto pays = [&] { return many >= 3 * few * few || has_clusters(costs, scales.spread); };
+    // A thin start searches all pairs of the few for each path. That pays only later, or sooner if
+    // ties or clusters leave annealing little to tell.
+    const auto pays = [&] {
+        return many >= 3 * few * few || (many > few * few && has_clusters(costs, scales.spread));
+    };
     if (is_tied ? is_thin(few, many, tuning::tied_thin_side) : is_thin(few, many) && pays()) {
         return start_thin(costs, a, b, scales);
     }

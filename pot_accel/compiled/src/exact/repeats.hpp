@@ -65,29 +65,31 @@ inline std::pair<Groups, Groups> group_lines(Matrix<const double> costs) {
     return {Groups(row_keys), Groups(column_keys)};
 }
 
-/// Whether two of the first few rows, or columns, have nearly the same costs where they are probed.
-inline bool has_clusters(Matrix<const double> costs, double spread) {
+/// The least difference between two of the first few lines, at the few places that are probed.
+template <class Cost> double closest_lines(Index count, Index length, Cost cost) {
     constexpr Index lines = 16, probes = 8;
-    // Among few clusters, the spread may be that within one.
-    const double close = 1e-2 * larger(spread, highest(costs[0]) - lowest(costs[0]));
-    const auto has_close_pair = [=](Index count, Index length, auto cost) {
-        for (Index i = 1; i < std::min(count, lines); ++i) {
-            for (Index other = 0; other < i; ++other) {
-                bool is_close = true;
-                for (Index k = 0; is_close && k < probes; ++k) {
-                    const Index at = k * length / probes;
-                    is_close = std::abs(cost(i, at) - cost(other, at)) <= close;
-                }
-                if (is_close) {
-                    return true;
-                }
+    double least = infinity;
+    for (Index i = 1; i < std::min(count, lines); ++i) {
+        for (Index other = 0; other < i; ++other) {
+            double most = 0;
+            for (Index k = 0; most < least && k < probes; ++k) {
+                const Index at = k * length / probes;
+                most = larger(std::abs(cost(i, at) - cost(other, at)), most);
             }
+            least = smaller(most, least);
         }
-        return false;
-    };
+    }
+    return least;
+}
+
+/// Whether the points of both sides lie in clusters, or those of one side all but repeat.
+inline bool has_clusters(Matrix<const double> costs, double spread) {
     const Index n = costs.rows(), m = costs.columns();
-    return has_close_pair(n, m, [=](Index i, Index j) { return costs[i][j]; }) ||
-           has_close_pair(m, n, [=](Index j, Index i) { return costs[i][j]; });
+    const double rows = closest_lines(n, m, [=](Index i, Index j) { return costs[i][j]; });
+    const double columns = closest_lines(m, n, [=](Index j, Index i) { return costs[i][j]; });
+    // Among few clusters, the spread may be that within one.
+    const double range = larger(spread, highest(costs[0]) - lowest(costs[0]));
+    return larger(rows, columns) <= 1e-2 * range || smaller(rows, columns) <= 1e-5 * range;
 }
 
 /// A simplex with the plan between the groups, shared out among their members in order.
