@@ -45,9 +45,9 @@ def solve_with_one_point(inputs: Inputs, request: Request, count: int) -> Solved
 def solve_transposed(inputs: Inputs, request: Request, count: int) -> Solved | None:
     """The compiled solver takes Newton's steps in the columns, so few rows become those."""
     shape, settings = _shape(inputs), request.settings
-    n, m = (0, 0, *shape)[-2:]
-    is_wide = 0 < n <= tuning.DIRECT_COLUMNS and m > min(2 * n, tuning.DIRECT_COLUMNS)
-    if not (is_wide and (usual := _usual(inputs, request, count))):
+    if len(shape) < 2 or not _is_wide(*shape[-2:]) or not (usual := _usual(inputs, request, count)):
+        return None
+    if not _is_wide(*(np.count_nonzero(w) / len(w) for w in usual[1:])):  # Empty bins cost nothing.
         return None
     a, b = (w[0] if len(w) == 1 else w for w in usual[1:])
     flipped = inputs._replace(
@@ -56,6 +56,10 @@ def solve_transposed(inputs: Inputs, request: Request, count: int) -> Solved | N
     settings = dataclasses.replace(settings, rows_first=not settings.rows_first)
     found = solve_batch(flipped, request._replace(settings=settings), count)
     return found and found._replace(plans=found.plans.swapaxes(1, 2).copy(), f=found.g, g=found.f)
+
+
+def _is_wide(n: float, m: float) -> bool:
+    return n <= tuning.DIRECT_COLUMNS and m > min(2 * n, tuning.DIRECT_COLUMNS)
 
 
 def _shape(inputs: Inputs) -> tuple[int, ...]:
