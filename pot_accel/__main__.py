@@ -59,7 +59,7 @@ def _with_module_apart(words: list[str]) -> list[str]:
     for k, word in enumerate(words):
         if word.startswith("-m") and word != "-m":
             return [*words[:k], "-m", word[2:], *words[k + 1 :]]
-        if not (word in _METHODS or (word.startswith("--") and word != "--")):
+        if not (word.lower() in _METHODS or (word.startswith("--") and word != "--")):
             break
     return words
 

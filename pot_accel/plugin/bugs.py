@@ -10,9 +10,9 @@ from typing import Any
 from ..guards.errors import Rejected
 
 
-def is_the_programs(error: Exception, options: Iterable[Any]) -> bool:
+def is_the_programs(error: BaseException, options: Iterable[Any]) -> bool:
     """Whether the program raised it: by a function among the options, a signal or a filter."""
-    if isinstance(error, UserWarning):
+    if isinstance(error, UserWarning) or not isinstance(error, Exception):
         return True
     functions = list(options)
     if not isinstance(error, Rejected):  # Those are frequent, and asking for the handlers is slow.

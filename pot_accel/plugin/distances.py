@@ -11,7 +11,7 @@ from ..guards.errors import LEDGER
 from .seams import Call
 
 _FEWEST = 16  # coordinates of all columns, below which POT's few long loops are the quicker
-_TAKEN_ONLY = "We take Euclidean and L1 costs between NumPy's floats of one type."
+_TAKEN_ONLY = "We take Euclidean costs, and L1 unless tiny, between NumPy's floats of one type."
 
 
 def dist(call: Call) -> Any:

@@ -4,6 +4,7 @@ Calls of the functions that we cover are timed. The time in the rest of POT is s
 """
 
 import logging
+import math
 import os
 import re
 import sys
@@ -18,7 +19,7 @@ from typing import Any
 _MOST_REASONS = 3  # rows for the calls from one place that were left to POT
 _NUMBER = re.compile(r"(?<![\w-])-?\d[\d.]*(e[-+]?\d+)?(?<!\.)")
 _PERIOD = 0.01  # seconds between samples
-_PROMPTLY = 1e-5  # seconds for which the sampler waits for the interpreter's lock
+_PROMPTLY = 1.6e-5  # seconds for which the sampler waits for the interpreter's lock
 _MOST_SITES = 1000  # whose rows are remembered: a program may compile new code without end
 _TAKEN, _LEFT, _UNTAKEN = "solved by", "left to POT", "POT's own code, which we do not take"
 _CHANGES = {
@@ -30,6 +31,7 @@ _CHANGES = {
     r"regularise this problem by KL": "Pass reg_type='KL'.",
     r"limits the solves": "Omit its `numItermax` or `stopThr`.",
     r"`(\w+)` is not KL": r"Pass \1='kl'.",
+    r"divergence is not KL": "Pass divergence='kl', or to solve_gromov unbalanced_type='KL'.",
     r"unbalanced_type='KL' only": "Pass unbalanced_type='KL'.",
     r"needs? reg_type": "Pass reg_type='KL'.",
     r"no reference measure": "Omit `c`.",
@@ -169,17 +171,20 @@ class Ledger:
         So it does not wait, for as long as the program has no other thread that this would slow.
         """
         last, usual = time.perf_counter(), sys.getswitchinterval()
+
+        def switch(interval: float) -> None:
+            """Unless the program has set an interval of its own."""
+            if any(math.isclose(sys.getswitchinterval(), x) for x in (usual, _PROMPTLY)):
+                sys.setswitchinterval(interval)
+
         if hasattr(os, "register_at_fork"):
-            os.register_at_fork(after_in_child=lambda: sys.setswitchinterval(usual))
+            os.register_at_fork(after_in_child=lambda: switch(usual))
         while not self._has_ended.wait(_PERIOD):
             before, last = last, time.perf_counter()
             for place in filter(None, map(_untaken_place, sys._current_frames().values())):
                 self._row(place, _UNTAKEN).seconds += last - before
-            if sys.getswitchinterval() > 2 * _PROMPTLY:  # The program may have set its own.
-                usual = sys.getswitchinterval()
             threads = sum(not x.name.startswith("pot_accel") for x in threading.enumerate())
-            if (wanted := usual if threads > 1 else _PROMPTLY) != sys.getswitchinterval():
-                sys.setswitchinterval(wanted)
+            switch(usual if threads > 1 else _PROMPTLY)
 
     def show(self) -> None:
         """Print the table, with the slowest row first. A forked child prints nothing."""

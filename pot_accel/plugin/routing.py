@@ -124,9 +124,11 @@ def attempt(
     start, bug = time.perf_counter(), None
     try:
         answer = ours()
-    except Exception as error:
+    except BaseException as error:
         may_leave = not route.named or (is_a_loop and isinstance(error, Unsupported))
         if not may_leave or is_the_programs(error, route.options.values()):
+            if LEDGER:
+                LEDGER.tell(f"solved by {route.method!r}, until {type(error).__name__} was raised")
             raise
         reason = str(error)
         if not isinstance(error, Rejected):

@@ -70,7 +70,7 @@ def _task(call: Call, route: Route, arrays: tuple[Any, ...]) -> GromovTask:
     rho = [*map(penalty, penalty_pair(call["reg_marginals"]))]
     epsilon = regularisation(call["epsilon"])
     if call["divergence"] != "kl":
-        raise Unsupported("Its `divergence` is not KL.")
+        raise Unsupported("Its divergence is not KL.")
     if call["verbose"]:
         raise Unsupported("`verbose` needs POT's own loop.")
     if not 1e-200 < min(rho) < math.inf:

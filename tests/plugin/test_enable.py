@@ -92,17 +92,23 @@ def test_the_verbose_launcher_tells_what_was_ours_within_a_call(tmp_path):
         ot.unbalanced.mm_unbalanced(a, a, M, 1.0, div="l2")
         ot.dist(X, metric="cosine")
         [(ot.dist(X, X), ot.dist(M, M)) for _ in range(9)]
-        stop = threading.Event()
+        try:
+            ot.sinkhorn(a, a[:3], M, 1.0, method="auto")
+        except ValueError:
+            stop = threading.Event()
         threading.Thread(target=stop.wait).start()
         while abs(sys.getswitchinterval() - usual) > 1e-4:
             time.sleep(0.01)
-        stop.set()
+        sys.setswitchinterval(0.5)
+        stop.set(), time.sleep(0.05)
+        assert sys.getswitchinterval() == 0.5
     """
     table = python(["-m", "pot_accel", "--verbose", script(tmp_path, code)])
     rows = {line.split()[0]: line for line in table.splitlines()}
     assert "Solves within it were ours" in rows["entropic_gromov_wasserstein"]
     assert rows["mm_unbalanced"].endswith("Pass div='kl'.")
     assert "Omit `method`" not in table
+    assert rows["sinkhorn"].endswith("until InputError was raised")
     assert rows["solve_sample"].endswith("Pass reg_type='KL'.")
     assert "left to POT. We take Euclidean" in table
     assert re.search(r"dist +\S+ +18 .* solved by", table)
