@@ -55,10 +55,11 @@ class Report(NamedTuple):
         """It warns if the solve did not converge."""
         causes, missed = (bool(run.problem.reg), run.problem.may_be_infeasible), solution.shortfall
         failure = missed and fail(name, missed, run.stop, run.settings, *causes)
-        figures = solution.error, run.counts["n_sweeps"], run.elapsed()
+        error, n_sweeps, bound = solution.error, run.counts["n_sweeps"], solution.lower_bound
         log = {"method": name, "regs": run.regs, "n_builds": run.counts["n_builds"]}
+        log |= run.context.log
         history = run.errors, run.sweeps, run.seconds
-        return cls.of(*figures, history, log | run.context.log, failure, solution.lower_bound)
+        return cls.of(error, n_sweeps, run.elapsed(), history, log, failure, bound)
 
 
 def fail(

@@ -122,13 +122,16 @@ _SYMBOLS = {
     "q": ("ratio",),
     "seed": ("random_state",),
 }
-_FIRST_CONVENTION = "absolute_tol"  # The fields of `Settings` from this one on are not options.
+_NOT_OPTIONS = {
+    "absolute_tol", "rows_first", "overshoot", "is_unasked", "tests_steps", "wants_duals",
+    "least_dtype", "reference_mass", "warning_source",
+}  # fmt: skip
 
 
 @cache
 def _fields(cls: type) -> frozenset[str]:
-    names = [field.name for field in dataclasses.fields(cls)]
-    return frozenset(names[: names.index(_FIRST_CONVENTION)] if cls is Settings else names)
+    names = frozenset(field.name for field in dataclasses.fields(cls))
+    return names - _NOT_OPTIONS if cls is Settings else names
 
 
 def option_names(method: str) -> frozenset[str]:

@@ -114,7 +114,7 @@ def _solver(
     if is_gromov:
         first, own = reader.spaces("A", A)
         second, other = (first, own) if B is None else reader.spaces("B", B)
-        solver = GromovPairs(first, second, *asked, (own, other), problem)
+        solver = GromovPairs(first, second, *asked, matrices=(own, other), problem=problem)
         for label, matrices in (("A", own), ("B", other)) if problem.get("loss") == "kl" else ():
             if negative := [k for k, C in enumerate(matrices) if C.min() < 0]:
                 raise InputError(
@@ -123,7 +123,7 @@ def _solver(
     else:
         formulation.check(reg, method, settings)
         first, second, ground = read_transport(reader, A, B, cost)
-        solver = TransportPairs(first, second, *asked, ground, reader.coarsest)
+        solver = TransportPairs(first, second, *asked, ground=ground, coarsest=reader.coarsest)
     for label, sets in {"A": first, "B": second}.items():
         if formulation.penalties() == (math.inf, math.inf):
             _require_mass(label, sets, first.masses[0], mass_slack(reader.coarsest, None))

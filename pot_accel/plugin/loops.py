@@ -204,4 +204,5 @@ def _norm(matrix: Array) -> Array:
 
 
 def _eps(plan: Array) -> float:
-    return 2.0 ** -{"bfloat16": 7, "float16": 10, "float32": 23}.get(dtype_name(plan), 52)
+    bits = {"bfloat16": 7, "float16": 10, "float32": 23}.get(dtype_name(plan), 52)
+    return 2.0**-bits

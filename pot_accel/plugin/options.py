@@ -8,8 +8,8 @@ from .conventions import is_unregularised
 from .routing import Route
 from .seams import Call
 
-_MISSPELLINGS = {"max_iter": "numItermax", "tol": "stopThr", "init": "warmstart"}
-_SPELLINGS = {pots: ours for ours, pots in _MISSPELLINGS.items()} | {"numIterMax": "max_iter"}
+_POTS_NAMES = {"max_iter": "numItermax", "tol": "stopThr", "init": "warmstart"}
+_OUR_NAMES = {pots: ours for ours, pots in _POTS_NAMES.items()} | {"numIterMax": "max_iter"}
 # Options of POT's own methods, and what its callers let slip through.
 STABILISERS = "print_period epsilon0 numInnerItermax"  # They do not change the optimum.
 _FOREIGN = {*STABILISERS.split(), "tol_rel", "tol_abs", "alpha_min", "alpha_max"}
@@ -19,20 +19,20 @@ def options_of(call: Call, route: Route) -> dict[str, Any]:
     """The options of `solve` for a call in POT's spelling. Its defaults are left for ours."""
     options = {
         ours: call.given[pots]
-        for pots, ours in _SPELLINGS.items()
+        for pots, ours in _OUR_NAMES.items()
         if pots in call.given and call.takes(pots)
     }
     if getattr(options.get("init"), "ndim", 0) > 1:  # POT takes its first two rows.
         options["init"] = tuple(options["init"][:2])
     options.update(verbose=bool(call["verbose"]), warn=bool(call.given.get("warn", True)))
     if route.named and (extras := call.extras()):
-        known = option_names(route.method) - _MISSPELLINGS.keys()
+        known = option_names(route.method) - _POTS_NAMES.keys()
         for name, value in extras.items():
             if name in known:
                 options[name] = value
             elif name not in _FOREIGN:
-                own = [spelling for spelling in _SPELLINGS if call.takes(spelling)]
-                hint = option_hint(route.method, _MISSPELLINGS.get(name, name), [*known, *own])
+                own = [spelling for spelling in _OUR_NAMES if call.takes(spelling)]
+                hint = option_hint(route.method, _POTS_NAMES.get(name, name), [*known, *own])
                 warn(f"Method {route.method!r} has no option `{name}`, so it is ignored.{hint}")
     return options
 

@@ -31,8 +31,8 @@ class UnbalancedVertex(UnbalancedProblem, VertexProblem):
 
     solve = VertexProblem.solve
 
-    def __init__(self, cost: Cost, a: Any, b: Any, *rest: Any) -> None:
-        super().__init__(cost, a, b, *rest)
+    def __init__(self, cost: Cost, a: Any, b: Any, reg: float, dtype: str, rho: Any) -> None:
+        super().__init__(cost, a, b, reg, dtype, rho)
         a, b = checked_weights("a", a, cost.shape, 0)[0], checked_weights("b", b, cost.shape, 1)[0]
         self._all_weights = a, b
         self._given_a, self._given_b = a[self.a.support].copy(), b[self.b.support].copy()

@@ -144,7 +144,8 @@ class GromovTask:
 
         As in POT, the duals are those of the last step's linear problem.
         """
-        spaces, own, supports = self._matrices()
+        spaces, supports = self.spaces.as_matrices(), self.spaces.supports()
+        own = spaces.restricted(*supports) if supports else spaces
         start, budget = self._start_matrix(supports), self._budget(_MOST_STEPS)
         loss = Loss(own) if self.formulation.is_balanced else BorderedLoss(own, self.mass)
         if isinstance(loss, BorderedLoss):
@@ -181,7 +182,7 @@ class GromovTask:
             if self.formulation.is_balanced and (budget := self._memory_for_clouds()):
                 gradient = CloudGradient(spaces, self._start, budget)
             else:
-                _, spaces, supports = self._matrices()
+                spaces, supports = self._supported()
                 start = self._start_matrix(supports)
                 if self.formulation.is_balanced:
                     matrix = quickest_gradient(Loss(spaces), start)
@@ -200,7 +201,7 @@ class GromovTask:
 
     def alternation(self) -> tuple[Alternation, Any]:
         """The loop of the unbalanced problem, and the supports to which it is restricted."""
-        (_, spaces, supports), rho = self._matrices(), self.formulation.penalties()
+        (spaces, supports), rho = self._supported(), self.formulation.penalties()
         assert rho
         solve, start = partial(self._solve, spaces), self._start_matrix(supports)
         return Alternation(spaces, rho, self.reg, solve, start), supports
@@ -220,10 +221,10 @@ class GromovTask:
         loss, error = max(quadratic, 0) + linear, loop.changes[-1] / mass
         return Alignment(plan, loss, linear, stop, error, loop.changes, penalties=penalties)
 
-    def _matrices(self) -> tuple[Spaces, Spaces, Any]:
-        """Those between all points, those between the points of positive weight, and which."""
+    def _supported(self) -> tuple[Spaces, Any]:
+        """The matrices between the points of positive weight, and which those are."""
         spaces, supports = self.spaces.as_matrices(), self.spaces.supports()
-        return spaces, spaces.restricted(*supports) if supports else spaces, supports
+        return spaces.restricted(*supports) if supports else spaces, supports
 
     def _allowed(self, plan: np.ndarray) -> np.ndarray:
         if self._is_forbidden is not None and plan[self._is_forbidden].any():

@@ -36,7 +36,7 @@ def solve(
         f, g = rounded_down(f, kind.dtype), rounded_down(g, kind.dtype)
     log = {"method": name, "regs": [], "n_builds": 0} | found.log
     seconds = time.perf_counter() - began
-    report = Report.of(found.error, 0, seconds, ([], [], []), log, None, found.lower_bound)
+    report = Report.of(found.error, 0, seconds, ([], [], []), log, lower_bound=found.lower_bound)
     flows = found.flows
     plan = SparsePlan.of(*flows, M.shape) if is_sparse else flows.as_matrix(M.shape, kind.dtype)
     arrays = plan, f, g, found.cost, found.cost

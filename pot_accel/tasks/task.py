@@ -134,8 +134,8 @@ class Task:
         if not (self.count and isinstance(xp, DeviceOps)):
             return None
         with self.running():
-            method = self.method, self.name, settings
-            return stacked.solve(inputs, reg, self.count, *method, xp, kind)
+            method, name = self.method, self.name
+            return stacked.solve(inputs, reg, self.count, method, name, settings, xp, kind)
 
     def _run_one(self, inputs: Inputs, kind: ArrayKind, settings: Settings) -> Result:
         inputs.formulation.check(inputs.reg, self.method, settings)

@@ -68,7 +68,8 @@ class _LazyDerivatives(Derivatives):
         self._like = as_float64(torch.zeros(0, dtype=torch.float32, device=device))
         a, b = self.marginals
         if not inputs.formulation.is_balanced:
-            a, b = (self.tensor(w) if w is not None and len(w) else None for w in inputs[:2])
+            given = inputs.a, inputs.b
+            a, b = (self.tensor(w) if w is not None and len(w) else None for w in given)
         parameters = tuple(map(self.tensor, inputs.formulation.parameters))
         at = Variables(a, b, problem.reg, None, parameters)
         super().__init__(torch, at, Outputs(*map(self.tensor, outputs)), None, problem.reg > 0)
