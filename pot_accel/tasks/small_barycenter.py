@@ -23,7 +23,7 @@ from ..problems.debiased_plainly import Blur, average_debiased
 from ..problems.together import Average, Pace
 from .inputs import host_matrix
 from .small_reports import AUTO, UNFINISHED, compiled_options, report_of
-from .together import ENGINES_WORTH, plain_report
+from .together import ENGINES_WORTH, FEWEST, plain_report
 
 # Beyond these sizes threads and truncation gain more than Python loses.
 _MOST_ENTRIES = 2**18  # of a matrix
@@ -101,7 +101,7 @@ def solve_together(
                 if found:
                     break
         else:
-            is_final = settings.is_cut_short(len(rows) if len(rows) >= _MANY else 1)
+            is_final = settings.is_cut_short(len(rows) if len(rows) >= FEWEST else 1)
             pace = Pace(settings.limit, 2, is_final, min(len(rows), ENGINES_WORTH))
 
             def iterate(K: np.ndarray, tol: float, last: Average | None) -> Average | None:

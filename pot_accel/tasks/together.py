@@ -22,7 +22,7 @@ from .inputs import Inputs, plain_weights
 from .small import IN_A_BATCH, Request, Solved
 from .small_reports import AUTO, CONVERGED, OUT_OF_ITERATIONS, UNFINISHED
 
-_FEWEST = 8  # histograms, for which a product of matrices pays
+FEWEST = 8  # histograms, for which a product of matrices pays
 _THIN_SIDE, _LONG_SIDE = 24, 1000  # the methods' work on vectors then outweighs the products
 _BRIEF_ENTRIES = 4000  # from which a few plain iterations are the quickest in BLAS
 # More histograms are iterated in groups that stay in cache: of this many weights in all, or of
@@ -41,7 +41,7 @@ def suits(M: Any, count: int | None, settings: Settings) -> bool:
         return False
     is_thin = max(shape) >= _LONG_SIDE and min(shape) <= _THIN_SIDE
     is_brief = settings.is_cut_short() and math.prod(shape) >= _BRIEF_ENTRIES
-    return (is_thin or is_brief or (count or 1) >= _FEWEST) and 0 not in shape
+    return (is_thin or is_brief or (count or 1) >= FEWEST) and 0 not in shape
 
 
 def solve(inputs: Inputs, request: Request, count: int | None) -> Solved | None:
