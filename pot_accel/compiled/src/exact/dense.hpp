@@ -116,7 +116,7 @@ inline std::optional<Simplex> start_simplex(Matrix<const double> costs, In a, In
     if (is_tied ? is_thin(few, many, tuning::tied_thin_side) : is_thin(few, many) && pays()) {
         return start_thin(costs, a, b, scales);
     }
-    if (scales.widest == infinity && costs.flat().size() >= merged_from) {
+    if (scales.widest == infinity && costs.flat().size() >= merged_from && may_repeat(costs)) {
         if (std::optional<Simplex> simplex = start_merged(costs, a, b, scales)) {
             return simplex;
         }

@@ -50,6 +50,25 @@ struct Groups {
     }
 };
 
+/// Whether one of a few rows, or columns, begins as another does. If half repeat, one will.
+inline bool may_repeat(Matrix<const double> costs) {
+    constexpr Index probes = 8;
+    const In row = costs[0];
+    Buffer<> column(costs.rows());
+    for (Index i = 0; i < costs.rows(); ++i) {
+        column[i] = costs[i][0];
+    }
+    for (const In firsts : {row, In(column)}) {
+        for (Index k = 0; k < probes; ++k) {
+            const double first = firsts[(2 * k + 1) * firsts.size() / (2 * probes)];
+            if (std::count(firsts.begin(), firsts.end(), first) > 1) {
+                return true;
+            }
+        }
+    }
+    return false;
+}
+
 /// The rows and the columns, grouped by a projection. Lines that it takes for equal by chance only
 /// make the start worse. The costs must be finite.
 inline std::pair<Groups, Groups> group_lines(Matrix<const double> costs) {
