@@ -87,7 +87,8 @@ class Result(OTResult):
         mass: float = 1.0,
         **fields: Any,
     ) -> None:
-        self._kind, self._lazy = kind, plan if isinstance(plan, LazyPlan | SparsePlan) else None
+        is_lazy = type(plan) is not np.ndarray and isinstance(plan, LazyPlan | SparsePlan)
+        self._kind, self._lazy = kind, plan if is_lazy else None
         super().__init__(plan=None if self._lazy else plan, backend=kind.nx, **fields)
         if not self._lazy:
             self.plan = plan

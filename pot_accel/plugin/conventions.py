@@ -12,6 +12,7 @@ from .routing import Route
 _FLOATS = {"float16", "bfloat16", "float32", "float64"}
 _TESTED_EVERY = 10  # iterations, in POT's loops
 _USUAL: dict[Any, str] = {np.dtype(name): name for name in ("float32", "float64")}
+_UNTRACKED = {np.ndarray, np.memmap, np.matrix, np.float64, float, int}
 
 
 class Conventions:
@@ -36,7 +37,7 @@ class Conventions:
 
     def spare_duals(self, *arguments: Any) -> None:
         """For a call that returns none. Derivatives need them all the same."""
-        if all(isinstance(x, np.ndarray | float | int) for x in arguments):
+        if _UNTRACKED.issuperset(map(type, arguments)):
             self.rules["wants_duals"] = False
 
     def cast(self, array: Array) -> Array:

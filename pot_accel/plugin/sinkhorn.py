@@ -46,7 +46,7 @@ def inner_sinkhorn(call: Call) -> Any:
 
 
 def _solve(call: Call, route: Route) -> Any:
-    a, b, M, reg = (call[name] for name in ("a", "b", "M", "reg"))
+    a, b, M, reg = call["a"], call["b"], call["M"], call["reg"]
     require_positive(reg)
     options, limit = options_of(call, route), call["numItermax"]
     variant = call.algorithm

@@ -3,6 +3,8 @@
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
+
 from ..arrays.kind import ArrayKind
 from ..engine.report import Report
 from ..plans.lazy import LazyPlan
@@ -12,9 +14,12 @@ from ..result import Result
 
 def build_result(kind: ArrayKind, arrays: Iterable[Any], mass: float, report: Report) -> Result:
     """``arrays`` are the plan, which may be lazy or None, both potentials and both values."""
-    plan, *others = arrays
-    f, g, value, linear = map(kind.convert, others)
-    if not (plan is None or isinstance(plan, LazyPlan | SparsePlan)):
-        plan = kind.convert(plan)
-    fields = {"value": value, "value_linear": linear, **report._asdict()}
-    return Result(kind, plan, potentials=(f, g), mass=mass, **fields)
+    (plan, f, g, value, linear), convert = arrays, kind.convert
+    if type(plan) is np.ndarray or not (plan is None or isinstance(plan, LazyPlan | SparsePlan)):
+        plan = convert(plan)
+    return Result(
+        kind, plan, potentials=(convert(f), convert(g)), value=convert(value),
+        value_linear=convert(linear), mass=mass, converged=report.converged, error=report.error,
+        n_iter=report.n_iter, n_sweeps=report.n_sweeps, lower_bound=report.lower_bound,
+        status=report.status, log=report.log,
+    )  # fmt: skip

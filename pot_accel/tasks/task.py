@@ -54,7 +54,7 @@ class Task:
         init = options.get("init")
         self.method, self.settings = configure(method, options | {"init": None}, **conventions)
         self.name, self.count, self.wants_plan = method.lower(), count, wants_plan
-        self.geometry = cost if isinstance(cost, PointCloud | Grid) else None
+        self.geometry = cost if isinstance(cost, (PointCloud, Grid)) else None
         arrays = {} if self.geometry else {"M": cost}
         if isinstance(cost, PointCloud):
             arrays = {"X": cost.X, "Y": cost.Y}
