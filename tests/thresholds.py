@@ -23,6 +23,7 @@ THRESHOLDS = [
     ("tasks.small", "IN_A_BATCH", 0),
     ("tasks.together", "_CACHED", 0),
     ("tasks.together", "_PER_KERNEL", 1),
+    ("tasks.together", "_SMALL_SIDE", 0),
     ("tasks.small_cloud", "_MOST_PAIRS", 0),
     ("tasks.small_barycenter", "_MOST_CELLS", 0),
     ("linalg.implicit", "_SMALL", 0),

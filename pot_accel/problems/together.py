@@ -57,7 +57,7 @@ class Pace:
 
         Otherwise that takes as long as ``worth`` iterations.
         """
-        self.limit, self._first, self._is_final = limit, first, is_final
+        self.limit, self._first, self.is_final = limit, first, is_final
         self._affordable = max(worth, _FEWEST_AFFORDABLE)
         # An error may rest for a while and then drop, so some of those are risked in any case.
         self._patience = max(POTS_PERIOD, worth // 4)
@@ -87,18 +87,18 @@ class Pace:
         """``excess`` is the error over its tolerance."""
         (then, earlier), self._seen = self._seen, (n_iter, excess)
         is_early = n_iter <= max(self._patience, self._resumed + _FINISHING)
-        if excess <= 1 or is_early or self._is_final:
+        if excess <= 1 or is_early or self.is_final:
             return not excess < math.inf
         left = min(self.limit - n_iter, self._affordable)
         self.has_given_up = (n_iter - then) * math.log(excess) > left * math.log(earlier / excess)
         return self.has_given_up or not excess < math.inf
 
     def is_long(self, n_iter: int) -> bool:
-        return n_iter > self._affordable and not self._is_final
+        return n_iter > self._affordable and not self.is_final
 
     @property
     def is_cut_off(self) -> bool:
-        return self._is_final and len(self.history) == self.limit
+        return self.is_final and len(self.history) == self.limit
 
 
 def in_rising_precision(

@@ -29,7 +29,7 @@ from .together import ENGINES_WORTH, FEWEST, plain_report
 _MOST_ENTRIES = 2**18  # of a matrix
 _MOST_CELLS = 2**16  # of all histograms together
 _TINY_CELLS = 2**13
-_MANY, _LONG = 32, 256  # histograms, or bins, from which plain iterations are tried first
+_MANY, _LONG = 32, 256  # histograms, or bins, from which products of matrices may pay
 _LOOSE = 5e-7  # a bound on the steps for which float32 arithmetic will do
 _MOST_AXIS_ENTRIES = 2**22  # of a grid's kernel along one axis
 _POTS_LIMIT = 10_000  # its default for the iterations
@@ -81,7 +81,7 @@ def solve_together(
 ) -> Solved | None:  # fmt: skip
     """The same by plain iterations, for many histograms on a matrix or for a debiased one."""
     shape, began = np.shape(A), time.perf_counter()
-    is_many = len(shape) == 2 and (shape[1] >= _MANY or shape[0] >= _LONG) and is_matrix(cost)
+    is_many = len(shape) == 2 and is_matrix(cost) and _suits_products(shape[0], shape[1], settings)
     if not (settings.limit and (debiased or is_many) and (costs := _summands(cost, debiased))):
         return None
     rows, masses = checked_histograms(A, math.prod(map(len, costs)), is_stack)
@@ -101,7 +101,7 @@ def solve_together(
                 if found:
                     break
         else:
-            is_final = settings.is_cut_short(len(rows) if len(rows) >= FEWEST else 1)
+            is_final = _is_cut_short(len(rows), settings)
             pace = Pace(settings.limit, 2, is_final, min(len(rows), ENGINES_WORTH))
 
             def iterate(K: np.ndarray, tol: float, last: Average | None) -> Average | None:
@@ -121,6 +121,16 @@ def solve_together(
             f[used], g[used] = log(mass * found.u).T, log(found.v).T
             f[~used] = g[~used] = np.nan
     return Solved(mass * found.barycenter, f, g, plain_report(pace.history, reg, began, failure))
+
+
+def _is_cut_short(count: int, settings: Settings) -> bool:
+    return settings.is_cut_short(count if count >= FEWEST else 1)
+
+
+def _suits_products(bins: int, count: int, settings: Settings) -> bool:
+    """Whether plain iterations are tried first. For a few histograms, the compiled solver wins."""
+    is_large = bins**2 > _MOST_ENTRIES or 2 * bins * count > _TINY_CELLS
+    return count >= _MANY or (bins >= _LONG and (is_large or _is_cut_short(count, settings)))
 
 
 def _summands(cost: Any, must_be_symmetric: bool) -> list[np.ndarray] | None:

@@ -23,6 +23,9 @@ from .small import IN_A_BATCH, Request, Solved
 from .small_reports import AUTO, CONVERGED, OUT_OF_ITERATIONS, UNFINISHED
 
 FEWEST = 8  # histograms, for which a product of matrices pays
+# On a squarish matrix up to this side, or a quarter of it in float32, compiled solves beat that
+# until there are so many.
+_SMALL_SIDE, _FEWEST_SMALL = 256, 64
 _THIN_SIDE, _LONG_SIDE = 24, 1000  # the methods' work on vectors then outweighs the products
 _BRIEF_ENTRIES = 4000  # from which a few plain iterations are the quickest in BLAS
 # More histograms are iterated in groups that stay in cache: of this many weights in all, or of
@@ -32,16 +35,24 @@ _JOINED_FROM = 2**19  # weights, below which a few iterations do not repay the j
 # The plain iterations that a solve is worth: by the engine, and by the compiled solver. A call of
 # that takes as long as iterating so many weights once.
 ENGINES_WORTH, _COMPILED_WORTH, _CALLS_WORTH = 250, 100, 3000
+_WIDE, _TIGHT = 200, 1e-6  # the shorter side, and the tolerance over the weights' norm
+_MILD = 60  # nats, within which a float32 kernel has all its entries
 _STIFFNESS = 1e-6, 1e3  # the range of a finite rho / reg in which the value keeps its digits
 
 
 def suits(M: Any, count: int | None, settings: Settings) -> bool:
-    shape = getattr(M, "shape", ())
-    if len(shape) != 2:
+    shape: Any = getattr(M, "shape", ())
+    if len(shape) != 2 or 0 in shape:
         return False
-    is_thin = max(shape) >= _LONG_SIDE and min(shape) <= _THIN_SIDE
-    is_brief = settings.is_cut_short() and math.prod(shape) >= _BRIEF_ENTRIES
-    return (is_thin or is_brief or (count or 1) >= FEWEST) and 0 not in shape
+    few, many = shape if shape[0] < shape[1] else shape[::-1]
+    is_thin = many >= _LONG_SIDE and few <= _THIN_SIDE
+    if is_thin or (few * many >= _BRIEF_ENTRIES and settings.is_cut_short()):
+        return True
+    if count is None or count < FEWEST:
+        return False
+    side = _SMALL_SIDE if str(getattr(M, "dtype", "")) == "float64" else _SMALL_SIDE // 4
+    is_small = many <= min(2 * few, side)
+    return not is_small or count >= _FEWEST_SMALL or settings.is_cut_short(count)
 
 
 def solve(inputs: Inputs, request: Request, count: int | None) -> Solved | None:
@@ -92,7 +103,11 @@ def _solve_some(inputs: Inputs, request: Request, count: int | None, among: int)
         def iterate(K: np.ndarray, tol: np.ndarray, last: Scalings | None) -> Scalings | None:
             return together.scale(K, a, b, powers, last.u if last else u, tol, pace, as_pot)
 
-        fits_float32 = dtype == "float32" and 1e-6 < mass.min() <= mass.max() < 1e6
+        # Where the products are all of the time, even a float64 answer gains by such a start.
+        is_tight = not (as_pot or pace.is_final) and (tol < _TIGHT * norms).all()
+        is_heavy = total >= FEWEST and min(M.shape) >= _WIDE
+        gains = dtype == "float32" or (is_tight and is_heavy and M.max() < _MILD * reg)
+        fits_float32 = gains and 1e-6 < mass.min() <= mass.max() < 1e6
         solved = together.in_rising_precision(iterate, M, reg, tol, norms, pace, fits_float32)
         if solved is None:
             return None

@@ -11,6 +11,7 @@ from support import assert_solves, problem
 from thresholds import both_sides, lowered
 
 import pot_accel
+from pot_accel.problems import together
 from pot_accel.problems.formulations import take_formulation
 from pot_accel.tasks import batch
 from pot_accel.tasks.task import Task
@@ -26,7 +27,7 @@ def histograms(n, count, concentration=2.0):
 @pytest.mark.parametrize("rho", [None, (1, 1), (np.inf, 0.3), (np.inf, np.inf)])
 @pytest.mark.parametrize("reg", [1.0, 0.08])
 def test_each_histogram_gets_its_own_answer(rho, reg, as_large):
-    (a, _, M), B = problem(9, 7), histograms(7, 40)
+    (a, _, M), B = problem(9, 7), histograms(7, 70)
     B[0] = np.r_[0, B[0, 1:] / B[0, 1:].sum()]
     formulation = take_formulation({"unbalanced": rho})
     task = Task(M, 3 * a, 3 * B, reg, "auto", {}, formulation=formulation, count=len(B))
@@ -41,6 +42,18 @@ def test_each_histogram_gets_its_own_answer(rho, reg, as_large):
             [found.value[k], found.value_linear[k]], [one.value, one.value_linear], 1e-6
         )
         assert_allclose(found.potentials[1][k], one.potentials[1], atol=1e-5)
+
+
+@pytest.mark.parametrize("rho", [None, 0.5])
+def test_float64_histograms_that_begin_in_float32_end_at_their_tolerance(rho):
+    (a, _, M), B = problem(200, 260), histograms(260, 8)
+    formulation = take_formulation({"unbalanced": rho})
+    task = Task(M, a, B, 0.1, "auto", {"tol": 1e-13}, formulation=formulation, count=len(B))
+    with mock.patch.object(together, "kernel_of", wraps=together.kernel_of) as kernel_of:
+        found = task.run(task.inputs)
+    assert [call.args[2] for call in kernel_of.call_args_list] == ["float32", "float64"]
+    true = pot_accel.solve(M, a, B[3], 0.1, unbalanced=rho, tol=1e-14, **GENERAL)
+    assert_allclose(found.plan[3], true.plan, 1e-9)
 
 
 @pytest.mark.parametrize("odd", [0, 700, 1499])
