@@ -13,5 +13,6 @@ _PATTERNS = (
     r"test_every_mode_against_unrolled_sinkhorn\[((fwd|rev) \w+-False|fwd fwd|rev fwd)",
     r"test_backends\[jax-float64",
     r"test_the_headline_of_kemertas_et_al",
+    r"test_a_solve_takes_two_kilobytes_a_point_and_a_result_one_copy\[0\.003",
 )
 SLOW = re.compile("|".join(_PATTERNS))

@@ -91,7 +91,12 @@ def test_a_cosine_does_not_depend_on_norms_beyond_the_range_of_their_squares(siz
 
 @pytest.mark.parametrize(
     ("reg", "metric", "dtype", "offset"),
-    [(0, "cosine", "f4", 0), (0, "euclidean", "f8", 100), (0.003, "cosine", "f4", 0)],
+    [
+        (0, "cosine", "f4", 0),
+        (0, "euclidean", "f8", 100),
+        (0.01, "cosine", "f4", 0),
+        (0.003, "cosine", "f4", 0),  # Newton's steps, on a kernel that is never stored
+    ],
 )
 def test_a_solve_takes_two_kilobytes_a_point_and_a_result_one_copy(reg, metric, dtype, offset):
     X, Y = both = clouds(2000, 1024, dtype) + offset
