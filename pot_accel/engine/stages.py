@@ -160,9 +160,11 @@ def start_on_a_shortlist(
     warm = _SHORTLIST_WARMTH * first  # A column's potential then rests on many of the sampled rows.
     g = _from_coarse(run, coarse, warm, _COARSE_ERROR, scale)
     origin = problem.at_infinite_reg(b)
-    guess = origin + warm / reg * (g - origin)
-    is_narrow = is_exact or width(problem, problem.cost, reg, guess) <= _SHORTLIST_WIDTH
-    if run.interrupted or not is_narrow or (listed := problem.cost.shortlist(warm, g)) is None:
+    if not is_exact:
+        guess = origin + warm / reg * (g - origin)
+        if not width(problem, problem.cost, reg, guess) <= _SHORTLIST_WIDTH:
+            return None
+    if run.interrupted or (listed := problem.cost.shortlist(warm, g)) is None:
         return None
     g = origin + _SHORTLIST_WARMTH * (g - origin)
     path = annealing.Path(origin, method.extrapolation)

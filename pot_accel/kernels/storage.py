@@ -80,7 +80,7 @@ class Rows(NamedTuple):
 
 
 class Draw(NamedTuple):
-    """How to sample a plan's entries for a graph. See ``compiled/src/edges.hpp``."""
+    """How to sample a plan's entries for a graph. See ``compiled/src/linalg/edges.hpp``."""
 
     v: np.ndarray
     column_scale: np.ndarray
@@ -159,7 +159,7 @@ class Storage(ABC):
         return 0.0
 
     def edges(self, u: np.ndarray, draw: Draw) -> Edges:
-        """A sample of the plan ``u * K * draw.v``. See ``compiled/src/edges.hpp``."""
+        """A sample of the plan ``u * K * draw.v``. See ``compiled/src/linalg/edges.hpp``."""
         raise Unsupported(
             "This option needs the kernel's entries in host memory, but here the kernel is applied "
             "axis by axis, or to several problems at once."

@@ -50,7 +50,7 @@ struct Groups {
     }
 };
 
-/// Whether one of a few rows, or columns, begins as another does. If half repeat, one will.
+/// Whether one of a few rows, or columns, begins as another does: very likely, if half repeat.
 inline bool may_repeat(Matrix<const double> costs) {
     constexpr Index probes = 8;
     const In row = costs[0];
