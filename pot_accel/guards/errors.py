@@ -24,7 +24,10 @@ class InputTypeError(Rejected, TypeError):
 
 
 class Unsupported(Rejected, ValueError):
-    """The arguments are valid, but ask for something that we do not do."""
+    """The arguments are valid, but ask for something that we do not do.
+
+    The launcher's ``--verbose`` shows the text, so that names the change that would help, if any.
+    """
 
 
 class ConvergenceWarning(UserWarning):

@@ -14,6 +14,7 @@ from ..tasks.barycenter import BarycenterTask
 from .conventions import Conventions
 from .logs import build_log
 from .options import options_of
+from .reasons import ON_A_DEVICE
 from .routing import Route, follow, route_for
 from .seams import Call
 
@@ -76,9 +77,9 @@ def _require_pots_meaning(call: Call) -> None:
     """Refuse the calls for which our answer would be another kind of thing than POT's."""
     A, M, weights = call["A"], call["M"], call["weights"]
     if any(hasattr(x, "to_numpy") for x in (A, M)):
-        raise Unsupported("POT has no backend for a table, and says so itself.")
+        raise Unsupported("POT has no backend for a table, and says so itself. Pass an array.")
     shares = np.ones(1) if weights is None else to_host("weights", weights)
     if not abs(shares.sum() - 1) <= mass_slack(weights, weights):
-        raise Unsupported("POT does not scale weights whose sum is not one.")
+        raise Unsupported("POT does not scale weights whose sum is not one. Normalise them.")
     if ArrayKind.of(A).on_device and M is None:
-        raise Unsupported("We would solve on the host, and POT stays on the device.")
+        raise Unsupported(ON_A_DEVICE)

@@ -77,7 +77,7 @@ def _promoted(reg: Any, arrays: tuple[Any, ...]) -> str | None:
     typed = [x for x in arrays if hasattr(x, "dtype") and not hasattr(x, "to_numpy")]
     for x in typed:
         if isinstance(x, np.ndarray) and type(x) not in (np.ndarray, np.memmap, np.matrix):
-            raise Unsupported(f"POT would keep the type {type(x).__name__} of an argument.")
+            raise Unsupported(f"POT would keep the type {type(x).__name__}. Pass plain arrays.")
     backends = {backend_of(x).__name__ for x in typed}
     if len(backends) != 1:  # POT refuses a mixture, so ours is the only answer.
         return None
@@ -85,7 +85,7 @@ def _promoted(reg: Any, arrays: tuple[Any, ...]) -> str | None:
     if names <= _FLOATS and len(names) == 1 and type(reg) in (int, float):
         return names.pop()
     if strange := {name for name in names - _FLOATS if "int" not in name and name != "bool"}:
-        raise Unsupported(f"POT would compute in {strange.pop()}.")
+        raise Unsupported(f"POT would compute in {strange.pop()}. Pass float32 or float64.")
     first, *others = (_empty_like(x) for x in typed)
     backends.add("numpy")
     is_scalar = getattr(reg, "shape", None) == () and backend_of(reg).__name__ in backends

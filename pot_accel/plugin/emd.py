@@ -85,7 +85,9 @@ def _lazy(route: Route, a: np.ndarray, b: np.ndarray, *arguments: Any) -> Any:
     X, Y, metric, *options = arguments
     _ignore(options, "numItermax", "alpha_init", "beta_init")
     if metric not in ("sqeuclidean", "euclidean", "cityblock"):
-        raise Unsupported(f"POT has its own meaning, or none, for the metric {metric!r}.")
+        raise Unsupported(
+            f"Its metric is {metric!r}. Pass 'sqeuclidean', 'euclidean' or 'cityblock'."
+        )
     if not route.options and (answer := emd_usual.between_points(a, b, X, Y, metric)):
         return answer
     limit = _LEAST_MEMORY + _BYTES_PER_POINT * (len(X) + len(Y))

@@ -25,6 +25,7 @@ from .emd import exact_route
 from .emd_usual import OPTIMAL
 from .logs import as_scalars
 from .options import options_of
+from .reasons import COUNTS_ITERATIONS, ON_A_DEVICE
 from .routing import Route, attempt, is_tracked, require_untracked, route_for, scope
 from .seams import Call, pot_version
 
@@ -77,21 +78,22 @@ def require_covered(call: Call) -> None:
     loss = call["loss_fun"] or "square_loss"
     if loss != "square_loss" and (loss != "kl_loss" or not _has_our_kl()):
         raise Unsupported(
-            "We have only the square loss, and the KL loss of recent versions of POT."
+            "We have the KL loss only of recent versions of POT, and no others. "
+            "Pass loss_fun='square_loss'."
         )
     if others := [name for name in ("armijo", "verbose") if call[name]] or call.unknown():
-        raise Unsupported(f"`{others[0]}` needs POT's own loop.")
+        raise Unsupported(f"`{others[0]}` needs POT's own loop. Omit it.")
     arrays = [call[name] for name in ("C1", "C2", "M", "p", "q", "G0")]
     if {type(x) for x in arrays if x is not None} != {np.ndarray}:
         if len({backend_of(x) for x in arrays if x is not None}) > 1:
             raise Unsupported("POT refuses a mixture of arrays.")
         if any(isinstance(x, np.ndarray) and type(x) is not np.ndarray for x in arrays):
-            raise Unsupported("POT would keep the type of an argument.")
+            raise Unsupported("POT would keep the type of an argument. Pass plain arrays.")
         require_values("Gromov-Wasserstein", *arrays)
         if ArrayKind.of(*arrays).on_device:
-            raise Unsupported("The arrays are on a device.")
+            raise Unsupported(ON_A_DEVICE)
     if call["symmetric"] and not all(_is_symmetric(to_host("C", C)) for C in arrays[:2]):
-        raise Unsupported("POT is told that asymmetric matrices are symmetric.")
+        raise Unsupported("POT is told that asymmetric matrices are symmetric. Omit `symmetric`.")
 
 
 @cache
@@ -112,7 +114,7 @@ def gromov_task(call: Call, route: Route, reg: Any, options: dict[str, Any]) -> 
     arrays = tuple([call[name] for name in ("C1", "C2", "M", "p", "q")])
     limit = call["max_iter" if call.takes("max_iter") else "numItermax"]
     if not isinstance(limit, int | float | np.number) or not limit >= 1:
-        raise Unsupported("POT has a meaning of its own for this `max_iter`.")
+        raise Unsupported("POT has a meaning of its own for this `max_iter`. Pass a positive one.")
     if route.options.keys() & {"callback", "progress", "verbose", "max_iter", "tol", "rounding"}:
         raise Unsupported("The options of `use` are for each solve within the loop.")
     options |= route.options | {"max_iter": limit if limit == math.inf else math.ceil(limit)}
@@ -132,12 +134,12 @@ def _exact(call: Call, route: Route) -> Any:
     if returns_loss and is_tracked(call):
         raise Unsupported("POT attaches its gradients to the plan that we find.")
     if call.extras().keys() - {"numItermaxEmd", "verbose"}:
-        raise Unsupported("It has options for the line search.")
+        raise Unsupported("It has options for the line search. Omit them.")
     if call["log"] and _LOGS_SHIFTED_COSTS:
         raise Unsupported("This version of POT logs the cost and duals of a shifted gradient.")
     tolerance = loops.LossTolerance(call["tol_rel"], call["tol_abs"])
     if not max(tolerance) > 0:
-        raise Unsupported("Its tolerances ask for a fixed number of POT's own steps.")
+        raise Unsupported(COUNTS_ITERATIONS)
     task = gromov_task(call, route, 0.0, {})
     found = task.exact(tolerance.allows_fall, tolerance.allows_gap, with_duals=bool(call["log"]))
     status(found.stop, task.settings)
@@ -175,9 +177,11 @@ def _entropic(call: Call, route: Route) -> Any:
     usual = {"solver": solver in ("PGD", "PPA"), "epsilon": not is_unregularised(reg)}
     for name, is_usual in (usual | {"tol": 0 < tol < 1}).items():
         if not is_usual:
-            raise Unsupported(f"POT has a meaning of its own for this `{name}`.")
+            raise Unsupported(
+                f"POT has a meaning of its own for this `{name}`. Pass an ordinary one."
+            )
     if call.extras().keys() & {"numItermax", "stopThr"}:
-        raise Unsupported("It limits the solves within the loop.")
+        raise Unsupported("It limits the solves within the loop. Omit `numItermax` or `stopThr`.")
     options = options_of(call, route)
     options.pop("init", None)  # Here `warmstart` is a flag, and we always start warm.
     arrays = [call[name] for name in ("C1", "C2", "M", "p", "q", "G0")]

@@ -22,35 +22,6 @@ _PERIOD = 0.01  # seconds between samples
 _PROMPTLY = 1.6e-5  # seconds for which the sampler waits for the interpreter's lock
 _MOST_SITES = 1000  # whose rows are remembered: a program may compile new code without end
 _TAKEN, _LEFT, _UNTAKEN = "solved by", "left to POT", "POT's own code, which we do not take"
-_CHANGES = {
-    r"needs `exact`": "Run with --exact.",
-    r"asks for another method": "Omit `method`.",
-    r"fixed number": "Pass a tolerance above 2.2e-16.",
-    r"Gradients go through": "Detach its tensors, if you need no gradients.",
-    r"^left to POT. (?:Its )?(`\w+`) (?:holds|needs POT's own loop)": r"Omit \1.",
-    r"regularise this problem by KL": "Pass reg_type='KL'.",
-    r"limits the solves": "Omit its `numItermax` or `stopThr`.",
-    r"`(\w+)` is not KL": r"Pass \1='kl'.",
-    r"divergence is not KL": "Pass divergence='kl', or to solve_gromov unbalanced_type='KL'.",
-    r"unbalanced_type='KL' only": "Pass unbalanced_type='KL'.",
-    r"needs? reg_type": "Pass reg_type='KL'.",
-    r"no reference measure": "Omit `c`.",
-    r"options for the line search": "Omit those options.",
-    r"batch is not regularised": "Loop over ot.emd2, and run with --exact.",
-    r"masses differ|sum is not one": "Normalise the weights.",
-    r"costs? (is|are) not finite": "Use a large finite cost.",
-    r"asymmetric matrices are symmetric": "Omit `symmetric`.",
-    r"only the square loss": "Pass loss_fun='square_loss'.",
-    r"for the metric": "Pass metric='sqeuclidean', 'euclidean' or 'cityblock'.",
-    r"`tol` is not positive": "Pass a positive `tol`.",
-    r"`p` is not a plain": "Pass such a number.",
-    r"POT has (a meaning of its own|its own answer) for": "Pass an ordinary value there.",
-    r"POT would (compute in|keep the type)|for a table": "Pass float32 or float64 arrays.",
-    r"under torch.func": "Use plain autograd.",
-    r"on a device|on the CPU": "Pass float32 or float64 arrays on the CPU.",
-    r"not all floats": "Pass float32 or float64 arrays of NumPy or torch.",
-}
-
 _BY_AUTO = f"{_TAKEN} 'auto'"
 
 Dispatcher = Callable[[Any, Any], Any]
@@ -196,7 +167,7 @@ class Ledger:
         table = [("function", "called from", "calls", "seconds", "what happened")]
         for (function, file, line), row in sorted(rows, key=lambda x: -x[1].seconds):
             source, seconds = f"{os.path.basename(file)}:{line}", f"{row.seconds:.3f}"
-            outcome = _advised(row.outcome) + row.remarks
+            outcome = row.outcome + row.remarks
             table.append((function, source, str(row.calls or ""), seconds, outcome))
         first, second = (max(len(cells[k]) for cells in table) for k in (0, 1))
         lines = [f"{a:{first}}  {b:{second}}  {c:>8}  {d:>8}  {e}" for a, b, c, d, e in table]
@@ -212,14 +183,6 @@ class Ledger:
         summary += " Other processes are not counted." * (os.times().children_user > 0.1)
         lines = lines if rows else ["pot_accel saw no call of POT."]
         print(*lines, summary, sep="\n", file=sys.stderr)
-
-
-def _advised(outcome: str) -> str:
-    """With the change that would bring such a call to us, unless it names one already."""
-    for pattern, change in _CHANGES.items() if outcome.startswith(_LEFT) else ():
-        if found := re.search(pattern, outcome):
-            return f"{outcome} {found.expand(change)}"
-    return outcome
 
 
 def _package(frame: FrameType) -> str:

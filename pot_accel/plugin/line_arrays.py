@@ -19,17 +19,19 @@ def on_host(*arrays: Any) -> list[Any]:
     if all(type(x) is np.ndarray and x.dtype in HOST_FLOATS for x in given):
         return list(arrays)
     if not (torch and all(type(x) in (torch.Tensor, torch.nn.Parameter) for x in given)):
-        raise Unsupported("Its arrays are not all floats of NumPy, or all tensors.")
+        raise Unsupported("Its arrays are mixed, or not floats. Pass floats of NumPy, or tensors.")
     if is_transformed() or torch.is_autocast_enabled("cpu"):
-        raise Unsupported("It is under torch.func, forward mode or autocast.")
+        raise Unsupported("It is under torch.func, forward mode or autocast. Use plain autograd.")
     if not all(map(is_plain, given)):
-        raise Unsupported("Its tensors are not all dense floats on the CPU.")
+        raise Unsupported(
+            "Its tensors are not all plain. Pass dense float32 or float64 on the CPU."
+        )
     return [x if x is None else x.detach().numpy() for x in arrays]
 
 
 def checked_power(p: Any) -> float:
     if not (isinstance(p, int | float) and 1 <= p < np.inf):
-        raise Unsupported("`p` is not a plain number of at least 1.")
+        raise Unsupported("Its `p` is unusual. Pass a plain number of at least 1.")
     return float(p)
 
 
@@ -77,7 +79,7 @@ def slice_costs(given: Arguments, p: Any, is_sorted: bool = False) -> Array:
         given = Arguments(X, Y, a, b, given.projections)
     slices, wanted, dtype = slices_of(given, p, is_sorted)
     if not (costs := slices.costs()).max() < np.finfo(dtype).max:
-        raise Unsupported("Its costs are not finite.")
+        raise Unsupported("Its costs are not finite. Pass finite samples.")
     costs = costs.astype(dtype, copy=False)
     if type(given.X) is np.ndarray:
         return costs

@@ -14,6 +14,7 @@ from ..inputs.scalars import penalty, penalty_pair
 from ..problems.formulations import Unbalanced
 from ..result import Result
 from .conventions import Conventions, is_unregularised
+from .reasons import NEEDS_EXACT, ON_A_DEVICE
 from .routing import ActiveRoute, Route, follow, require_untracked
 from .seams import Call
 from .unbalanced import PotsProblem
@@ -42,10 +43,10 @@ def solve_exactly(call: Call, route: Route) -> OTResult:
 def _mm(call: Call, route: Route) -> Any:
     _require_kl(call, "div")
     if call["log"]:
-        raise Unsupported("Its `log` holds the plan of each of POT's iterations.")
+        raise Unsupported("Its `log` holds the plan of each of POT's iterations. Omit it.")
     is_loss, wanted = call.seam.returns == "loss", call["returnCost"]
     if is_loss and wanted not in ("linear", "total"):
-        raise Unsupported("POT has a meaning of its own for this `returnCost`.")
+        raise Unsupported("Its `returnCost` is unusual. Pass 'linear' or 'total'.")
     if is_unregularised(call["reg"]) and wanted != "total":
         _require_no_gradients(call)
     plan, value, linear, _ = _solve(call, route, call["reg_m"], call["reg"])
@@ -71,8 +72,10 @@ def _lbfgsb(call: Call, route: Route) -> Any:
 def _solve(call: Call, route: Route, rho: Any, reg: Any) -> tuple[Any, Any, Any, Result]:
     """The plan, both values, and the result. POT's start and limits do not change the optimum."""
     M, a, b, c, pair = call["M"], call["a"], call["b"], call["c"], penalty_pair(rho)
-    if call["verbose"] or min(map(penalty, pair)) < _WEAKEST:
-        raise Unsupported("POT has a meaning of its own for `verbose`, or for these penalties.")
+    if call["verbose"]:
+        raise Unsupported("`verbose` needs POT's own loop. Omit it.")
+    if min(map(penalty, pair)) < _WEAKEST:
+        raise Unsupported("POT has a meaning of its own for so weak a penalty. Raise it.")
     is_exact = is_unregularised(reg)
     conventions = Conventions(route, reg, M, a, b, None if is_exact else c, tol_given=False)
     if not is_exact:
@@ -80,9 +83,9 @@ def _solve(call: Call, route: Route, rho: Any, reg: Any) -> tuple[Any, Any, Any,
             raise Unsupported("It is part of a call that was left to POT.")
         result = PotsProblem(M, a, b, reg, rho, c).solve(route, {}, conventions)
     elif not route.exact:
-        raise Unsupported("It is exact transport, which needs `exact`.")
+        raise Unsupported(NEEDS_EXACT)
     elif ArrayKind.of(M, a, b).on_device:
-        raise Unsupported("The arrays are on a device.")
+        raise Unsupported(ON_A_DEVICE)
     else:
         result = route.solve(M, a, b, 0, {}, formulation=Unbalanced(*pair), **conventions.rules)
     plan, value, linear = map(conventions.cast, (result.plan, result.value, result.value_linear))
@@ -92,7 +95,7 @@ def _solve(call: Call, route: Route, rho: Any, reg: Any) -> tuple[Any, Any, Any,
 
 def _require_kl(call: Call, name: str) -> None:
     if not (isinstance(call[name], str) and call[name].lower() == "kl"):
-        raise Unsupported(f"Its `{name}` is not KL.")
+        raise Unsupported(f"Its `{name}` is not KL. Pass {name}='kl'.")
 
 
 def _require_no_gradients(call: Call) -> None:

@@ -16,6 +16,7 @@ from .emd import exact_route
 from .emd_usual import OPTIMAL
 from .gromov import converter, follow_loop, gromov_task, iterated
 from .partial import emd_with_dummies, whole_mass
+from .reasons import COUNTS_ITERATIONS
 from .routing import Route, require_untracked, route_for
 from .seams import Call
 
@@ -33,9 +34,9 @@ def by_descent(call: Call) -> Any:
 
 def _exact(call: Call, route: Route) -> Any:
     if odd := ["nb_dummies"] if call["nb_dummies"] != 1 else [*call.extras()]:
-        raise Unsupported(f"Its `{odd[0]}` needs POT's own loop.")
+        raise Unsupported(f"Its `{odd[0]}` needs POT's own loop. Omit it.")
     if not call["tol"] > 0:
-        raise Unsupported("Its `tol` is not positive.")
+        raise Unsupported(COUNTS_ITERATIONS)
     task = gromov_task(call, route, 0.0, _problem(call))
     tolerance = loops.LossTolerance(call["tol"], 0.0)
     found = task.exact(tolerance.allows_fall, tolerance.allows_gap, with_duals=bool(call["log"]))
@@ -56,7 +57,7 @@ def _exact(call: Call, route: Route) -> Any:
 def _problem(call: Call) -> dict[str, Any]:
     most = min(1.0 if call[w] is None else float(to_host("weights", call[w]).sum()) for w in "pq")
     if call["m"] is not None and not 0 < call["m"] <= most:
-        raise Unsupported("POT has its own answer for this `m`.")
+        raise Unsupported("POT has its own answer for this `m`. Pass a mass that both sides hold.")
     return {"partial": most if call["m"] is None else call["m"]}
 
 
@@ -80,7 +81,9 @@ def _entropic(call: Call, route: Route) -> Any:
         raise Unsupported("Only its inner solves are ours, as POT has its own form of this loop.")
     require_untracked(call)
     if is_unregularised(call["reg"]) or not 0 < call["tol"] < 1:
-        raise Unsupported("POT has a meaning of its own for this `reg` or `tol`.")
+        raise Unsupported(
+            "POT has a meaning of its own for this `reg` or `tol`. Pass ordinary ones."
+        )
     arrays = [call[name] for name in ("C1", "C2", "p", "q", "G0")]
     conventions = Conventions(route, call["reg"], *arrays, tol_given=False)
     task = gromov_task(call, route, call["reg"], _problem(call))

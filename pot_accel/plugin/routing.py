@@ -17,6 +17,7 @@ from ..guards.errors import LEDGER, Rejected, Unsupported, warn
 from ..result import Result
 from ..tasks.task import Task
 from .bugs import is_the_programs
+from .reasons import COUNTS_ITERATIONS
 from .seams import Call
 
 Answer = TypeVar("Answer")
@@ -92,7 +93,7 @@ def follow(
     """
     if route is None:
         if route_for(None):
-            return _leave(call, call.stock, "The call asks for another method.")
+            return _leave(call, call.stock, "The call asks for another method. Omit `method`.")
         return call.stock()
 
     def checked() -> Any:
@@ -102,7 +103,7 @@ def follow(
                 "version of POT. Omit it, or use one of POT's methods."
             )
         if not route.named and "tol" not in route.options and _counts_iterations(call):
-            raise Unsupported("Its tolerance asks for a fixed number of POT's own iterations.")
+            raise Unsupported(COUNTS_ITERATIONS)
         return ours(call, route)
 
     return attempt(call, route, checked, pots or call.stock)
@@ -162,7 +163,7 @@ def is_tracked(call: Call) -> bool:
 
 def require_untracked(call: Call) -> None:
     if is_tracked(call):
-        raise Unsupported("Gradients go through POT's iterations.")
+        raise Unsupported("Gradients go through POT's iterations. Detach, if you need none.")
 
 
 def _leave(call: Call, pots: Callable[[], Answer], reason: str) -> Answer:
@@ -174,7 +175,6 @@ def _leave(call: Call, pots: Callable[[], Answer], reason: str) -> Answer:
 
 
 def _record(call: Call, outcome: str, start: float) -> None:
-    outcome = outcome.partition(" Omit `method`")[0]  # POT's solver is what it has got.
     if LEDGER:
         LEDGER.tell(outcome.partition("\n")[0])
     logger.info("%s: %s", str(call), outcome, extra={"seconds": time.perf_counter() - start})

@@ -19,6 +19,7 @@ import ot
 from ..arrays.eager import eager
 from ..arrays.kind import on_own_device
 from ..guards.errors import LEDGER
+from .reasons import NEEDS_EXACT
 
 _SAVED = "_pot_accel_saved"
 _EXCHANGED = ("__code__", "__defaults__", "__kwdefaults__")
@@ -235,7 +236,7 @@ def _dispatcher(
     def dispatch(args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         if only_if and not only_if():
             if LEDGER:  # Under the launcher, only exact transport is ever turned away here.
-                LEDGER.tell("left to POT. It needs `exact`.")
+                LEDGER.tell(f"left to POT. {NEEDS_EXACT}")
             return function.stock(*args, **kwargs)
         if shortcut and (answer := shortcut(args, kwargs)) is not None:
             if LEDGER:

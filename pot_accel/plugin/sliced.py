@@ -14,6 +14,7 @@ from ..sliced import lines
 from ..sliced.slices import Arguments, Slices
 from .emd_usual import POTS_MASS_SLACK
 from .line_arrays import checked_power, checked_weights, on_host, slice_costs, slices_of
+from .reasons import NEEDS_EXACT
 from .routing import ActiveRoute, Route, follow
 from .seams import Call
 
@@ -96,7 +97,7 @@ def emd_1d(call: Call, route: Route) -> Any:
     like, slices, p = _on_a_line(call, is_loss)
     u, v = slices.samples(ALL, wants_order=not is_loss)
     if not (cost := float(lines.costs(u, v, p)[0])) < np.inf:
-        raise Unsupported("Its cost is not finite.")
+        raise Unsupported("Its cost is not finite. Pass finite samples.")
     nx = backend_of(like)
     if is_loss:
         return nx.from_numpy(cost, type_as=like)
@@ -127,17 +128,19 @@ def _on_a_line(call: Call, is_loss: bool) -> tuple[Any, Slices, float]:
     a, b = checked_weights(a, (len(x),)), checked_weights(b, (len(y),))
     mass, other = (1.0 if w is None else float(w.sum(dtype=float)) for w in (a, b))
     if not (0 < other < np.inf and abs(mass - other) <= POTS_MASS_SLACK):
-        raise Unsupported("Its masses differ.")
+        raise Unsupported("Its masses differ. Normalise the weights.")
     if mass != other:
         b = np.full(len(y), mass / len(y)) if b is None else b.astype(float) * (mass / other)
     dtype = np.result_type(x, y)
     x, y = (own.astype(dtype, copy=False).reshape(-1, 1) for own in (x, y))
     if (metric := call["metric"]) not in ("minkowski", *_POWERS):
-        raise Unsupported(f"We have no sort for the metric {metric!r}.")
+        raise Unsupported(
+            f"Its metric is {metric!r}. Pass 'sqeuclidean', 'euclidean' or 'cityblock'."
+        )
     p = checked_power(_POWERS.get(metric, call["p"]))
     return given[0], Slices(Arguments(x, y, a, b, None), p), p
 
 
 def _require_exact(route: Route) -> None:
     if not route.exact:
-        raise Unsupported("Ties can change its plan, so it needs `exact`.")
+        raise Unsupported(f"Ties can change its plan. {NEEDS_EXACT}")

@@ -15,6 +15,7 @@ from ..guards.errors import Unsupported, warn
 from ..inputs.scalars import penalty, penalty_pair, regularisation
 from ..quadratic.task import GromovTask, status
 from .conventions import Conventions, widened
+from .reasons import NEEDS_EXACT, ON_A_DEVICE
 from .routing import Route, follow, require_untracked, route_for
 from .seams import Call
 
@@ -70,16 +71,23 @@ def _task(call: Call, route: Route, arrays: tuple[Any, ...]) -> GromovTask:
     rho = [*map(penalty, penalty_pair(call["reg_marginals"]))]
     epsilon = regularisation(call["epsilon"])
     if call["divergence"] != "kl":
-        raise Unsupported("Its divergence is not KL.")
+        raise Unsupported(
+            "Its divergence is not KL. "
+            "Pass divergence='kl', or to solve_gromov unbalanced_type='KL'."
+        )
     if call["verbose"]:
-        raise Unsupported("`verbose` needs POT's own loop.")
+        raise Unsupported("`verbose` needs POT's own loop. Omit it.")
     if not 1e-200 < min(rho) < math.inf:
-        raise Unsupported("POT has a meaning of its own for a penalty of zero, or two of infinity.")
-    is_for_each_solve = route.options.keys() & {"callback", "progress", "max_iter", "tol"}
-    if ArrayKind.of(*arrays).on_device or is_for_each_solve:
-        raise Unsupported("The arrays are on a device, or the options of `use` are for each solve.")
+        raise Unsupported(
+            "POT has a meaning of its own for a penalty of zero, or two of infinity. "
+            "Pass ordinary ones."
+        )
+    if ArrayKind.of(*arrays).on_device:
+        raise Unsupported(ON_A_DEVICE)
+    if route.options.keys() & {"callback", "progress", "max_iter", "tol"}:
+        raise Unsupported("The options of `use` are for each solve within the loop.")
     if not (epsilon or route.exact or route.named):
-        raise Unsupported("Its steps are exact transport, which needs `exact`.")
+        raise Unsupported(f"Its steps are not regularised. {NEEDS_EXACT}")
     if not epsilon and call["unbalanced_solver"] in _POTS_SOLVERS[2:]:
         warn("Sinkhorn algorithm does not support unregularized problem. Solver is set to 'mm'.")
     checks.number("alpha", call["alpha"], closed=True)

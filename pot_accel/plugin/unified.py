@@ -18,6 +18,7 @@ from .conventions import Conventions, is_unregularised
 from .emd import exact_route
 from .empirical import LazyCall
 from .portable import portable
+from .reasons import NEEDS_EXACT
 from .routing import Route, follow, route_for, scope
 from .seams import Call, pot_version
 from .unbalanced import PotsProblem, reference
@@ -61,24 +62,21 @@ def reg_of(call: Call) -> Any:
 
 def require_entropic(call: Call, route: Route) -> None:
     """Raise unless the call is for a problem that the route is meant for."""
-    if call["unbalanced"] is not None:
-        penalty, reg_type = str(call["unbalanced_type"]).lower(), str(call["reg_type"]).lower()
-        if penalty != "kl" or (is_unregularised(call["reg"]) and not route.named):
-            raise Unsupported(
-                f"Method {route.method!r} solves unbalanced transport with "
-                "unbalanced_type='KL' only. Omit `method` to use POT's solver for that."
-            )
-        if not route.named and (reg_type != "kl" or pot_version() < (0, 9, 5)):
-            raise Unsupported("POT does not regularise this problem by KL(P | c), as we would.")
-    if is_unregularised(call["reg"]):
-        if not route.named:
-            hint = "" if route.exact else " It needs `exact`."
-            raise Unsupported("The problem is not regularised." + hint)
-    elif not (isinstance(call["reg_type"], str) and call["reg_type"].lower() in ("kl", "entropy")):
+    is_exact = is_unregularised(call["reg"])
+    otherwise = ", or omit `method` to use POT's solver." if route.named else "."
+    if call["unbalanced"] is not None and str(call["unbalanced_type"]).lower() != "kl":
         raise Unsupported(
-            f"Method {route.method!r} needs reg_type 'KL' or 'entropy', got {call['reg_type']!r}. "
-            "Omit `method` to use POT's solver for that."
+            f"Our methods have only KL penalties. Pass unbalanced_type='KL'{otherwise}"
         )
+    if is_exact and not route.named:
+        hint = "" if route.exact else f" {NEEDS_EXACT}"
+        raise Unsupported("The problem is not regularised." + hint)
+    reg_type = call["reg_type"].lower() if isinstance(call["reg_type"], str) else None
+    is_ambiguous = call["unbalanced"] is not None and not route.named
+    if is_ambiguous and pot_version() < (0, 9, 5):
+        raise Unsupported("This version of POT does not regularise by KL(P | c), as we would.")
+    if not is_exact and reg_type not in (("kl",) if is_ambiguous else ("kl", "entropy")):
+        raise Unsupported(f"Its `reg_type` is {call['reg_type']!r}. Pass reg_type='KL'{otherwise}")
 
 
 def as_pots_result(call: Call, result: Result, a: Any, b: Any, conventions: Conventions) -> Result:

@@ -107,7 +107,7 @@ def test_the_verbose_launcher_tells_what_was_ours_within_a_call(tmp_path):
     rows = {line.split()[0]: line for line in table.splitlines()}
     assert "Solves within it were ours" in rows["entropic_gromov_wasserstein"]
     assert rows["mm_unbalanced"].endswith("Pass div='kl'.")
-    assert "Omit `method`" not in table
+    assert "mit `method`" not in table
     assert rows["sinkhorn"].endswith("until InputError was raised")
     assert rows["solve_sample"].endswith("Pass reg_type='KL'.")
     assert "left to POT. We take Euclidean" in table
@@ -132,6 +132,7 @@ def test_the_verbose_launcher_ends_with_one_table(tmp_path):
         ot.sinkhorn2([], [], ot.dist(X[:9], X[9:20]), 1e-3, numItermax=1, warn=False)
         warnings.simplefilter("ignore")
         ot.solve(np.eye(2), unbalanced=1.0, reg=1.0, reg_type="L2", unbalanced_type="L2")
+        ot.solve(np.eye(2), unbalanced=1.0)
         for _ in range(5):
             ot.sliced_wasserstein_sphere(*[X / np.linalg.norm(X, axis=1)[:, None]] * 2)
     """
@@ -155,8 +156,9 @@ def test_the_verbose_launcher_ends_with_one_table(tmp_path):
     assert calls("sinkhorn", "solved by") == calls("sinkhorn", "mass") == ["50"]
     assert {"2001", "1"} <= set(calls("dist", "solved by"))
     assert calls("sinkhorn", "another method. Omit `method`") == ["1"]
-    assert calls("fit", "Run with --exact") == calls("sinkhorn2", "NOT CONVERGED") == ["1"]
-    assert calls("solve", "left to POT") == ["1"]
+    assert calls("fit", "run with --exact") == calls("sinkhorn2", "NOT CONVERGED") == ["1"]
+    assert calls("solve", "Pass unbalanced_type='KL'") == ["1"]
+    assert calls("solve", "run with --exact") == ["1"]
     assert not calls("solve", "Omit")
     assert calls("sliced_wasserstein_sphere", "do not take") == [""]
     total, *parts = map(float, re.findall(r"\d+\.\d+", summary))

@@ -183,7 +183,7 @@ def test_solve_without_reg_is_certified(name):
     [
         (
             lambda: ot.solve(M, reg=1, unbalanced=1, unbalanced_type="TV", method="sor"),
-            "'KL' only. Omit `method`",
+            "unbalanced_type='KL', or omit `method`",
         ),
         (
             lambda: ot.solve_sample(X, Y, unbalanced=1, method="sor", lazy=True),
@@ -191,7 +191,7 @@ def test_solve_without_reg_is_certified(name):
         ),
         (
             lambda: ot.solve_sample(X, Y, reg=1, reg_type="L2", method="sor"),
-            "'KL' or 'entropy'.*Omit `method`",
+            "reg_type='KL', or omit `method`",
         ),
         (lambda: ot.solve(M, reg=1, grad="all", method="sor"), "`grad`"),
         (lambda: ot.solve_gromov(C1, C2, method="sor"), r"pot_accel.use\('sor'\)"),

@@ -60,7 +60,7 @@ def test_threads_and_tasks_keep_their_own_method():
         (lambda: ot.solve(M, a, b).plan, "not regularised"),
         (
             lambda: ot.solve(M, a, b, 0.1, unbalanced=1, unbalanced_type="L2", max_iter=20).plan,
-            "unbalanced_type='KL' only",
+            "Pass unbalanced_type='KL'",
         ),
         (lambda: ot.sinkhorn(a, b, M, 0.1, "greenkhorn", warn=False), "another method"),
     ],
