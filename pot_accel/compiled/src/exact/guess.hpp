@@ -22,10 +22,10 @@ struct Guess {
 
     /// Whether a row has so many tight pairs that annealing could not tell among them.
     bool is_widely_tied(Matrix<const double> costs) const {
-        constexpr Index probed = 8, many = 16;
+        constexpr Index many = 16;
         Index count = 0;
         for (Index k = 0; k < probed; ++k) {
-            const Index i = (2 * k + 1) * costs.rows() / (2 * probed);
+            const Index i = probe(k, costs.rows());
             Index tight = 0;
             for (Index j = 0; j < costs.columns(); ++j) {
                 tight += costs[i][j] - f[i] - g[j] <= 1e-9 * error ? 1 : 0;
@@ -35,23 +35,29 @@ struct Guess {
         return count == probed;
     }
 
-    /// Go on with a few stages of annealing, for as long as they reach their goal.
+    /// Go on with a few stages of annealing, for as long as they reach their goal and rule out
+    /// pairs. RNA takes the steps: so loose a goal does not repay Newton's factors.
     void refine(Matrix<const double> costs, In a, In b, double spread) {
-        constexpr double first_sharpness = 24, l1 = 0.02, error_per_reg = 3;
-        constexpr int stages = 2;
+        constexpr double first_sharpness = 24, error_per_reg = 3;
+        constexpr int least_stages = 2, most_stages = 4;
         constexpr Index budget = 20; // of iterations in a stage
 
         Buffer<> rows = without_tails(a), columns = without_tails(b), start(b.size());
         const Index n = a.size(), m = b.size();
+        // The mass of two points is moved sooner by pivots than by iterations.
+        const double l1 = larger(0.02, 4 / static_cast<double>(n + m));
         const small::Inputs in{
             {costs.flat().begin(), 1, n, m}, {rows.begin(), 1, n}, {columns.begin(), 1, m}};
         const small::Options options;
         const small::Outputs none;
         small::Balanced problem(in, options, none, infinity);
-        small::Iteration<small::Balanced> run(problem, budget);
+        small::Iteration<small::Balanced> run(problem, budget, small::Steps::rna);
         double reg = spread / first_sharpness;
         const bool is_usual = problem.load(0);
-        for (int stage = 0; is_usual && stage < stages; ++stage) {
+        for (int stage = 0; is_usual && stage < most_stages; ++stage) {
+            if (stage >= least_stages && !has_doubtful_pairs(costs)) {
+                break;
+            }
             start.copy_from(problem.log_weights());
             add_multiple(1 / reg, g, start);
             run.reset();
@@ -68,6 +74,33 @@ struct Guess {
     }
 
   private:
+    static constexpr Index probed = 8; // rows, by which all are judged
+
+    /// The k-th of `probed` places that are spread over a line.
+    static Index probe(Index k, Index size) { return (2 * k + 1) * size / (2 * probed); }
+
+    /// Whether each of the longer side's points has a few pairs that are only just within `error`,
+    /// which a colder stage would rule out. It would not help a row whose costs take few values.
+    bool has_doubtful_pairs(Matrix<const double> costs) const {
+        constexpr Index few = 3;
+        const Index n = costs.rows(), m = costs.columns();
+        Index count = 0;
+        Buffer<> above(m);
+        for (Index k = 0; k < probed; ++k) {
+            const In row = costs[probe(k, n)];
+            if (std::count(row.begin(), row.end(), row[probe(k, m)]) > few) {
+                continue;
+            }
+            above.copy_from(row);
+            add_multiple(-1, g, above);
+            const double limit = lowest(above) + error;
+            count += std::count_if(above.begin(), above.end(), [&](double cost) {
+                return limit - error / 2 <= cost && cost < limit;
+            });
+        }
+        return count * n >= few * probed * std::max(n, m);
+    }
+
     void fit_rows(Matrix<const double> costs) {
         row_tops(costs, 1, g, f);
         negate(f);
