@@ -52,7 +52,6 @@ inline constexpr double light_per_tol = 1e3, light_per_weight = 1e-2;
 
 // Exact transport
 inline constexpr Index thin_side = 24, thin_aspect = 12; // within which a problem counts as thin
-inline constexpr Index tied_thin_side = 128;             // the same if its costs tie widely
 inline constexpr double close_guess = 1e-4; // of the spread: the error allowed for in exact duals
 inline constexpr double most_vertex_error = 1e-12; // of the marginals; rounding explains far less
 

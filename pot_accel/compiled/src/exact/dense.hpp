@@ -106,14 +106,13 @@ inline std::optional<Simplex> start_simplex(Matrix<const double> costs, In a, In
     if (guess.has_dead_line) {
         return std::nullopt;
     }
-    const bool is_tied = costs.flat().size() > tiny && guess.is_widely_tied(costs);
     const Index few = std::min(a.size(), b.size()), many = std::max(a.size(), b.size());
     // A thin start searches all pairs of the few for each path. That pays only later, or sooner if
-    // ties or clusters leave annealing little to tell.
+    // clusters leave annealing little to tell.
     const auto pays = [&] {
         return many >= 3 * few * few || (many > few * few && has_clusters(costs, scales.spread));
     };
-    if (is_tied ? is_thin(few, many, tuning::tied_thin_side) : is_thin(few, many) && pays()) {
+    if (is_thin(few, many) && pays()) {
         return start_thin(costs, a, b, scales);
     }
     if (scales.widest == infinity && costs.flat().size() >= merged_from && may_repeat(costs)) {
@@ -121,7 +120,7 @@ inline std::optional<Simplex> start_simplex(Matrix<const double> costs, In a, In
             return simplex;
         }
     }
-    if (costs.flat().size() > tiny && !is_tied) {
+    if (costs.flat().size() > tiny && !guess.is_widely_tied(costs)) {
         guess.refine(costs, a, b, scales.spread);
     }
     scales.penalty = guess.error;

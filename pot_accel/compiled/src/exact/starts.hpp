@@ -18,9 +18,9 @@ bool add_pairs(Solver &simplex, Matrix<const double> costs, const Pairs &pairs) 
     return has_violated;
 }
 
-inline bool is_thin(Index n, Index m, Index side = tuning::thin_side) {
+inline bool is_thin(Index n, Index m) {
     const Index few = std::min(n, m);
-    return few <= side && std::max(n, m) >= tuning::thin_aspect * (few + 2);
+    return few <= tuning::thin_side && std::max(n, m) >= tuning::thin_aspect * (few + 2);
 }
 
 /// A simplex that has about the right plan already. Every line must have a finite cost.
