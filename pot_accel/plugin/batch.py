@@ -40,7 +40,7 @@ def solve_sample_batch(call: Call) -> Any:
 
 def _solve(call: Call, route: Route) -> OTResult:
     if is_unregularised(call["reg"]) and not route.named:
-        raise Unsupported("The batch is not regularised. Loop over ot.emd2, and run with --exact.")
+        raise Unsupported("The batch is not regularised. Loop over ot.emd2.")
     require_entropic(call, route)
     M, a, b = call["M"], call["a"], call["b"]
     if len(getattr(M, "shape", ())) != 3 or not len(M):

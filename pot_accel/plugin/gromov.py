@@ -171,17 +171,22 @@ def converter(like: Array, kind: ArrayKind) -> Callable[[Any], Array]:
     return lambda x: backend_of(like).from_numpy(x if x.ndim else scalar(x), type_as=like)
 
 
+def require_usual_loop(call: Call, reg_name: str) -> None:
+    """For other values, POT's entropic loops have a meaning of their own."""
+    if is_unregularised(call[reg_name]):
+        raise Unsupported(f"Its `{reg_name}` is zero. Pass a positive one.")
+    if not 0 < call["tol"] < 1:
+        raise Unsupported("Its `tol` is unusual. Pass one between 0 and 1.")
+
+
 def _entropic(call: Call, route: Route) -> Any:
-    tol, reg, solver = call["tol"], call["epsilon"], call["solver"]
+    reg, solver = call["epsilon"], call["solver"]
     require_untracked(call)
-    usual = {"solver": solver in ("PGD", "PPA"), "epsilon": not is_unregularised(reg)}
-    for name, is_usual in (usual | {"tol": 0 < tol < 1}).items():
-        if not is_usual:
-            raise Unsupported(
-                f"POT has a meaning of its own for this `{name}`. Pass an ordinary one."
-            )
-    if call.extras().keys() & {"numItermax", "stopThr"}:
-        raise Unsupported("It limits the solves within the loop. Omit `numItermax` or `stopThr`.")
+    if solver not in ("PGD", "PPA"):
+        raise Unsupported("Its `solver` is unusual. Pass 'PGD' or 'PPA'.")
+    require_usual_loop(call, "epsilon")
+    if limits := [f"`{name}`" for name in ("numItermax", "stopThr") if name in call.extras()]:
+        raise Unsupported(f"It limits the solves within the loop. Omit {' and '.join(limits)}.")
     options = options_of(call, route)
     options.pop("init", None)  # Here `warmstart` is a flag, and we always start warm.
     arrays = [call[name] for name in ("C1", "C2", "M", "p", "q", "G0")]

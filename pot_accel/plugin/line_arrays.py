@@ -19,7 +19,7 @@ def on_host(*arrays: Any) -> list[Any]:
     if all(type(x) is np.ndarray and x.dtype in HOST_FLOATS for x in given):
         return list(arrays)
     if not (torch and all(type(x) in (torch.Tensor, torch.nn.Parameter) for x in given)):
-        raise Unsupported("Its arrays are mixed, or not floats. Pass floats of NumPy, or tensors.")
+        raise Unsupported("Its arrays are unusual. Pass float32 or float64, all of NumPy or torch.")
     if is_transformed() or torch.is_autocast_enabled("cpu"):
         raise Unsupported("It is under torch.func, forward mode or autocast. Use plain autograd.")
     if not all(map(is_plain, given)):
@@ -79,7 +79,7 @@ def slice_costs(given: Arguments, p: Any, is_sorted: bool = False) -> Array:
         given = Arguments(X, Y, a, b, given.projections)
     slices, wanted, dtype = slices_of(given, p, is_sorted)
     if not (costs := slices.costs()).max() < np.finfo(dtype).max:
-        raise Unsupported("Its costs are not finite. Pass finite samples.")
+        raise Unsupported("Its costs are not finite. Pass finite samples, or scale them down.")
     costs = costs.astype(dtype, copy=False)
     if type(given.X) is np.ndarray:
         return costs

@@ -11,10 +11,10 @@ from ..arrays.ops import dtype_name
 from ..guards.errors import Unsupported
 from ..quadratic.task import status
 from . import loops
-from .conventions import Conventions, is_unregularised
+from .conventions import Conventions
 from .emd import exact_route
 from .emd_usual import OPTIMAL
-from .gromov import converter, follow_loop, gromov_task, iterated
+from .gromov import converter, follow_loop, gromov_task, iterated, require_usual_loop
 from .partial import emd_with_dummies, whole_mass
 from .reasons import COUNTS_ITERATIONS
 from .routing import Route, require_untracked, route_for
@@ -57,7 +57,7 @@ def _exact(call: Call, route: Route) -> Any:
 def _problem(call: Call) -> dict[str, Any]:
     most = min(1.0 if call[w] is None else float(to_host("weights", call[w]).sum()) for w in "pq")
     if call["m"] is not None and not 0 < call["m"] <= most:
-        raise Unsupported("POT has its own answer for this `m`. Pass a mass that both sides hold.")
+        raise Unsupported("Its `m` is unusual. Pass a positive mass that both sides hold.")
     return {"partial": most if call["m"] is None else call["m"]}
 
 
@@ -80,10 +80,7 @@ def _entropic(call: Call, route: Route) -> Any:
     if call.takes("M") or not call.takes("loss_fun"):
         raise Unsupported("Only its inner solves are ours, as POT has its own form of this loop.")
     require_untracked(call)
-    if is_unregularised(call["reg"]) or not 0 < call["tol"] < 1:
-        raise Unsupported(
-            "POT has a meaning of its own for this `reg` or `tol`. Pass ordinary ones."
-        )
+    require_usual_loop(call, "reg")
     arrays = [call[name] for name in ("C1", "C2", "p", "q", "G0")]
     conventions = Conventions(route, call["reg"], *arrays, tol_given=False)
     task = gromov_task(call, route, call["reg"], _problem(call))

@@ -1,6 +1,7 @@
 """POT's sliced and one-dimensional distances, within `use`."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -39,8 +40,10 @@ def wasserstein_1d(call: Call, route: Route) -> Any:
     if form:
         _require_exact(route)
         slices, wanted, dtype = slices_of(given, call["p"], is_sorted)
-        if wanted.a or wanted.b or given.X.ndim == 1 or is_sorted:
-            raise Unsupported("Its plans are of vectors or of sorted samples, or need gradients.")
+        if wanted.a or wanted.b:
+            raise Unsupported("Its plans have gradients. Detach the weights, if you need none.")
+        if given.X.ndim == 1 or is_sorted:
+            raise Unsupported("We give plans for matrices that we sort. Pass such samples.")
     costs = slice_costs(given, call["p"], is_sorted)
     if not form:
         return costs if given.X.ndim == 2 else costs[0]
@@ -63,24 +66,26 @@ def _entries_as_in_pot(slices: Slices, dtype: np.dtype) -> tuple[np.ndarray, ...
     return masses.astype(dtype), *(np.take_along_axis(x, latest, 1) for x in (rows, columns))
 
 
-@_hook
-def sliced(call: Call, _route: Route) -> Any:
-    """The mean over the projections, or the largest."""
+def sliced(call: Call) -> Any:
+    """The hook of the mean over the projections, and of the largest."""
+    done: dict[str, Any] = {}  # If POT takes over, neither scaler nor generator may run twice.
+    return follow(call, ActiveRoute.get(), partial(_sliced, done), lambda: call.stock(**done))
+
+
+def _sliced(done: dict[str, Any], call: Call, _route: Route) -> Any:
     X, Y, projections, p = call["X_s"], call["X_t"], call["projections"], call["p"]
     on_host(X, Y, call["a"], call["b"], projections)
     if not (X.ndim == Y.ndim == 2 and X.shape[1] == Y.shape[1]):
         raise Unsupported("Its points are not matrices that go together.")
-    nx, done = backend_of(X), {}
+    nx = backend_of(X)
     if call["scaler"] is not None:
         X, Y = ot.utils.apply_scaler(X, Y, call["scaler"])
-        done = {"X_s": X, "X_t": Y, "scaler": None}
+        done.update(X_s=X, X_t=Y, scaler=None)
     if projections is None:
         draw = ot.sliced.get_random_projections
         projections = draw(X.shape[1], call["n_projections"], call["seed"], backend=nx, type_as=X)
-    try:
-        costs = slice_costs(Arguments(X, Y, call["a"], call["b"], projections), p)
-    except Unsupported:  # Neither the scaler nor the generator may run twice.
-        return call.stock(projections=projections, **done)
+        done.update(projections=projections)
+    costs = slice_costs(Arguments(X, Y, call["a"], call["b"], projections), p)
     cost = costs.max() if call.seam.returns == "largest" else costs.sum() / len(costs)
     distance, log = cost ** (1 / p), {"projections": projections, "projected_emds": costs}
     return (distance, log) if call["log"] else distance
@@ -97,7 +102,7 @@ def emd_1d(call: Call, route: Route) -> Any:
     like, slices, p = _on_a_line(call, is_loss)
     u, v = slices.samples(ALL, wants_order=not is_loss)
     if not (cost := float(lines.costs(u, v, p)[0])) < np.inf:
-        raise Unsupported("Its cost is not finite. Pass finite samples.")
+        raise Unsupported("Its cost is not finite. Pass finite samples, or scale them down.")
     nx = backend_of(like)
     if is_loss:
         return nx.from_numpy(cost, type_as=like)

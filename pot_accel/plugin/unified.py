@@ -69,7 +69,8 @@ def require_entropic(call: Call, route: Route) -> None:
             f"Our methods have only KL penalties. Pass unbalanced_type='KL'{otherwise}"
         )
     if is_exact and not route.named:
-        hint = "" if route.exact else f" {NEEDS_EXACT}"
+        hint = " Omit `method`." * bool(call.given.get("method"))
+        hint = hint if route.exact else f" {NEEDS_EXACT}"
         raise Unsupported("The problem is not regularised." + hint)
     reg_type = call["reg_type"].lower() if isinstance(call["reg_type"], str) else None
     is_ambiguous = call["unbalanced"] is not None and not route.named

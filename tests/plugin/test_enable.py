@@ -91,6 +91,7 @@ def test_the_verbose_launcher_tells_what_was_ours_within_a_call(tmp_path):
         ot.gromov.entropic_gromov_wasserstein(M, M, epsilon=1.0, max_iter=2, tol=0)
         ot.unbalanced.mm_unbalanced(a, a, M, 1.0, div="l2")
         ot.dist(X, metric="cosine")
+        ot.sliced_wasserstein_distance(X, X, p=np.int64(2))
         [(ot.dist(X, X), ot.dist(M, M)) for _ in range(9)]
         try:
             ot.sinkhorn(a, a[:3], M, 1.0, method="auto")
@@ -108,6 +109,7 @@ def test_the_verbose_launcher_tells_what_was_ours_within_a_call(tmp_path):
     assert "Solves within it were ours" in rows["entropic_gromov_wasserstein"]
     assert rows["mm_unbalanced"].endswith("Pass div='kl'.")
     assert "mit `method`" not in table
+    assert rows["sliced_wasserstein_distance"].endswith("Pass a plain number of at least 1.")
     assert rows["sinkhorn"].endswith("until InputError was raised")
     assert rows["solve_sample"].endswith("Pass reg_type='KL'.")
     assert "left to POT. We take Euclidean" in table

@@ -102,8 +102,8 @@ def test_sliced_distances_and_their_logs_are_pots(
 
 
 @pytest.mark.skipif(not hasattr(ot.utils, "apply_scaler"), reason="this POT has no scaler")
-@pytest.mark.parametrize("factor", [3.0, np.nan])
-def test_the_scaler_and_the_generator_run_once(ours, factor):
+@pytest.mark.parametrize(("factor", "by"), [(3.0, "solved"), (np.nan, "left to POT")])
+def test_the_scaler_and_the_generator_run_once(ours, factor, by):
     X, Y = np.random.default_rng(0).random((2, 9, 2))
     calls, generators = [], [np.random.RandomState(0), np.random.RandomState(0)]
     pots = ot.sliced_wasserstein_distance(X * factor, Y * factor, seed=generators[0])
@@ -111,6 +111,7 @@ def test_the_scaler_and_the_generator_run_once(ours, factor):
         ot.sliced_wasserstein_distance,
         X,
         Y,
+        by=by,
         seed=generators[1],
         scaler=lambda x: calls.append(0) or factor * x,
     )
