@@ -16,6 +16,7 @@ from .together import POTS_PERIOD, Average, Pace, is_sound, kernel_of, misses_no
 
 _MOST_MISSING = 1e-4  # or a looser tolerance: a search for less sharpens far beyond POT's answer
 _INNER_STEPS = 10  # that POT takes in the symmetric scaling, where it tests the marginals
+_THIN = 16  # bins for each row, from which BLAS is quicker with the kernel on the left
 
 
 class Blur(NamedTuple):
@@ -30,9 +31,10 @@ class Blur(NamedTuple):
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         """Its product with a vector, or with the rows of a matrix."""
-        if len(self.factors) == 1:
-            return x.dot(self.factors[0])
         *others, last = self.factors
+        if not others:
+            is_thin = _THIN * len(x) < len(last)
+            return np.ascontiguousarray(last.dot(x.T).T) if is_thin else x.dot(last)
         y, after = x.reshape(-1, len(last)) @ last, len(last)
         for K in reversed(others):
             y, after = K @ y.reshape(-1, len(K), after), after * len(K)
@@ -52,12 +54,15 @@ def average_debiased(
     moves with Nesterov's momentum.
     """
     A, weights = (x.astype(blur.factors[0].dtype, copy=False) for x in (A, weights))
-    v, (p, d, boost), pushes = np.ones_like(A), np.ones((3, A.shape[1]), A.dtype), 0
+    scalings = np.ones((len(A) + 1, A.shape[1]), A.dtype)  # One product serves v and d.
+    v, (p, d, boost), pushes = scalings[:-1], np.ones((3, A.shape[1]), A.dtype), 0
     log_diagonal, is_whole = blur.log_diagonal(), all(K.all() for K in blur.factors)
     least = np.finfo(A.dtype).tiny ** (1 / 3)  # of a scaling, which could never grow from zero
     for n_iter, looks in pace.looks():
-        t = blur(u := A / (s := blur(v)))
-        earlier, q, own = p, np.exp(weights.dot(log(t))), blur(d)
+        blurred = blur(scalings)
+        s, own = blurred[:-1], blurred[-1]
+        t = blur(u := A / s)
+        earlier, q = p, np.exp(weights.dot(log(t)))
         p = d * q
         if n_iter == pace.limit or pace.is_pots_test(n_iter) or (pushes and looks):
             if mass:
@@ -79,10 +84,11 @@ def average_debiased(
             pushes = pushes + 1 if (p * (step - 1)) @ (boost - 1) >= 0 else 1
             boost = np.maximum(boost * step, least) ** (pushes / (pushes + 3))
             p, d = p * boost, d * boost
-        v, d = p / t, d * step
+        np.divide(p, t, out=v)
+        d = d * step
         for _ in range(0 if mass or pushes else _INNER_STEPS - 1):
             d = np.sqrt(d * p / blur(d))
-        np.maximum(d, least, out=d)
+        d = np.maximum(d, least, out=scalings[-1])
     return Average(p / p.sum(), u.T, v.T, is_solved)
 
 
