@@ -105,7 +105,10 @@ class VertexProblem(Exact):
 
     def _may_anneal(self, run: Run) -> bool:
         """For a matrix. It may not at extreme scales, and gains nothing where most costs tie."""
-        is_tied = len(np.unique(self.cost.sample())) <= _FEW_VALUES and not run.settings.is_watched
+        shape, few = self.cost.shape, _FEW_VALUES
+        if math.prod(shape) <= DIRECT_ENTRIES:  # Most points then have a choice of partners.
+            few = max(few, min(shape) // 2)
+        is_tied = len(np.unique(self.cost.sample())) <= few and not run.settings.is_watched
         return not is_tied and self._is_moderate()
 
     def _is_moderate(self) -> bool:

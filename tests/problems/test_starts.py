@@ -44,6 +44,16 @@ def test_a_few_points_against_many(seed, few, is_tall, are_even, levels, forbids
     assert_solved_at_once(M, *weights(rng, shape, are_even), M)
 
 
+@given(seeds, st.sampled_from([2, 8, 15]), flags, flags, flags)
+def test_a_long_matrix_of_a_few_values(seed, levels, is_tall, are_even, forbids):
+    rng = np.random.default_rng(seed)
+    M = rng.integers(levels, size=(4200, 32)) / levels
+    if forbids:
+        M[rng.random(M.shape) < 0.1] = np.inf
+    M = M if is_tall else M.T
+    assert_solved_at_once(M, *weights(rng, M.shape, are_even), M)
+
+
 @given(seeds, flags, st.sampled_from(["sqeuclidean", "cityblock"]), st.sampled_from([9, 10**9]))
 def test_points_on_a_line(seed, are_even, metric, levels):
     rng = np.random.default_rng(seed)

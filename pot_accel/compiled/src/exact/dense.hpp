@@ -120,11 +120,18 @@ inline std::optional<Simplex> start_simplex(Matrix<const double> costs, In a, In
             return simplex;
         }
     }
-    if (costs.flat().size() > tiny && !guess.is_widely_tied(costs)) {
+    const bool is_large = costs.flat().size() > tiny;
+    const bool may_deal = is_large && guess.leaves_choices(costs);
+    const auto dealt = may_deal ? deal_among_ties(costs, a, b, guess) : std::nullopt;
+    if (is_large && !dealt && !guess.is_widely_tied(costs)) {
         guess.refine(costs, a, b, scales.spread);
     }
     scales.penalty = guess.error;
     std::optional<Simplex> simplex(std::in_place, a, b, guess.f, guess.g, scales);
+    if (dealt) {
+        add_pairs(*simplex, costs, *dealt);
+        simplex->fill_greedily();
+    }
     add_first_pairs(*simplex, costs, guess.f, guess.g, guess.error, classes);
     return simplex;
 }

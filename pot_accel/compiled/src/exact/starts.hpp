@@ -1,9 +1,12 @@
 // Starts from which the simplex has next to nothing left to do.
 #pragma once
 
+#include "guess.hpp"
 #include "pricing.hpp"
 #include "simplex.hpp"
 #include "thin.hpp"
+
+#include <optional>
 
 namespace pot_accel::exact {
 
@@ -50,6 +53,36 @@ inline Simplex start_thin(Matrix<const double> costs, In a, In b, Scales scales)
     }
     simplex.fill_greedily();
     return simplex;
+}
+
+/// Each point of the longer side goes to the partner that lacks the most, among its tight pairs.
+/// There are no pairs unless that places most of the mass.
+inline std::optional<Pairs> deal_among_ties(Matrix<const double> costs, In a, In b,
+                                            const Guess &guess) {
+    constexpr double most_left = 0.25; // of the mass
+    const Index m = costs.columns();
+    const bool is_tall = costs.rows() >= m;
+    const PointCosts view{costs.flat().begin(), is_tall ? m : 1, is_tall ? 1 : m};
+    const In points = is_tall ? a : b;
+    const In point_duals = is_tall ? guess.f : guess.g, site_duals = is_tall ? guess.g : guess.f;
+    Buffer<> lacks(is_tall ? b : a), offers(lacks.size());
+    double may_be_left = most_left * sum(points);
+    Pairs pairs;
+    for (Index i = 0; i < points.size() && may_be_left >= 0; ++i) {
+        const double limit = point_duals[i] + guess.tie();
+        for (Index j = 0; j < lacks.size(); ++j) {
+            offers[j] = view(i, j) - site_duals[j] <= limit ? lacks[j] : 0;
+        }
+        const Index best = std::max_element(offers.begin(), offers.end()) - offers.begin();
+        const double moved = smaller(points[i], offers[best]);
+        may_be_left -= points[i] - moved;
+        if (moved > 0) {
+            lacks[best] -= moved;
+            pairs.rows.push_back(is_tall ? i : best);
+            pairs.columns.push_back(is_tall ? best : i);
+        }
+    }
+    return may_be_left >= 0 ? std::optional(std::move(pairs)) : std::nullopt;
 }
 
 /// For one row or one column.
