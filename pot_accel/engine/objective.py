@@ -143,6 +143,10 @@ class Objective(ABC):
         f, g = -self.kernel.f_origin, -self.kernel.g_origin
         return self.sweep(g, f, relaxation=int(balance_rows))
 
+    def _overshoots(self, point: Point, g: Array) -> bool:
+        """Whether ``g`` is so far beyond any solution that it is not worth a sweep."""
+        return False
+
     def _start_from(self, g: Array, log_columns: Array | None = None) -> None:
         """Build the kernel at ``g``, for a plan with these column sums: by default, ``b``."""
         vars(self).pop("kernel", None)  # Two of them might not fit in memory.

@@ -94,6 +94,16 @@ class BarycenterDual(Objective):
     def linear_solver(self, preconditioner: str = "auto", in_float32: bool = False) -> LinearSolver:
         return CoupledSolver(self.xp, preconditioner, in_float32)
 
+    def _overshoots(self, point: Point, g: Array) -> bool:
+        """To sweep there, each histogram would build a kernel of its own."""
+        (step,) = self.xp.floats(abs(g - point.g).max())
+        return step > self.kernel.storage.max_drift and step > self._widest_step
+
+    @cached_property
+    def _widest_step(self) -> float:
+        """At a solution, no potential spans more than twice what a row of ``M / reg`` does."""
+        return 4 * self._gamma * self._cost.widest_row()
+
     def _weighted_sum(self, g: Array) -> Array:
         """That of the whole potentials, for these relative ones."""
         return self._origins_sum + self.xp.matmul(g.reshape(self._by_plan).T, self._weights)

@@ -63,8 +63,10 @@ class Rna(Method):
         for n_iter in itertools.count(1):
             step = self._step(objective, point)
             image = point.g + (step if self.relaxation == 1 else self.relaxation * step)
-            trial = objective.sweep(memory.mix(image, scale * step))
-            if self.safeguard and not objective.gain(point, trial) >= 0:
+            mixed = memory.mix(image, scale * step)
+            is_wild = self.safeguard and objective._overshoots(point, mixed)
+            trial = point if is_wild else objective.sweep(mixed)
+            if is_wild or (self.safeguard and not objective.gain(point, trial) >= 0):
                 trial = objective.sweep(point.g + point.step)
                 memory.clear()
                 context.log["n_rejected"] += 1

@@ -454,3 +454,17 @@ def test_within_use_light_histograms_are_solved_as_well_as_those_of_mass_one(nam
     with pot_accel.use():
         heavy, light = (function(mass * inputs, ot.dist(x), 0.01) / mass for mass in (1, 1e-6))
     assert abs(light - heavy).sum() < 1e-6
+
+
+def test_a_plateau_does_not_give_each_histogram_a_kernel(monkeypatch):
+    rng, built, build = np.random.default_rng(0), set(), RepeatedCost.build
+    M, A = ot.dist(rng.integers(2, size=(60, 2))) / 8, rng.dirichlet(np.full(60, 3.0), 12).T
+
+    def noted(self, anchor):
+        built.add(type(storage := build(self, anchor)))
+        return storage
+
+    monkeypatch.setattr(RepeatedCost, "build", noted)
+    result = barycenter(M, A, reg=0.01, method="rna", max_iter=30, warn=False)
+    assert result.log["n_rejected"]  # There, extrapolations reach thousands of times too far.
+    assert built == {SharedStorage}
