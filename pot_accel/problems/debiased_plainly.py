@@ -16,6 +16,7 @@ from .together import POTS_PERIOD, Average, Pace, is_sound, kernel_of, misses_no
 
 _MOST_MISSING = 1e-4  # or a looser tolerance: a search for less sharpens far beyond POT's answer
 _INNER_STEPS = 10  # that POT takes in the symmetric scaling, where it tests the marginals
+_FEW_ROWS = 3  # which BLAS multiplies sooner one by one
 _THIN = 16  # bins for each row, from which BLAS is quicker with the kernel on the left
 
 
@@ -32,6 +33,8 @@ class Blur(NamedTuple):
     def __call__(self, x: np.ndarray) -> np.ndarray:
         """Its product with a vector, or with the rows of a matrix."""
         *others, last = self.factors
+        if not others and x.ndim == 2 and len(x) <= _FEW_ROWS:
+            return np.array([last.dot(row) for row in x])
         if not others:
             is_thin = _THIN * len(x) < len(last)
             return np.ascontiguousarray(last.dot(x.T).T) if is_thin else x.dot(last)
