@@ -85,7 +85,7 @@ def balanced_weights(
     """Both weights in float64 and of mass one, and the mass that they had."""
     slack = mass_slack(a, b)
     (a, mass), (b, other) = checked_weights("a", a, shape, 0), checked_weights("b", b, shape, 1)
-    advice = "or use unbalanced transport (`unbalanced=`, or ot.sinkhorn_unbalanced)"
+    advice = "or use unbalanced transport (ot.sinkhorn_unbalanced, or `unbalanced=` in solve)"
     require_equal_masses(mass, other, slack, f"Normalise them, {advice}.")
     return a / mass, b / other, mass
 

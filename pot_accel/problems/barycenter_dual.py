@@ -102,7 +102,8 @@ class BarycenterDual(Objective):
     @cached_property
     def _widest_step(self) -> float:
         """At a solution, no potential spans more than twice what a row of ``M / reg`` does."""
-        return 4 * self._gamma * self._cost.widest_row()
+        forbids = self._cost.validate()
+        return math.inf if forbids else 4 * self._gamma * self._cost.widest_row()
 
     def _weighted_sum(self, g: Array) -> Array:
         """That of the whole potentials, for these relative ones."""

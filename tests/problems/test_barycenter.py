@@ -468,3 +468,9 @@ def test_a_plateau_does_not_give_each_histogram_a_kernel(monkeypatch):
     result = barycenter(M, A, reg=0.01, method="rna", max_iter=30, warn=False)
     assert result.log["n_rejected"]  # There, extrapolations reach thousands of times too far.
     assert built == {SharedStorage}
+
+
+def test_with_forbidden_pairs_the_finite_costs_do_not_limit_an_extrapolation():
+    rng, x = np.random.default_rng(0), np.arange(20)
+    M, A = np.where(abs(x[:, None] - x) > 6, np.inf, 0), rng.dirichlet(np.full(20, 0.1), 2).T
+    assert barycenter(M, A, [0.999, 0.001], 0.01, "rna", max_iter=500).converged

@@ -15,6 +15,7 @@ import pot_accel
 from pot_accel import PointCloud, solve
 from pot_accel.compiled import core
 from pot_accel.costs.matrix import MatrixCost
+from pot_accel.kernels.storage import Potentials
 from pot_accel.linalg import simplex
 from pot_accel.problems import vertex
 
@@ -118,7 +119,15 @@ def test_duals_too_large_to_show_the_costs_prove_nothing():
     network = core.Simplex(ones, ones, 1e40 * ones, -1e40 * ones, 1.0, 1.0, np.inf)
     everything = np.indices(M.shape).reshape(2, -1)
     network.add(*everything, M.ravel())
-    assert not simplex.solve_in_rounds(network, MatrixCost(M, None)).is_closed(1e-6)
+    cost, optimum = MatrixCost(M, None), ot.emd2(ones, ones, M)
+    simplex.optimise(network)
+    least_reduced = cost.price(Potentials(*network.duals()), network.tolerance())[0]
+    misled = simplex.Vertex.of(network.finish(least_reduced))
+    assert misled.cost > 1.01 * optimum
+    assert not misled.is_closed(1e-6)
+    restarted = simplex.solve_in_rounds(network, cost)
+    assert restarted.is_closed(1e-6)
+    assert restarted.cost == pytest.approx(optimum)
 
 
 def test_a_light_row_with_nowhere_to_go_is_refused(route):
@@ -254,7 +263,8 @@ def test_pairs_beyond_32_bits():
 def test_ctrl_c_is_heard_within_the_simplex():
     code = """
         import signal, numpy, pot_accel
-        from pot_accel.linalg import simplex
+        from pot_accel.kernels.storage import Potentials
+from pot_accel.linalg import simplex
         signal.signal(signal.SIGINT, signal.default_int_handler)
         simplex._LONGEST_CALL, optimise, ended = 1000, simplex.core.Simplex.optimise, []
         def watched(self, work):
@@ -331,3 +341,13 @@ def test_domain_adaptation_with_uneven_classes(route):
     C, is_huge = ot.dist(X, Y), ys[:, None] != yt
     paid = model.coupling_[is_huge].sum(), (model.coupling_ * C)[~is_huge].sum()
     assert_allclose(paid, best_of_the_rest(C, is_huge))
+
+
+def test_huge_costs_that_mislead_a_thin_start_are_left_out_of_the_duals():
+    rng = np.random.default_rng(19)
+    M = rng.integers(5, size=(2000, 24)).astype(float)
+    is_forbidden = rng.random(M.shape) < 0.2
+    a, b = (w / w.sum() for w in np.split(np.exp(4 * rng.normal(size=2024)), [2000]))
+    result = solve(np.where(is_forbidden, 1e30, M), a, b)
+    assert result.converged
+    assert result.value == pytest.approx(ot.emd2(a, b, np.where(is_forbidden, 1e3, M)))

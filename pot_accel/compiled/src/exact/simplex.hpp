@@ -293,12 +293,15 @@ class Simplex {
     }
 
     /// Where nearly all costs are huge, so are the spread and the duals, whose round-off may then
-    /// hide the costs that decide the plan. Returns whether it has started over.
+    /// hide the costs that decide the plan. A few huge costs can do that to a first guess too.
+    /// Returns whether it has started over.
     bool restart_if_costs_are_hidden() {
         const double usual = usual_cost();
-        if (!(dual_error_ > harmless_share * usual && usual < harmless_share * scales_.spread)) {
+        const bool may_gain = !has_restarted_ || usual < harmless_share * scales_.spread;
+        if (!(dual_error_ > harmless_share * usual && may_gain)) {
             return false;
         }
+        has_restarted_ = true;
         Buffer<> guess(nodes_, infinity);
         const Arc *pairs = &network_.arcs[first_pair()];
         for (std::size_t k = 0; k < costs_.size(); ++k) {
@@ -450,7 +453,7 @@ class Simplex {
     MatrixBuffer<> parts_; // the high and the low parts of the duals
     double tolerance_ = 0, dual_error_ = 0;
     Node heaviest_ = 0;
-    bool is_anchored_ = false;
+    bool is_anchored_ = false, has_restarted_ = false;
     Index rounds_ = 0;
 };
 
