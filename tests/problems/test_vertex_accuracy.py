@@ -263,8 +263,7 @@ def test_pairs_beyond_32_bits():
 def test_ctrl_c_is_heard_within_the_simplex():
     code = """
         import signal, numpy, pot_accel
-        from pot_accel.kernels.storage import Potentials
-from pot_accel.linalg import simplex
+        from pot_accel.linalg import simplex
         signal.signal(signal.SIGINT, signal.default_int_handler)
         simplex._LONGEST_CALL, optimise, ended = 1000, simplex.core.Simplex.optimise, []
         def watched(self, work):
