@@ -32,12 +32,9 @@ class Blur(NamedTuple):
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         """Its product with a vector, or with the rows of a matrix."""
+        if len(self.factors) == 1:
+            return _symmetric_product(self.factors[0], x)
         *others, last = self.factors
-        if not others and x.ndim == 2 and len(x) <= _FEW_ROWS:
-            return np.array([last.dot(row) for row in x])
-        if not others:
-            is_thin = _THIN * len(x) < len(last)
-            return np.ascontiguousarray(last.dot(x.T).T) if is_thin else x.dot(last)
         y, after = x.reshape(-1, len(last)) @ last, len(last)
         for K in reversed(others):
             y, after = K @ y.reshape(-1, len(K), after), after * len(K)
@@ -45,6 +42,13 @@ class Blur(NamedTuple):
 
     def log_diagonal(self) -> np.ndarray:
         return np.asarray(sum(np.ix_(*(np.log(K.diagonal()) for K in self.factors)))).ravel()
+
+
+def _symmetric_product(K: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """``x @ K``, in the form that BLAS is quickest with."""
+    if x.ndim == 2 and len(x) <= _FEW_ROWS:
+        return np.array([K.dot(row) for row in x])
+    return np.ascontiguousarray(K.dot(x.T).T) if _THIN * len(x) < len(K) else x.dot(K)
 
 
 def average_debiased(

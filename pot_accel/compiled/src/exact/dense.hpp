@@ -120,11 +120,13 @@ inline std::optional<Simplex> start_simplex(Matrix<const double> costs, In a, In
             return simplex;
         }
     }
-    const bool is_large = costs.flat().size() > tiny;
-    const bool may_deal = is_large && guess.leaves_choices(costs);
-    const auto dealt = may_deal ? deal_among_ties(costs, a, b, guess) : std::nullopt;
-    if (is_large && !dealt && !guess.is_widely_tied(costs)) {
-        guess.refine(costs, a, b, scales.spread);
+    std::optional<Pairs> dealt;
+    if (costs.flat().size() > tiny) {
+        const Ties ties = guess.ties(costs);
+        dealt = ties.leave_choices ? deal_among_ties(costs, a, b, guess) : std::nullopt;
+        if (!dealt && !ties.are_wide) {
+            guess.refine(costs, a, b, scales.spread);
+        }
     }
     scales.penalty = guess.error;
     std::optional<Simplex> simplex(std::in_place, a, b, guess.f, guess.g, scales);

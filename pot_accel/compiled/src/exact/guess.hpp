@@ -5,6 +5,11 @@
 
 namespace pot_accel::exact {
 
+struct Ties {
+    bool leave_choices; // The points of the longer side have two tight pairs or more, on average.
+    bool are_wide;      // Each row has so many that annealing could not tell among them.
+};
+
 /// Feasible duals, of which each row and each column has a tight pair.
 struct Guess {
     Buffer<> f, g;
@@ -23,24 +28,21 @@ struct Guess {
     /// The slack up to which a pair counts as tight.
     double tie() const { return 1e-9 * error; }
 
-    /// Whether the points of the longer side have two tight pairs or more, on average.
-    bool leaves_choices(Matrix<const double> costs) const {
-        Index count = 0;
-        for (Index k = 0; k < probed; ++k) {
-            count += tight_pairs(costs, probe(k, costs.rows()));
-        }
-        return count * costs.rows() >= 2 * probed * std::max(costs.rows(), costs.columns());
-    }
-
-    /// Whether a row has so many tight pairs that annealing could not tell among them.
-    bool is_widely_tied(Matrix<const double> costs) const {
+    /// What a few rows show of the tight pairs.
+    Ties ties(Matrix<const double> costs) const {
         constexpr Index many = 16;
-        Index count = 0;
+        const Index n = costs.rows(), m = costs.columns();
+        Index total = 0, fewest = m;
         for (Index k = 0; k < probed; ++k) {
-            const Index tight = tight_pairs(costs, probe(k, costs.rows()));
-            count += tight >= std::min(many, costs.columns() / 32) + costs.columns() / 4 ? 1 : 0;
+            const Index i = probe(k, n);
+            Index tight = 0;
+            for (Index j = 0; j < m; ++j) {
+                tight += costs[i][j] - f[i] - g[j] <= tie() ? 1 : 0;
+            }
+            total += tight;
+            fewest = std::min(tight, fewest);
         }
-        return count == probed;
+        return {total * n >= 2 * probed * std::max(n, m), fewest >= std::min(many, m / 32) + m / 4};
     }
 
     /// Go on with a few stages of annealing, for as long as they reach their goal and rule out
@@ -86,14 +88,6 @@ struct Guess {
 
     /// The k-th of `probed` places that are spread over a line.
     static Index probe(Index k, Index size) { return (2 * k + 1) * size / (2 * probed); }
-
-    Index tight_pairs(Matrix<const double> costs, Index i) const {
-        Index count = 0;
-        for (Index j = 0; j < costs.columns(); ++j) {
-            count += costs[i][j] - f[i] - g[j] <= tie() ? 1 : 0;
-        }
-        return count;
-    }
 
     /// Whether each of the longer side's points has a few pairs that are only just within `error`,
     /// which a colder stage would rule out. It would not help a row whose costs take few values.

@@ -28,9 +28,8 @@ inline bool is_thin(Index n, Index m) {
 
 /// A simplex that has about the right plan already. Every line must have a finite cost.
 inline Simplex start_thin(Matrix<const double> costs, In a, In b, Scales scales) {
-    const Index m = costs.columns();
-    const bool is_tall = costs.rows() >= m;
-    const PointCosts view{costs.flat().begin(), is_tall ? m : 1, is_tall ? 1 : m};
+    const bool is_tall = costs.rows() >= costs.columns();
+    const PointCosts view = PointCosts::of(costs, is_tall);
     const In points = is_tall ? a : b, sites = is_tall ? b : a;
     SiteAssignment found(view, points, sites);
     Buffer<> duals(points.size(), infinity);
@@ -60,9 +59,8 @@ inline Simplex start_thin(Matrix<const double> costs, In a, In b, Scales scales)
 inline std::optional<Pairs> deal_among_ties(Matrix<const double> costs, In a, In b,
                                             const Guess &guess) {
     constexpr double most_left = 0.25; // of the mass
-    const Index m = costs.columns();
-    const bool is_tall = costs.rows() >= m;
-    const PointCosts view{costs.flat().begin(), is_tall ? m : 1, is_tall ? 1 : m};
+    const bool is_tall = costs.rows() >= costs.columns();
+    const PointCosts view = PointCosts::of(costs, is_tall);
     const In points = is_tall ? a : b;
     const In point_duals = is_tall ? guess.f : guess.g, site_duals = is_tall ? guess.g : guess.f;
     Buffer<> lacks(is_tall ? b : a), offers(lacks.size());

@@ -16,6 +16,11 @@ struct PointCosts {
     const double *first;
     Index point_stride, site_stride;
 
+    static PointCosts of(Matrix<const double> costs, bool points_are_rows) {
+        const Index m = costs.columns();
+        return {costs.flat().begin(), points_are_rows ? m : 1, points_are_rows ? 1 : m};
+    }
+
     double operator()(Index i, Index j) const { return first[i * point_stride + j * site_stride]; }
 };
 
