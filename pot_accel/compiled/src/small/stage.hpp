@@ -95,7 +95,7 @@ template <class Problem> class Iteration {
             if (counts.n_iter >= budget || pace.age() == limit) {
                 return stop_at_best(pace);
             }
-            if (!counts.in_newton && !choose_method(pace, goal)) {
+            if (!counts.in_newton && !choose_method(pace, goal, limit)) {
                 return Outcome::unfinished;
             }
             step();
@@ -141,8 +141,9 @@ template <class Problem> class Iteration {
         return Outcome::out_of_iterations;
     }
 
-    /// Go over to Newton's method if RNA is slow. Returns false if that needs the general engine.
-    bool choose_method(const Pace &pace, Goal goal) {
+    /// Go over to Newton's method if RNA is slow, and enough of the `limit` is left to repay that.
+    /// Returns false if it needs the general engine.
+    bool choose_method(const Pace &pace, Goal goal, Index limit) {
         if (steps == Steps::newton) {
             if constexpr (Problem::has_hessian) {
                 counts.in_newton = problem.is_narrow();
@@ -152,7 +153,9 @@ template <class Problem> class Iteration {
         if (steps == Steps::rna || pace.age() < Pace::watch) {
             return true;
         }
-        const bool is_slow = pace.iterations_to(goal.error) > problem.newton_sweeps();
+        const double price = problem.newton_sweeps();
+        const bool is_slow = pace.iterations_to(goal.error) > price &&
+                             (limit == most_iterations || static_cast<double>(limit) > price);
         if constexpr (Problem::has_hessian) {
             if (problem.is_narrow()) {
                 counts.in_newton = is_slow;
