@@ -59,6 +59,14 @@ def test_a_loose_tolerance_is_as_accurate_as_in_pot(shape, reg, tol, as_large):
     assert max(ours, error(method="auto")) <= error() + 2e-9
 
 
+def test_newtons_factor_is_not_built_only_to_go_beyond_a_loose_tolerance():
+    X, Y, w = np.arange(176) < 90, np.arange(176) < 91, ot.unif(176)
+    program = partial(ot.sinkhorn, w, w, (X[:, None] != Y) / 4, 0.01, "auto", log=True)
+    loose, tight = (program(stopThr=tol)[1] for tol in (1e-3, 1e-9))
+    assert (loose["converged"], tight["converged"]) == (True, True)
+    assert ("n_newton" in loose, "n_newton" in tight) == (False, True)
+
+
 @both_sides
 def test_a_loose_tolerance_keeps_to_the_limit_and_to_a_good_warm_start(as_large):
     program = partial(ot.sinkhorn, a, b, M, 0.05, "auto", stopThr=0.1, log=True)
