@@ -1,5 +1,7 @@
 """Each problem of a batch gets the answer of a single solve."""
 
+from functools import partial
+
 import numpy as np
 import ot
 import pytest
@@ -133,6 +135,17 @@ def test_jax_gradients_of_batches_and_columns(jax):
     assert float(slope) == pytest.approx(
         (loss(M + 1e-6 * M**2) - loss(M - 1e-6 * M**2)) / 2e-6, rel=1e-6
     )
+
+
+@needs_batches
+@pytest.mark.parametrize("shape", [(4, 4), (3, 9), (17, 6)])
+@pytest.mark.parametrize("limit", [1, 2, 5])
+def test_a_batch_of_a_few_iterations_has_pots_own_plans(shape, limit):
+    costs = np.random.default_rng(0).random((20, *shape))
+    program = partial(ot.solve_batch, costs, 0.02, max_iter=limit, tol=1e-12)
+    with pot_accel.use(), pytest.warns(UserWarning, match="did not converge"):
+        ours = program()
+    assert_allclose(ours.plan, program().plan, rtol=1e-9)
 
 
 @needs_batches

@@ -35,6 +35,26 @@ class Balanced : public Transport {
         point.take(summarise({a, point.f, a}, {b, point.g, point.columns}, point.step));
     }
 
+    /// That of `solver.hpp`, in the scalings. Most of a tiny sweep is its `exp` and `log`.
+    template <class Test> friend void iterate_plainly(Balanced &self, Point &point, Test goes_on) {
+        const In a = self.a_.weights, b = self.b_.weights;
+        const Out v = point.v, columns = point.columns;
+        scaling(point.g, v);
+        while (true) {
+            self.kernel_->multiply_scaling(a, -1, point);
+            point.l2 = std::sqrt(squared_distance(columns, b));
+            if (!goes_on()) {
+                break;
+            }
+#pragma omp simd
+            for (Index j = 0; j < b.size(); ++j) {
+                v[j] *= b[j] / columns[j];
+            }
+        }
+        take_logs(v, point.g);
+        self.sweep(point); // It finds a kernel that is no longer valid.
+    }
+
     bool newton_step(const Point &point, double radius, Out move) {
         roots_.resize(rows());
         diagonal_.resize(columns());

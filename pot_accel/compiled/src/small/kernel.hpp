@@ -33,13 +33,18 @@ struct Kernel {
         if (!(scaling(point.g, point.v) <= max_drift)) {
             return false;
         }
-        point.columns.fill(0);
-        dense_product<double, double>(entries, point.v, {w, power, point.kv}, point.columns);
-        write_products(point.columns, point.v, point.columns);
+        multiply_scaling(w, power, point);
         return true;
     }
 
-    /// The first half of that. A fractional power is quicker for all rows at once.
+    /// The same from the point's `v`.
+    void multiply_scaling(In w, double power, Point &point) const {
+        point.columns.fill(0);
+        dense_product<double, double>(entries, point.v, {w, power, point.kv}, point.columns);
+        write_products(point.columns, point.v, point.columns);
+    }
+
+    /// The first half of `multiply`. A fractional power is quicker for all rows at once.
     bool multiply_rows(Point &point) const {
         if (!(scaling(point.g, point.v) <= max_drift)) {
             return false;

@@ -79,16 +79,21 @@ bool start_cold(Iteration<Problem> &run, double reg, int stages, double spread) 
     return true;
 }
 
+/// Sweep, and take Sinkhorn's steps while it `goes_on()` from the point's `l2`.
+template <class Problem, class Test>
+void iterate_plainly(Problem &problem, Point &point, Test goes_on) {
+    for (problem.sweep(point); goes_on(); problem.sweep(point)) {
+        add_multiple(1, point.step, point.g);
+    }
+}
+
 /// A solve that runs out of iterations must not trail as many of POT's: see `engine/baseline.py`.
 /// Returns false if those cannot be made here.
 template <class Problem> bool keep_up_with_sinkhorn(Iteration<Problem> &run) {
     const double l1 = run.point.l1, l2 = run.point.l2;
     run.problem.start_as_pot(run.point);
-    run.problem.sweep(run.point);
-    run.counts.n_sweeps += 2;
-    for (Index k = 0; k < run.budget; ++k) {
-        run.sinkhorn_step();
-    }
+    iterate_plainly(run.problem, run.point, [left = run.budget]() mutable { return left-- > 0; });
+    run.counts.n_sweeps += 2 + run.budget;
     if (run.point.l1 < l1 || run.point.l2 < l2) {
         run.problem.keep(run.point);
         run.counts.plain_sinkhorn = true;
@@ -104,13 +109,16 @@ struct Verdict {
 /// POT's own iterations, for a budget in which no other steps gain enough to pay for themselves.
 template <class Problem> Verdict solve_plainly(Iteration<Problem> &run, double reg) {
     Problem &problem = run.problem;
-    run.start(1 / reg, problem.log_weights());
+    problem.build(1 / reg, problem.log_weights(), run.point);
     problem.start_as_pot(run.point);
-    problem.sweep(run.point);
-    while (run.counts.n_iter < run.budget && run.point.l2 > tuning::aim * problem.tolerance()) {
-        run.sinkhorn_step();
-        run.record();
-    }
+    run.counts.n_stages = 1;
+    const auto goes_on = [&] {
+        if (run.counts.n_sweeps++ > 0) {
+            run.record();
+        }
+        return run.counts.n_iter < run.budget && run.point.l2 > tuning::aim * problem.tolerance();
+    };
+    iterate_plainly(problem, run.point, goes_on);
     run.counts.plain_sinkhorn = true;
     problem.keep(run.point);
     const double error = std::isnan(run.point.l2) ? not_a_number : problem.measure();
