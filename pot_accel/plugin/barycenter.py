@@ -35,8 +35,10 @@ def _solve(call: Call, route: Route) -> Any:
     autodiff.require_values("A barycenter", A, call["M"], weights, reg)
     if conventions.as_pot:
         _require_pots_meaning(call)
+    unit = 1.0  # of the log's errors, which a program may compare with its `stopThr`
     if conventions.as_pot or "tol" in options:
-        options["tol"] = _tolerance(call)
+        options["tol"] = tol = _tolerance(call)
+        unit = float(call["stopThr"] / tol) if tol > call["stopThr"] > 0 else unit
     if not call["log"]:
         conventions.spare_duals(A, reg, *(x for x in (call["M"], weights) if x is not None))
     tests_steps = conventions.as_pot and _tests_steps(call)
@@ -48,7 +50,7 @@ def _solve(call: Call, route: Route) -> Any:
     if not call["log"]:
         return answer
     f, g = map(conventions.cast, result.potentials)
-    log = build_log(result, task.kind, conventions, call["numItermax"], logu=f, logv=g)
+    log = build_log(result, task.kind, conventions, call["numItermax"], unit, logu=f, logv=g)
     if on_grid:
         with np.errstate(over="ignore", under="ignore"):
             log.update(U=task.kind.nx.exp(f), V=task.kind.nx.exp(g))

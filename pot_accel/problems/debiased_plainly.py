@@ -16,6 +16,7 @@ from .together import POTS_PERIOD, Average, Pace, is_sound, kernel_of, misses_no
 
 _MOST_MISSING = 1e-4  # or a looser tolerance: a search for less sharpens far beyond POT's answer
 _INNER_STEPS = 10  # that POT takes in the symmetric scaling, where it tests the marginals
+_UNTESTED = 2 * POTS_PERIOD  # iterations, after which POT first believes its test
 _FEW_ROWS = 3  # which BLAS multiplies sooner one by one
 _THIN = 16  # bins for each row, from which BLAS is quicker with the kernel on the left
 
@@ -51,6 +52,11 @@ def _symmetric_product(K: np.ndarray, x: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(K.dot(x.T).T) if _THIN * len(x) < len(K) else x.dot(K)
 
 
+def believable(tol: float, limit: float) -> float:
+    """The tolerance for so many iterations. The first can pass a loose one far from the answer."""
+    return tol if limit > _UNTESTED else min(tol, _MOST_MISSING)
+
+
 def average_debiased(
     blur: Blur, A: np.ndarray, weights: np.ndarray, tol: float, pace: Pace, mass: float | None
 ) -> Average | None:
@@ -78,7 +84,7 @@ def average_debiased(
                 error = float((v * t).std(0).sum() * len(A) / math.sqrt(A.size))
             if not (is_sound(error, s, t) and (is_whole or misses_nothing((v, s), (u, t)))):
                 return None
-            has_passed = error <= tol and n_iter > 2 * POTS_PERIOD
+            has_passed = error <= tol and n_iter > _UNTESTED
             is_last = n_iter == pace.limit
             missing = _missing(q, own, log_diagonal) if has_passed or is_last else 0.0
             is_solved = error <= tol and missing <= max(tol, _MOST_MISSING)

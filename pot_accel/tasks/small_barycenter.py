@@ -19,7 +19,7 @@ from ..inputs.costs import grid_cost, is_dense, is_matrix
 from ..inputs.histograms import checked_histograms, checked_shares
 from ..inputs.weights import mass_slack
 from ..problems import together
-from ..problems.debiased_plainly import Blur, average_debiased
+from ..problems.debiased_plainly import Blur, average_debiased, believable
 from ..problems.together import Average, Pace
 from .inputs import host_matrix
 from .small_reports import AUTO, UNFINISHED, compiled_options, report_of
@@ -89,15 +89,16 @@ def solve_together(
     if not (used := shares > tuning.NEGLIGIBLE_SHARE).all():
         rows, shares = rows[used], shares[used]
     norm = float(np.linalg.norm(rows)) * 2**0.5
-    tol = max(settings.tol, norm * least_error(dtype))
+    wanted = believable(settings.tol, settings.limit) if debiased else settings.tol
+    tol = max(wanted, norm * least_error(dtype))
     with np.errstate(all="ignore"):
         if debiased:
             found, tested = None, max(mass, 1) if settings.tests_steps else None
-            is_rough = dtype == "float32" and settings.tol >= _LOOSE and len(costs) == 1
+            is_rough = dtype == "float32" and wanted >= _LOOSE and len(costs) == 1
             for precision in ["float32"] * is_rough + ["float64"]:
                 pace = Pace(min(settings.limit, _POTS_LIMIT), together.POTS_PERIOD, is_final=True)
                 blur = Blur.of(costs, reg, precision)
-                found = blur and average_debiased(blur, rows, shares, settings.tol, pace, tested)
+                found = blur and average_debiased(blur, rows, shares, wanted, pace, tested)
                 if found:
                     break
         else:

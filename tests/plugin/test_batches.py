@@ -140,12 +140,14 @@ def test_jax_gradients_of_batches_and_columns(jax):
 @needs_batches
 @pytest.mark.parametrize("shape", [(4, 4), (3, 9), (17, 6)])
 @pytest.mark.parametrize("limit", [1, 2, 5])
-def test_a_batch_of_a_few_iterations_has_pots_own_plans(shape, limit):
+@pytest.mark.parametrize("reg", [0.02, 1e-6])
+def test_a_batch_of_a_few_iterations_has_pots_own_plans(shape, limit, reg):
+    """Its first and last half steps are not counted, which puts it two iterations ahead."""
     costs = np.random.default_rng(0).random((20, *shape))
-    program = partial(ot.solve_batch, costs, 0.02, max_iter=limit, tol=1e-12)
+    program = partial(ot.solve_batch, costs, reg, tol=1e-12)
     with pot_accel.use(), pytest.warns(UserWarning, match="did not converge"):
-        ours = program()
-    assert_allclose(ours.plan, program().plan, rtol=1e-9)
+        ours = program(max_iter=limit)
+    assert_allclose(ours.plan, program(max_iter=limit + 2).plan, atol=1e-9)
 
 
 @needs_batches

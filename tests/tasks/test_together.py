@@ -260,3 +260,21 @@ def test_the_empty_background_of_debiased_images_is_not_taken_for_missing_mass()
         ours, log = program()
     assert log["method"] == "sinkhorn"
     assert abs(ours - program()[0]).sum() < 0.05
+
+
+def test_the_first_iterations_of_a_debiased_barycenter_do_not_pass_a_loose_test():
+    A = np.array([[0, 0.27, 0], [0.27, 0, 0.4], [0.73, 0.73, 0.6]])
+    M = ot.dist(np.linspace(0, 1, 3)[:, None])
+    program = partial(ot.bregman.barycenter_debiased, A, M, 0.83, method="sinkhorn_log")
+    with pot_accel.use(), pytest.warns(UserWarning, match="did not converge"):
+        early = program(stopThr=1e-2, numItermax=2)
+    assert abs(early - program(stopThr=1e-2)).sum() > 0.1
+
+
+@pytest.mark.parametrize("stopThr", [0.1, 1e-2, 1e-3, 1e-4])
+def test_a_converged_barycenter_logs_an_error_within_its_threshold(stopThr):
+    A = np.random.default_rng(0).dirichlet(np.ones(2), 400).T
+    with pot_accel.use():
+        log = ot.barycenter(A, 1 - np.eye(2), 0.3, stopThr=stopThr, log=True)[1]
+    assert log["converged"]
+    assert log["err"][-1] <= stopThr

@@ -7,6 +7,8 @@ namespace pot_accel::small {
 
 /// The spread over reg beyond which truncated kernels and restarts are needed.
 inline constexpr double sharpest = 2e4;
+/// A few plain iterations need neither. Up to this, their exponents are right to about 1e-7.
+inline constexpr double sharpest_for_plain = 1e9;
 
 /// The column potentials of the last two stages, as a function of `gamma = 1 / reg`.
 class Path {
@@ -133,11 +135,11 @@ template <class Problem> Verdict solve_plainly(Iteration<Problem> &run, double r
 template <class Problem> Verdict solve(Iteration<Problem> &run, double reg, Index extra) {
     Problem &problem = run.problem;
     const double spread = problem.spread(), tol = problem.tolerance();
+    if (run.steps == Steps::plain) {
+        return spread <= sharpest_for_plain * reg ? solve_plainly(run, reg) : Verdict{};
+    }
     if (!(spread <= sharpest * reg)) {
         return {};
-    }
-    if (run.steps == Steps::plain) {
-        return solve_plainly(run, reg);
     }
     const double sharpness = larger(spread / (tuning::first_sharpness * reg), 1.0);
     const int stages = static_cast<int>(std::lround(std::log(sharpness) / std::log(tuning::ratio)));
