@@ -58,7 +58,7 @@ class Vertex(NamedTuple):
     rounds: int
     """How often the duals were checked against every pair."""
     hides_costs: bool
-    """Whether it pays costs so large that its duals have no digits left for the smaller ones."""
+    """Whether it pays costs so large that the smaller ones were lost on it."""
 
     @classmethod
     def of(cls, found: core.Vertex) -> "Vertex":
@@ -136,6 +136,7 @@ def with_small_costs(found: Vertex, M: np.ndarray, a: np.ndarray, b: np.ndarray)
         gap=max(found.gap + cost - found.cost, 0) if best.is_closed(_MOST_GAP) else math.inf,
         rounding=found.rounding + _TIE * unit * float(found.masses.sum()),
         error=best.error,
+        hides_costs=False,
     )
 
 

@@ -1,5 +1,7 @@
 """An exact plan as a combinatorial object, on costs and weights that defeat plain doubles."""
 
+from unittest import mock
+
 import numpy as np
 import ot
 import pytest
@@ -236,6 +238,18 @@ def test_a_plan_that_is_not_proved_is_kept_with_a_warning(route, monkeypatch):
     assert "relative gap" in str(caught[0].message)
     assert log["warning"]
     assert log["cost"] == pytest.approx(least(M), rel=1e-12, abs=0)
+
+
+@pytest.mark.skipif(not hasattr(ot, "emd2_lazy"), reason="this POT has only dense costs")
+def test_a_sparse_cost_that_hides_small_ones_is_mended_once():
+    small, w = np.random.default_rng(0).random((120, 120)), ot.unif(120)
+    M = np.where(np.arange(120) == 0, 1e30, small)
+    mend = mock.patch.object(simplex, "with_small_costs", wraps=simplex.with_small_costs)
+    with pot_accel.use(exact=True), mend as spy:
+        P = ot.emd(w, w, scipy.sparse.coo_matrix(M)).toarray()
+    assert spy.call_count == 1
+    small[:, 0] = 0
+    assert (P * small).sum() == pytest.approx(small[linear_sum_assignment(small)].mean())
 
 
 @pytest.mark.skipif(not hasattr(ot, "emd2_lazy"), reason="this POT has only dense costs")
