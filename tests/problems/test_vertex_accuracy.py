@@ -241,7 +241,8 @@ def test_a_plan_that_is_not_proved_is_kept_with_a_warning(route, monkeypatch):
 
 
 @pytest.mark.skipif(not hasattr(ot, "emd2_lazy"), reason="this POT has only dense costs")
-def test_a_sparse_cost_that_hides_small_ones_is_mended_once():
+@pytest.mark.parametrize("route", ["direct"], indirect=True)
+def test_a_sparse_cost_that_hides_small_ones_is_mended_once(route):
     small, w = np.random.default_rng(0).random((120, 120)), ot.unif(120)
     M = np.where(np.arange(120) == 0, 1e30, small)
     mend = mock.patch.object(simplex, "with_small_costs", wraps=simplex.with_small_costs)
@@ -249,7 +250,7 @@ def test_a_sparse_cost_that_hides_small_ones_is_mended_once():
         P = ot.emd(w, w, scipy.sparse.coo_matrix(M)).toarray()
     assert spy.call_count == 1
     small[:, 0] = 0
-    assert (P * small).sum() == pytest.approx(small[linear_sum_assignment(small)].mean())
+    assert (P * small).sum() == pytest.approx(least(small))
 
 
 @pytest.mark.skipif(not hasattr(ot, "emd2_lazy"), reason="this POT has only dense costs")
