@@ -79,7 +79,7 @@ template <class Problem> class Iteration {
 
     /// Iterate to the goal, at most `limit` times. Unless that is left unfinished, `point` is then
     /// the best one.
-    Outcome converge(Goal goal, Index limit = most_iterations) {
+    Outcome converge(Goal goal, Index limit = std::numeric_limits<Index>::max()) {
         Pace pace(goal.error_of(point));
         rna_.reset(problem.columns());
         radius_ = tuning::first_radius;
@@ -154,8 +154,8 @@ template <class Problem> class Iteration {
             return true;
         }
         const double price = problem.newton_sweeps();
-        const bool is_slow = pace.iterations_to(goal.error) > price &&
-                             (limit == most_iterations || static_cast<double>(limit) > price);
+        const bool is_slow =
+            pace.iterations_to(goal.error) > price && static_cast<double>(limit) > price;
         if constexpr (Problem::has_hessian) {
             if (problem.is_narrow()) {
                 counts.in_newton = is_slow;
